@@ -1,0 +1,114 @@
+"""The graphic matroid: `acyclic`."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Annotated, Literal
+
+from pydantic import Field
+from pydantic.dataclasses import dataclass
+
+from kextd.constraints import values
+from kextd.constraints.base import SETTINGS, Constraint, Cut, Event, FieldName, Index, Role
+
+Edge = tuple[str, str]
+
+
+class _Forests:
+    """One union-find for all sets: a link to a parent carries the mask of the sets that it holds in.
+
+    Roots are linked in the order of their hashes, which keeps the expected depth logarithmic with no
+    rank for each set. No answer depends on that order.
+    """
+
+    __slots__ = ("count", "links")
+
+    def __init__(self) -> None:
+        self.links: dict[str, list[tuple[str, int]]] = {}
+        self.count = 0
+
+    def _roots(self, node: str, sets: int) -> dict[str, int]:
+        roots: dict[str, int] = {}
+        walk = [(node, sets)]
+        for here, rest in walk:
+            for parent, linked in self.links.get(here, ()):
+                if onward := rest & linked:
+                    walk.append((parent, onward))
+                    rest ^= onward
+            if rest:
+                roots[here] = roots.get(here, 0) | rest
+        return roots
+
+    def free(self, footprint: Edge, among: int) -> int:
+        theirs = self._roots(footprint[1], among)
+        for root, sets in self._roots(footprint[0], among).items():
+            among &= ~(sets & theirs.get(root, 0))
+        return among
+
+    def add(self, footprint: Edge, sets: int) -> None:
+        pairs = [
+            (sorted((one, other), key=hash), shared)
+            for one, mine in self._roots(footprint[0], sets).items()
+            for other, shared in self._roots(footprint[1], mine).items()
+        ]
+        for (child, parent), shared in pairs:
+            self.links.setdefault(child, []).append((parent, shared))
+        self.count += len(pairs)
+
+    def nbytes(self) -> int:
+        return 150 + 170 * len(self.links) + 110 * self.count
+
+
+class _Cluster:
+    def __init__(self, nodes: list[str]) -> None:
+        self.nodes = nodes
+        self.load = 0.0
+        self.size_when_cut = 0
+
+
+@dataclass(frozen=True, kw_only=True, config=SETTINGS)
+class Acyclic(Constraint[Edge]):
+    """The edges between the two `fields` form a forest. Direction plays no part."""
+
+    type: Literal["acyclic"] = "acyclic"
+    fields: Annotated[list[FieldName], Field(min_length=2, max_length=2)]
+
+    def extendibility(self) -> int:
+        return 1
+
+    def roles(self) -> dict[str, Role]:
+        return dict.fromkeys(self.fields, "key")
+
+    def read(self, event: Event) -> Edge | None:
+        one, other = (values.key(event.get(field), field) for field in self.fields)
+        return None if one == other else (min(one, other), max(one, other))
+
+    def index(self) -> Index[Edge]:
+        return _Forests()
+
+    def cuts(self, footprints: Sequence[Edge]) -> Iterable[Cut]:
+        """Of parallel edges, one at most."""
+        parallel: dict[Edge, list[int]] = {}
+        for i, edge in enumerate(footprints):
+            parallel.setdefault(edge, []).append(i)
+        return (Cut(members) for members in parallel.values() if len(members) > 1)
+
+    def separate(self, footprints: Sequence[Edge], x: Sequence[float]) -> Iterator[Cut]:
+        """Join nodes along the fullest edges first; n joined nodes have room for n − 1 edges."""
+        touching: dict[str, list[int]] = {}
+        for i, edge in enumerate(footprints):
+            for node in edge:
+                touching.setdefault(node, []).append(i)
+        clusters = {node: _Cluster([node]) for node in touching}
+        for i in sorted((i for i, share in enumerate(x) if share > 0.01), key=lambda i: -x[i]):
+            small, large = sorted((clusters[node] for node in footprints[i]), key=lambda c: len(c.nodes))
+            if small is not large:
+                large.nodes += small.nodes
+                large.load += small.load
+                clusters.update(dict.fromkeys(small.nodes, large))
+            large.load += x[i]
+            size = len(large.nodes)
+            if large.load > size - 0.9 and size > 1.2 * large.size_when_cut:  # few cuts, even if nested
+                large.size_when_cut = size
+                edges = {j for node in large.nodes for j in touching[node]}
+                yield Cut(
+                    sorted(j for j in edges if all(clusters[n] is large for n in footprints[j])), size - 1
+                )

@@ -1,0 +1,137 @@
+"""Counting constraints: `count` and `capacity`."""
+
+from collections.abc import Hashable, Iterable
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import Field
+from pydantic.dataclasses import dataclass
+
+from kextd.constraints import values
+from kextd.constraints.base import SETTINGS, Constraint, Event, FieldName, Index, Prices, Role
+from kextd.errors import BadEvent
+
+Keys = tuple[str, ...]
+Limit = Annotated[int, Field(ge=0, lt=2**53)]
+MAX_KEYS = 10_000
+
+
+class _Counters:
+    """How often each set uses each key.
+
+    A key's counters are bit-sliced: plane j holds bit j of every set's counter. They start at
+    2^planes − limit, so the carry out of the last plane is just the sets in which the key is now full.
+    """
+
+    __slots__ = ("full", "limit", "limits", "planes")
+
+    def __init__(self, limit: int, limits: dict[str, int]) -> None:
+        self.limit, self.limits = limit, limits
+        self.full: dict[str, int] = {}
+        self.planes: dict[str, list[int]] = {}
+
+    def free(self, footprint: Keys, among: int) -> int:
+        for key in footprint:
+            among &= ~self.full.get(key, 0)
+        return among
+
+    def add(self, footprint: Keys, sets: int) -> None:
+        for key in footprint:
+            carry = sets
+            if (limit := self.limits.get(key, self.limit)) > 1:
+                if (planes := self.planes.get(key)) is None:
+                    planes = self.planes[key] = [-(-limit >> j & 1) for j in range((limit - 1).bit_length())]
+                for j, plane in enumerate(planes):
+                    planes[j], carry = plane ^ carry, plane & carry
+            if carry:
+                full = self.full.get(key)
+                self.full[key] = full | carry if full else carry
+
+    def nbytes(self) -> int:
+        return 200 + 100 * len(self.full) + (170 + 30 * self.limit.bit_length()) * len(self.planes)
+
+
+@dataclass(frozen=True, kw_only=True, config=SETTINGS)
+class Count(Constraint[Keys]):
+    """At most `limit` elements."""
+
+    linear: ClassVar[bool] = True
+    type: Literal["count"] = "count"
+    limit: Limit
+
+    def extendibility(self) -> int:
+        return 1
+
+    def roles(self) -> dict[str, Role]:
+        return {}
+
+    def read(self, event: Event) -> Keys | None:
+        return ("",) if self.limit else None
+
+    def index(self) -> Index[Keys]:
+        return _Counters(self.limit, {})
+
+    def rows(self, footprint: Keys) -> Iterable[tuple[Hashable, float]]:
+        return (("", 1.0),)
+
+    def room(self, row: Hashable) -> float:
+        return self.limit
+
+
+@dataclass(frozen=True, kw_only=True, config=SETTINGS)
+class Capacity(Constraint[Keys]):
+    """Each key in `fields` is used by at most `limit` elements, or by as many as `limits` gives it."""
+
+    linear: ClassVar[bool] = True
+    type: Literal["capacity"] = "capacity"
+    fields: Annotated[list[FieldName], Field(min_length=1)]
+    limit: Limit
+    limits: dict[str, Limit] = Field(default_factory=dict)
+    separator: Annotated[str, Field(min_length=1)] | None = None
+    max_keys: Annotated[int, Field(ge=1, le=MAX_KEYS)] | None = None
+
+    def extendibility(self) -> int:
+        return self.max_keys or len(self.fields)
+
+    def roles(self) -> dict[str, Role]:
+        return dict.fromkeys(self.fields, "key")
+
+    def read(self, event: Event) -> Keys | None:
+        keys: Keys = ()
+        for field in self.fields:
+            value = event.get(field)
+            if type(value) is int:
+                value = str(value)
+            elif type(value) is not str or self.separator:
+                keys = self._with_many(keys, value, field)
+                continue
+            if value not in keys:
+                keys += (value,)
+        if len(keys) > 1 and len(keys) > self.extendibility():
+            raise self._too_many()
+        if self.limits:
+            return keys if all(self.limits.get(key, self.limit) for key in keys) else None
+        return keys if self.limit or not keys else None
+
+    def _with_many(self, keys: Keys, value: object, field: str) -> Keys:
+        if isinstance(value, str):
+            value = [piece for spaced in value.split(self.separator) if (piece := spaced.strip())]
+        named = (values.key(item, field) for item in (value if isinstance(value, list) else [value]))
+        return tuple(dict.fromkeys((*keys, *named)))
+
+    def _too_many(self) -> BadEvent:
+        return BadEvent(f"names more keys than max_keys = {self.extendibility()}", ", ".join(self.fields))
+
+    def index(self) -> Index[Keys]:
+        return _Counters(self.limit, self.limits)
+
+    def rows(self, footprint: Keys) -> Iterable[tuple[Hashable, float]]:
+        return [(key, 1.0) for key in footprint]
+
+    def room(self, row: Hashable) -> float:
+        return self.limits.get(str(row), self.limit)
+
+    def price(self, footprint: Keys, prices: Prices, part: int) -> float:
+        total = 0.0
+        for key in footprint:
+            total += prices[part].get(key, 0.0)
+        return total

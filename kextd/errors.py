@@ -1,0 +1,22 @@
+"""The two errors that kextd raises on purpose."""
+
+
+class KextdError(Exception):
+    """Something that the user can put right. The message names the cause and the remedy."""
+
+
+class BadEvent(KextdError):
+    """An event that cannot be taken. The stream is as it was before it."""
+
+    def __init__(self, reason: str, field: str = "") -> None:
+        super().__init__(f"{field}: {reason}" if field else reason)
+        self.reason = reason
+        self.field = field
+
+
+def quote(value: object, most: int = 60) -> str:
+    """Show a user's value in a message: short, and with control characters escaped."""
+    if isinstance(value, dict | list):
+        return "an object" if isinstance(value, dict) else "a list"
+    shown = repr(value[: most + 1]) if isinstance(value, str | bytes) else str(value)
+    return shown if len(shown) <= most else shown[:most] + "…"
