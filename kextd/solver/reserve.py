@@ -1,0 +1,96 @@
+"""The reserve: a bounded store of promising elements, kept beside the paper's sets.
+
+An element gets in if it weighs nearly what its rows cost at the prices y. When the reserve is full, an
+LP over it sets new prices and says which half to keep. Whatever is let go is paid for by the cover.
+"""
+
+from typing import Any
+
+import msgspec
+
+from kextd.solver.cover import Cover, RowName
+from kextd.solver.elements import Element, Held, System
+
+DEFAULT = 4.0
+"""Places in the reserve for each element of the solution."""
+HEADROOM = 1200
+"""The reserve is sized as if the solution had this many elements more."""
+ADMIT = 0.8
+"""The share of its price that an element must weigh to get in."""
+ITERATIONS = 120
+
+
+class ReserveState(msgspec.Struct, array_like=True):
+    size: int = 0
+    """The size of a good solution, when the reserve was last full."""
+    y: list[dict[RowName, float]] = []
+    """Empty until the first element is let go."""
+    cover: Cover = msgspec.field(default_factory=Cover)
+
+
+class Reserve:
+    __slots__ = ("cover", "elements", "held", "places", "price", "state", "system")
+
+    def __init__(self, system: System, held: Held, places: float | None, state: ReserveState) -> None:
+        self.system, self.held, self.state, self.cover = system, held, state, state.cover
+        self.places = places or DEFAULT
+        self.price: Any = system.constraint.price
+        self.elements = [element for element in held.values() if element.reserved]
+
+    def admits(self, weight: float, footprint: Any) -> bool:
+        """Whether to keep an element. If not, it is paid for."""
+        y: Any = self.state.y
+        if not y:
+            return True
+        if weight <= self.price(footprint, self.cover.z, 0):
+            return False
+        if weight >= ADMIT * self.price(footprint, y, 0):
+            return True
+        self.cover.pay(self.system.constraint, weight, footprint, y)
+        return False
+
+    def keep(self, element: Element) -> None:
+        self.elements.append(element)
+        if len(self.elements) >= self._capacity():
+            self._thin()
+
+    def nbytes(self) -> int:
+        return 300 + 8 * len(self.elements) + 100 * sum(map(len, (*self.state.y, *self.cover.z)))
+
+    def _capacity(self) -> int:
+        size = self.state.size
+        return max(int(self.places * (size + HEADROOM)), size + size // 4 + 2)
+
+    def _thin(self) -> None:
+        from kextd.solver.program import Program  # numpy is loaded when a stream first needs it
+
+        system, state, constraint = self.system, self.state, self.system.constraint
+        footprints = system.footprints(self.elements)
+        weights = [element.weight for element in self.elements]
+        heaviest_first = sorted(range(len(weights)), key=weights.__getitem__, reverse=True)
+        if not state.y:  # while the solution grows as fast as the stream, nothing need go
+            state.size = len(system.greedy(footprints, heaviest_first))
+            if len(weights) <= 0.8 * self._capacity():
+                return
+            state.y, self.cover.z = ([{} for _ in constraint.parts] for _ in range(2))
+
+        program = Program(constraint, footprints, streaming=True)
+        relaxed = program.relax(weights, ITERATIONS, program.vector(state.y))
+        y: Any = program.tables(relaxed.y)
+        state.y = y
+        kept = set(system.greedy(footprints, heaviest_first if system.k == 1 else relaxed.order))
+        state.size = len(kept)
+        spares = [i for i in relaxed.order if i not in kept]
+        if not program.prices_everything:  # then the next best set is worth more than the next best prices
+            spares = list(dict.fromkeys([*system.greedy(footprints, spares), *spares]))
+        kept.update(spares[: max(self._capacity() // 2 - len(kept), 0)])
+
+        for i, element in enumerate(self.elements):
+            if i not in kept:
+                # In a matroid, what heavier elements span is in no optimum, and needs no paying for.
+                if system.k > 1 or program.prices_everything:
+                    self.cover.pay(constraint, element.weight, footprints[i], y)
+                element.reserved = False
+                self.held.release(element)
+        self.elements = [element for element in self.elements if element.reserved]
+        self.cover.fold(constraint, most=2 * len(program.room) + self._capacity())

@@ -1,0 +1,84 @@
+"""Searches that ask only the constraint's own index, and so serve any constraint, a user's oracle too."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from kextd.errors import BadEvent
+from kextd.solver.elements import System
+
+FEW = 40
+"""The most elements that branch and bound is tried on."""
+NODES = 1000
+TESTS = 300_000
+"""How many times local search may ask whether an element fits."""
+
+
+def whole_numbers(weights: Sequence[float]) -> list[int]:
+    """The weights times one power of two, so that sums of them are exact."""
+    ratios = [weight.as_integer_ratio() for weight in weights]
+    scale = max((bottom for _, bottom in ratios), default=1)
+    return [top * (scale // bottom) for top, bottom in ratios]
+
+
+def heaviest_first(weights: Sequence[float]) -> list[int]:
+    return sorted(range(len(weights)), key=weights.__getitem__, reverse=True)
+
+
+def optimum(system: System, footprints: Sequence[Any], weights: Sequence[float]) -> list[int] | None:
+    """A heaviest feasible set, where one can be had exactly and cheaply."""
+    order = [i for i in heaviest_first(weights) if weights[i] > 0]
+    greedy = system.greedy(footprints, order)
+    if system.k == 1 or len(greedy) == len(order):  # a 1-extendible system is a matroid
+        return greedy
+    whole = whole_numbers(weights)
+    own = system.constraint.optimum(footprints, whole)
+    if own is not None or len(order) > FEW:
+        return own
+    try:
+        return _branch_and_bound(system, footprints, whole, order, greedy)
+    except BadEvent:
+        return None
+
+
+def _branch_and_bound(
+    system: System, footprints: Sequence[Any], weights: list[int], order: list[int], best: list[int]
+) -> list[int] | None:
+    most = sum(weights[i] for i in best)
+    pending: list[tuple[list[int], list[int]]] = [([], order)]
+    nodes = 0
+    while pending:
+        taken, rest = pending.pop()
+        if sum([weights[i] for i in taken + rest]) <= most:
+            continue
+        if (nodes := nodes + 1) > NODES:
+            return None
+        index = system.constraint.index()
+        for i in taken:
+            index.add(footprints[i], 1)
+        rest = [i for i in rest if index.free(footprints[i], 1)]
+        if (weight := sum([weights[i] for i in taken + rest[:1]])) > most:
+            best, most = taken + rest[:1], weight
+        if len(rest) > 1:
+            pending += (taken, rest[1:]), (taken + rest[:1], rest[1:])
+    return best
+
+
+def exchange(
+    system: System, footprints: Sequence[Any], weights: Sequence[float], best: list[int]
+) -> list[int]:
+    """Local search: force one outsider in, keep what still fits, refill, and keep any gain."""
+    order, whole, tests = heaviest_first(weights), whole_numbers(weights), 0
+    improved = True
+    while improved:
+        improved = False
+        for newcomer in order:
+            inside = set(best)
+            if newcomer in inside:
+                continue
+            if (tests := tests + len(order)) > TESTS:
+                return best
+            others = sorted((i for i in order if i != newcomer), key=lambda i: i not in inside)
+            trial = system.greedy(footprints, [newcomer, *others])
+            if sum(whole[i] for i in trial) > sum(whole[i] for i in best):
+                best, improved = trial, True
+    return best
