@@ -1,0 +1,1 @@
+"""Events in, solutions out: decoding, markers, open streams and snapshots. Knows nothing of Kafka."""

@@ -1,0 +1,217 @@
+"""The streams of one shard, from their first event to their solution.
+
+A name has at most one *open* stream. A marker turns it into a *waiting* one, which still takes the
+events that other partitions hold below the marker's `until`, while later events open a new stream.
+No partition is ever paused. When every `until` is reached the stream is *due*: it no longer changes,
+and it stays in the checkpoint until its solution is published. A peek waits in the same queue, as an
+empty stream, and becomes a copy of the real one when it is due.
+"""
+
+import hashlib
+import uuid
+from collections import OrderedDict, deque
+from collections.abc import Callable, Iterator, Mapping
+
+import msgspec
+
+from kextd.errors import KextdError
+from kextd.streams.decoding import Decoder
+from kextd.streams.ledger import Ledger, refusal
+from kextd.streams.markers import Marker
+from kextd.streams.options import Limits
+from kextd.streams.solutions import Trigger
+from kextd.streams.stream import Request, Stream
+
+ENDED = 0
+"""The entry of a checkpoint that holds the ended names. Every other entry is a stream, by its serial."""
+REMEMBERED = 200_000
+"""How many ended names and marker ids are remembered."""
+
+Ends = Callable[[], Mapping[int, int]]
+
+
+def digest(name: str, marker_id: str | None = None) -> bytes:
+    return hashlib.blake2b(msgspec.msgpack.encode((name, marker_id)), digest_size=8).digest()
+
+
+def read_ended(entry: bytes) -> "OrderedDict[bytes, None]":
+    return OrderedDict.fromkeys(entry[i : i + 8] for i in range(0, len(entry), 8))
+
+
+class Registry:
+    def __init__(self, decoder: Decoder, reserve: float | None, limits: Limits, origin: str = "") -> None:
+        self.decoder, self.reserve, self.limits = decoder, reserve, limits
+        self.origin = origin
+        """Names the input, so that a solution's id is the same after a crash and differs elsewhere."""
+        self.ledger = Ledger(limits)
+        self.positions: dict[int, int] = {}
+        """For each partition, the offset below which everything has been taken."""
+
+        self.open: dict[str, Stream] = {}
+        self.waiting: dict[str, deque[Stream]] = {}
+        self.waiting_count = 0
+        self.due: deque[Stream] = deque()
+        """For the caller to take, solve, and hand to `retire`."""
+        self.unanswered: dict[int, Stream] = {}
+
+        self.warm: dict[str, Stream] = {}
+        """Open streams that are marked as changed and may take any event: all that the hot path asks."""
+        self._changed: dict[int, Stream | None] = {}
+        self._ended: OrderedDict[bytes, None] = OrderedDict()
+        self._ended_changed = False
+        self._active_at: OrderedDict[str, float] = OrderedDict()
+        self._serial = ENDED
+
+    def route(self, name: str, partition: int, offset: int) -> Stream:
+        """The stream that takes the event at this position. Raises BadEvent at the limit on streams."""
+        for stream in self.waiting.get(name, ()):
+            if (request := _request(stream)).trigger != "peek" and offset < request.until.get(partition, 0):
+                break
+        else:
+            stream = self.open[name] = self.open.get(name) or self._new(name)
+            if name not in self.waiting and not self.ledger.full():
+                self.warm[name] = stream
+        self._changed[stream.serial] = stream
+        return stream
+
+    def _new(self, name: str) -> Stream:
+        if len(self.open) + self.waiting_count >= self.limits.max_open_streams:
+            raise refusal(self.limits, "max_open_streams")
+        self._serial += 1
+        stream = Stream(self.decoder, self.reserve, name, self._serial)
+        self.ledger.note(stream)
+        return stream
+
+    def mark(self, name: str, marker: Marker, partition: int, offset: int, ends: Ends) -> None:
+        """Meet a marker. `ends` gives the partitions' ends, as of now or later."""
+        if marker.id is not None:
+            for stream in self.waiting.get(name, ()):
+                if (request := _request(stream)).marker_id == marker.id:  # a copy: the exact cut is here
+                    request.until.pop(partition, None)
+                    self._changed[stream.serial] = stream
+                    return self._settle(name)
+            if digest(name, marker.id) in self._ended:
+                return None
+        until = {p: end for p, end in ends().items() if p != partition and end > self.positions.get(p, 0)}
+        return self._request(name, marker.kind, marker.id, (partition, offset), until)
+
+    def end(self, name: str, trigger: Trigger = "end") -> None:
+        """End a stream with no marker."""
+        self._request(name, trigger, None, None, {})
+
+    def _request(
+        self,
+        name: str,
+        trigger: Trigger,
+        marker_id: str | None,
+        position: tuple[int, int] | None,
+        until: dict[int, int],
+    ) -> None:
+        stream = (trigger != "peek" and self.open.pop(name, None)) or self._new(name)
+        self.warm.pop(name, None)
+        self._serial += 1
+        cause = f"{self.origin}/{name}/{position or sorted(self.positions.items())}"
+        solution_id = str(uuid.uuid5(uuid.NAMESPACE_OID, cause))
+        stream.request = Request(trigger, marker_id, solution_id, self._serial, position, until)
+        self._wait(stream)
+        self._changed[stream.serial] = stream
+        self._settle(name)
+
+    def _wait(self, stream: Stream) -> None:
+        self.waiting.setdefault(stream.name, deque()).append(stream)
+        self.waiting_count += 1
+        self.unanswered[stream.serial] = stream
+
+    def settle(self) -> None:
+        """Make due what `positions` has reached."""
+        for name in list(self.waiting):
+            self._settle(name)
+
+    def _settle(self, name: str) -> None:
+        queue = self.waiting[name]
+        while queue and all(self.positions.get(p, 0) >= end for p, end in _request(queue[0]).until.items()):
+            stream = queue.popleft()
+            self.waiting_count -= 1
+            self.ledger.forget(stream)
+            request = _request(stream)
+            if request.marker_id is not None:
+                self._remember(digest(name, request.marker_id))
+            if request.trigger == "peek":
+                ending = (other for other in queue if _request(other).trigger != "peek")
+                if real := next(ending, self.open.get(name)):
+                    stream = Stream.resume(self.decoder, self.reserve, real.snapshot(), stream.serial)
+            elif self._remember(digest(name)) and not stream.seen:  # a repeated marker
+                self.retire(stream)
+                continue
+            request.due, stream.request = True, request
+            self._changed[stream.serial] = self.unanswered[stream.serial] = stream
+            self.due.append(stream)
+        if not queue:
+            del self.waiting[name]
+
+    def _remember(self, token: bytes) -> bool:
+        """Returns whether it was known."""
+        known = token in self._ended
+        self._ended[token] = None
+        self._ended.move_to_end(token)
+        if len(self._ended) > REMEMBERED:
+            self._ended.popitem(last=False)
+        self._ended_changed = True
+        return known
+
+    def retire(self, stream: Stream) -> None:
+        """Forget a stream whose solution goes out with the next checkpoint."""
+        del self.unanswered[stream.serial]
+        self._changed[stream.serial] = None
+
+    def end_idle(self, now: float, timeout: float) -> None:
+        """End the streams that have had no event for `timeout`. Call it before `changes`, too."""
+        for stream in self._changed.values():
+            if stream is not None and self.open.get(stream.name) is stream:
+                self._active_at[stream.name] = now
+                self._active_at.move_to_end(stream.name)
+        while self._active_at and now - next(iter(self._active_at.values())) >= timeout:
+            name, _ = self._active_at.popitem(last=False)
+            if name in self.open:
+                self.end(name, "idle")
+
+    def changes(self) -> Iterator[tuple[int, bytes | None]]:
+        """The entries that changed since the last call: a snapshot, or None for one that is gone."""
+        changed, self._changed = self._changed, {}
+        self.warm.clear()
+        for serial, stream in changed.items():
+            yield serial, stream and stream.snapshot()
+        if self._ended_changed:
+            self._ended_changed = False
+            yield ENDED, b"".join(self._ended)
+
+    def restore(self, entries: Iterator[tuple[int, bytes]], now: float = 0.0) -> None:
+        requested = []
+        for serial, entry in entries:
+            if serial == ENDED:
+                self._ended = read_ended(entry)
+                continue
+            try:
+                stream = Stream.resume(self.decoder, self.reserve, entry, serial)
+            except (LookupError, TypeError, ValueError, ArithmeticError) as error:
+                raise KextdError(f"a stream's snapshot does not fit the problem ({error!r})") from None
+            self._serial = max(self._serial, serial, stream.request.order if stream.request else 0)
+            if stream.request:
+                requested.append(stream)
+            else:
+                self.open[stream.name] = stream
+                self._active_at[stream.name] = now
+            if not (stream.request and stream.request.due):
+                self.ledger.note(stream)
+        for stream in sorted(requested, key=lambda stream: _request(stream).order):
+            if _request(stream).due:
+                self.unanswered[stream.serial] = stream
+                self.due.append(stream)
+            else:
+                self._wait(stream)
+        self.ledger.measure()
+
+
+def _request(stream: Stream) -> Request:
+    assert stream.request is not None
+    return stream.request

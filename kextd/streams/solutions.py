@@ -1,0 +1,110 @@
+"""The solution message: its fields, its split into parts, and their joining."""
+
+import json
+from collections.abc import Iterable, Iterator
+from fractions import Fraction
+from typing import Any, Literal
+
+import msgspec
+from msgspec.structs import replace
+
+from kextd.errors import KextdError
+from kextd.solver import Total
+from kextd.solver.finish import Method
+
+FORMAT = 1
+Trigger = Literal["end", "peek", "idle"]
+
+
+class Stats(msgspec.Struct):
+    seen: int
+    ignored: int
+    duplicates: int
+    rejected: int
+    held: int
+    levels: int
+    paper_weight: Total
+
+
+class Chosen(msgspec.Struct, gc=False):
+    """An element of a solution."""
+
+    id: str
+    weight: float
+    raw: msgspec.Raw = msgspec.field(name="event")
+    """The event, byte for byte; `null` if it would not fit in a record."""
+
+    @property
+    def event(self) -> Any:
+        return json.loads(bytes(self.raw))
+
+
+class Solution(msgspec.Struct, kw_only=True):
+    """A feasible set, with a proven bound on how much better any other can be."""
+
+    format: int = FORMAT
+    stream: str
+    solution_id: str
+    final: bool
+    part: int = 1
+    parts: int = 1
+    weight: Total
+    size: int
+    upper_bound: Total
+    k: int
+    guarantee: int
+    trigger: Trigger
+    method: Method
+    stats: Stats
+    elements: list[Chosen]
+
+    @property
+    def certified(self) -> float:
+        """weight / upper_bound: the solution is at least this share of the best possible."""
+        return float(Fraction(self.weight) / Fraction(self.upper_bound)) if self.upper_bound else 1.0
+
+    def to_json(self) -> bytes:
+        """One line. Inside an event a line break can only be spacing, so it becomes a space."""
+        return msgspec.json.encode(self).replace(b"\n", b" ").replace(b"\r", b" ")
+
+
+def split(solution: Solution, room: int) -> list[bytes]:
+    """The solution as records of at most `room` bytes."""
+    room -= len(replace(solution, elements=[]).to_json()) + 20  # the numbers of the parts may be longer
+    slices: list[list[Chosen]] = [[]]
+    used = 0
+    for element in solution.elements:
+        if (size := len(msgspec.json.encode(element)) + 1) > room:
+            element = replace(element, raw=msgspec.Raw(b"null"))
+            size = len(msgspec.json.encode(element)) + 1
+        if used + size > room:
+            slices.append([])
+            used = 0
+        slices[-1].append(element)
+        used += size
+    numbered = enumerate(slices, 1)
+    return [replace(solution, part=n, parts=len(slices), elements=some).to_json() for n, some in numbered]
+
+
+class _Version(msgspec.Struct):
+    format: int
+
+
+def read_solutions(values: Iterable[bytes]) -> Iterator[Solution]:
+    """Whole solutions, from the values of the solution topic's records in the order they were read."""
+    begun: dict[str, list[Chosen]] = {}
+    for value in values:
+        try:
+            if (version := msgspec.json.decode(value, type=_Version).format) > FORMAT:
+                raise KextdError(
+                    f"a solution has format {version}, newer than this kextd reads; upgrade kextd"
+                )
+            part = msgspec.json.decode(value, type=Solution)
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+            raise KextdError(f"a record on the solution topic is not a solution: {error}") from None
+        if part.part == 1:
+            begun[part.solution_id] = []
+        if (elements := begun.get(part.solution_id)) is not None:  # else its first part was not read
+            elements += part.elements
+            if part.part == part.parts:
+                yield replace(part, part=1, parts=1, elements=begun.pop(part.solution_id))
