@@ -109,6 +109,4 @@ class Acyclic(Constraint[Edge]):
             if large.load > size - 0.9 and size > 1.2 * large.size_when_cut:  # few cuts, even if nested
                 large.size_when_cut = size
                 edges = {j for node in large.nodes for j in touching[node]}
-                yield Cut(
-                    sorted(j for j in edges if all(clusters[n] is large for n in footprints[j])), size - 1
-                )
+                yield Cut(sorted(j for j in edges if all(clusters[n] is large for n in footprints[j])), size - 1)

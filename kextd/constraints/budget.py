@@ -49,10 +49,7 @@ class _Balances:
                 if mask:
                     having[amount] = having.get(amount, 0) | mask
         left = sorted(having)
-        self.accounts[account] = (
-            left,
-            [*accumulate(map(having.__getitem__, left[::-1]), or_, initial=0)][::-1],
-        )
+        self.accounts[account] = (left, [*accumulate(map(having.__getitem__, left[::-1]), or_, initial=0)][::-1])
 
     def nbytes(self) -> int:
         return 200 + 700 * len(self.accounts)

@@ -1,6 +1,7 @@
 """Counting constraints: `count` and `capacity`."""
 
 from collections.abc import Hashable, Iterable
+from functools import cached_property
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
@@ -89,6 +90,14 @@ class Capacity(Constraint[Keys]):
     separator: Annotated[str, Field(min_length=1)] | None = None
     max_keys: Annotated[int, Field(ge=1, le=MAX_KEYS)] | None = None
 
+    @cached_property
+    def _has_zero(self) -> bool:
+        return 0 in (self.limit, *self.limits.values())
+
+    @cached_property
+    def _only_field(self) -> str:
+        return "" if len(self.fields) > 1 or self.separator or self._has_zero else self.fields[0]
+
     def extendibility(self) -> int:
         return self.max_keys or len(self.fields)
 
@@ -96,30 +105,28 @@ class Capacity(Constraint[Keys]):
         return dict.fromkeys(self.fields, "key")
 
     def read(self, event: Event) -> Keys | None:
-        keys: Keys = ()
+        if self._only_field:  # the usual case, kept short: one field with one plain value
+            value = event.get(self._only_field)
+            if type(value) is str:
+                return (value,)
+            if type(value) is int:
+                return (str(value),)
+        keys = self.keys(event)
+        if len(keys) > self.extendibility():
+            reason = f"names {len(keys)} keys, more than max_keys = {self.extendibility()}"
+            raise BadEvent(reason, ", ".join(self.fields))
+        return None if self._has_zero and not all(map(self.room, keys)) else keys
+
+    def keys(self, event: Event) -> Keys:
+        """The distinct keys that an event names."""
+        keys: dict[str, None] = {}
         for field in self.fields:
             value = event.get(field)
-            if type(value) is int:
-                value = str(value)
-            elif type(value) is not str or self.separator:
-                keys = self._with_many(keys, value, field)
-                continue
-            if value not in keys:
-                keys += (value,)
-        if len(keys) > 1 and len(keys) > self.extendibility():
-            raise self._too_many()
-        if self.limits:
-            return keys if all(self.limits.get(key, self.limit) for key in keys) else None
-        return keys if self.limit or not keys else None
-
-    def _with_many(self, keys: Keys, value: object, field: str) -> Keys:
-        if isinstance(value, str):
-            value = [piece for spaced in value.split(self.separator) if (piece := spaced.strip())]
-        named = (values.key(item, field) for item in (value if isinstance(value, list) else [value]))
-        return tuple(dict.fromkeys((*keys, *named)))
-
-    def _too_many(self) -> BadEvent:
-        return BadEvent(f"names more keys than max_keys = {self.extendibility()}", ", ".join(self.fields))
+            if type(value) is str and self.separator:
+                value = [piece for spaced in value.split(self.separator) if (piece := spaced.strip())]
+            for item in value if type(value) is list else (value,):
+                keys[item if type(item) is str else values.key(item, field)] = None
+        return tuple(keys)
 
     def index(self) -> Index[Keys]:
         return _Counters(self.limit, self.limits)

@@ -39,7 +39,7 @@ class _Listed:
 def _blame_the_event() -> Iterator[None]:
     try:
         yield
-    except (Exception, SystemExit) as error:  # noqa: BLE001 - the user's code may raise anything
+    except (Exception, SystemExit) as error:
         raise BadEvent(f"the oracle raised {type(error).__name__}: {quote(str(error), 200)}") from error
 
 
@@ -53,9 +53,7 @@ class _Sets:
 
     def free(self, footprint: Event, among: int) -> int:
         with _blame_the_event():
-            return sum(
-                bit for bit in bits(among) if bit not in self.sets or self.sets[bit].can_add(footprint)
-            )
+            return sum(bit for bit in bits(among) if bit not in self.sets or self.sets[bit].can_add(footprint))
 
     def add(self, footprint: Event, sets: int) -> None:
         with _blame_the_event():

@@ -28,9 +28,7 @@ _STATUS: dict[highspy.HighsModelStatus, Status] = {
 }
 
 
-def improve(
-    program: Program, weights: Sequence[float], relaxed: Relaxed, best: list[int]
-) -> tuple[Vector, Status]:
+def improve(program: Program, weights: Sequence[float], relaxed: Relaxed, best: list[int]) -> tuple[Vector, Status]:
     """A 0-1 vector that obeys the program's rows up to HiGHS's tolerance, and how the solve ended."""
     x = np.zeros(program.size)
     x[best] = 1

@@ -72,7 +72,8 @@ class Reserve:
             state.size = len(system.greedy(footprints, heaviest_first))
             if len(weights) <= 0.8 * self._capacity():
                 return
-            state.y, self.cover.z = ([{} for _ in constraint.parts] for _ in range(2))
+            state.y = [{} for _ in constraint.parts]
+            self.cover.z = [{} for _ in constraint.parts]
 
         program = Program(constraint, footprints, streaming=True)
         relaxed = program.relax(weights, ITERATIONS, program.vector(state.y))

@@ -63,9 +63,7 @@ def _branch_and_bound(
     return best
 
 
-def exchange(
-    system: System, footprints: Sequence[Any], weights: Sequence[float], best: list[int]
-) -> list[int]:
+def exchange(system: System, footprints: Sequence[Any], weights: Sequence[float], best: list[int]) -> list[int]:
     """Local search: force one outsider in, keep what still fits, refill, and keep any gain."""
     order, whole, tests = heaviest_first(weights), whole_numbers(weights), 0
     improved = True

@@ -49,7 +49,7 @@ class Selection:
             if element.levels:
                 members[(frexp(element.weight)[1] - 1) % self.ell].append(element)
         self.groups = {r: Group(system, self.held, span, members[r]) for r, span in state.ranges.items()}
-        self.reserve = state.reserve and Reserve(system, self.held, reserve, state.reserve)
+        self.reserve = Reserve(system, self.held, reserve, state.reserve) if state.reserve else None
 
     def offer(self, id: str, weight: float, footprint: Any, event: bytes) -> bool:
         """Offer an element that is no self-loop and whose id is not held. Returns whether it was kept."""
@@ -74,7 +74,7 @@ class Selection:
     def state(self) -> State:
         """A view that shares the elements: encode it before the next offer."""
         ranges = {r: group.range for r, group in self.groups.items()}
-        return State(list(self.held.values()), ranges, self.reserve and self.reserve.state)
+        return State(list(self.held.values()), ranges, self.reserve.state if self.reserve else None)
 
     def levels(self) -> int:
         return sum([group.range.i_max - group.range.i_min + 1 for group in self.groups.values()])

@@ -4,7 +4,7 @@ import re
 from codecs import BOM_UTF8
 from decimal import Decimal
 from itertools import accumulate
-from typing import Any, TypedDict
+from typing import Any, TypedDict, cast
 
 import msgspec
 
@@ -33,7 +33,7 @@ class Decoder:
         needed = [MARK, *problem.roles(), *(path[0] for path in self._paths.values())]
         shape: Any = dict
         if self.constraint.roles() is not None:
-            shape = TypedDict("shape", dict.fromkeys(needed, Any), total=False)  # type: ignore[misc]
+            shape = cast(Any, TypedDict)("Needed", dict.fromkeys(needed, Any), total=False)
         exact = shape is not dict and any(part.decimal for part in self.constraint.parts)
         self._decode = msgspec.json.Decoder(shape, float_hook=Decimal if exact else None).decode
 

@@ -36,12 +36,7 @@ class Intake:
 
     def take(self, records: Sequence[R], ends: Ends = dict) -> Taken[R]:
         """Take a batch. This loop is the hot path: a record that is passed over should cost little."""
-        registry, ledger, warm, decoder = (
-            self.registry,
-            self.registry.ledger,
-            self.registry.warm,
-            self.decoder,
-        )
+        ledger, warm, decoder = self.registry.ledger, self.registry.warm, self.decoder
         decode, plain_bytes, id_field = decoder.decode, decoder.plain_bytes, decoder.problem.id
         stream_field = decoder.problem.stream
         named = self.keyed or stream_field is not None

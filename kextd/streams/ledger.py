@@ -53,8 +53,7 @@ class Ledger:
 
     def refusal(self) -> BadEvent:
         return refusal(
-            self.limits,
-            "max_held_elements" if self.held >= self.limits.max_held_elements else "max_state_bytes",
+            self.limits, "max_held_elements" if self.held >= self.limits.max_held_elements else "max_state_bytes"
         )
 
 

@@ -45,9 +45,7 @@ class Problem(Section):
         stated = self.model_dump(exclude_defaults=True)
         for constraint, settings in zip(self.constraints, stated["constraints"], strict=True):
             settings["type"] = constraint.type
-        text = msgspec.json.encode(
-            stated, order="sorted", enc_hook=lambda f: f"{f.__module__}:{f.__qualname__}"
-        )
+        text = msgspec.json.encode(stated, order="sorted", enc_hook=lambda f: f"{f.__module__}:{f.__qualname__}")
         return hashlib.sha256(text).hexdigest()[:16]
 
 

@@ -14,7 +14,6 @@ from collections.abc import Callable, Iterator, Mapping
 
 import msgspec
 
-from kextd.errors import KextdError
 from kextd.streams.decoding import Decoder
 from kextd.streams.ledger import Ledger, refusal
 from kextd.streams.markers import Marker
@@ -60,6 +59,7 @@ class Registry:
         self._ended: OrderedDict[bytes, None] = OrderedDict()
         self._ended_changed = False
         self._active_at: OrderedDict[str, float] = OrderedDict()
+        self._routed: set[str] = set()
         self._serial = ENDED
 
     def route(self, name: str, partition: int, offset: int) -> Stream:
@@ -69,6 +69,7 @@ class Registry:
                 break
         else:
             stream = self.open[name] = self.open.get(name) or self._new(name)
+            self._routed.add(name)
             if name not in self.waiting and not self.ledger.full():
                 self.warm[name] = stream
         self._changed[stream.serial] = stream
@@ -107,8 +108,11 @@ class Registry:
         position: tuple[int, int] | None,
         until: dict[int, int],
     ) -> None:
-        stream = (trigger != "peek" and self.open.pop(name, None)) or self._new(name)
+        stream = self.open.pop(name) if trigger != "peek" and name in self.open else self._new(name)
         self.warm.pop(name, None)
+        if trigger != "peek":
+            self._routed.discard(name)
+            self._active_at.pop(name, None)
         self._serial += 1
         cause = f"{self.origin}/{name}/{position or sorted(self.positions.items())}"
         solution_id = str(uuid.uuid5(uuid.NAMESPACE_OID, cause))
@@ -164,51 +168,59 @@ class Registry:
         del self.unanswered[stream.serial]
         self._changed[stream.serial] = None
 
-    def end_idle(self, now: float, timeout: float) -> None:
-        """End the streams that have had no event for `timeout`. Call it before `changes`, too."""
-        for stream in self._changed.values():
-            if stream is not None and self.open.get(stream.name) is stream:
-                self._active_at[stream.name] = now
-                self._active_at.move_to_end(stream.name)
-        while self._active_at and now - next(iter(self._active_at.values())) >= timeout:
-            name, _ = self._active_at.popitem(last=False)
-            if name in self.open:
-                self.end(name, "idle")
+    def end_idle(self, now: float, timeout: float, caught_up: bool) -> None:
+        """Note which streams had events since the last call, and end those that had none for `timeout`."""
+        for name in self._routed:
+            self._active_at[name] = now
+            self._active_at.move_to_end(name)
+        self._routed.clear()
+        self.warm.clear()
+        while caught_up and self._active_at and now - next(iter(self._active_at.values())) >= timeout:
+            self.end(next(iter(self._active_at)), "idle")
 
     def changes(self) -> Iterator[tuple[int, bytes | None]]:
         """The entries that changed since the last call: a snapshot, or None for one that is gone."""
         changed, self._changed = self._changed, {}
         self.warm.clear()
         for serial, stream in changed.items():
-            yield serial, stream and stream.snapshot()
+            yield serial, stream.snapshot() if stream else None
         if self._ended_changed:
             self._ended_changed = False
             yield ENDED, b"".join(self._ended)
 
-    def restore(self, entries: Iterator[tuple[int, bytes]], now: float = 0.0) -> None:
-        requested = []
-        for serial, entry in entries:
-            if serial == ENDED:
-                self._ended = read_ended(entry)
-                continue
-            try:
-                stream = Stream.resume(self.decoder, self.reserve, entry, serial)
-            except (LookupError, TypeError, ValueError, ArithmeticError) as error:
-                raise KextdError(f"a stream's snapshot does not fit the problem ({error!r})") from None
-            self._serial = max(self._serial, serial, stream.request.order if stream.request else 0)
-            if stream.request:
-                requested.append(stream)
-            else:
-                self.open[stream.name] = stream
-                self._active_at[stream.name] = now
-            if not (stream.request and stream.request.due):
-                self.ledger.note(stream)
-        for stream in sorted(requested, key=lambda stream: _request(stream).order):
-            if _request(stream).due:
-                self.unanswered[stream.serial] = stream
+    def answered(self) -> dict[int, int]:
+        """For each partition, the offset below which every marker has its solution."""
+        answered = dict(self.positions)
+        for stream in self.unanswered.values():
+            if (position := _request(stream).position) and position[0] in answered:
+                answered[position[0]] = min(answered[position[0]], position[1])
+        return answered
+
+    def restore(self, serial: int, entry: bytes, now: float = 0.0) -> None:
+        """Take in one entry of a checkpoint. Call `resume` after the last."""
+        if serial == ENDED:
+            self._ended = read_ended(entry)
+            return
+        stream = Stream.resume(self.decoder, self.reserve, entry, serial)
+        self._serial = max(self._serial, serial, stream.request.order if stream.request else 0)
+        if stream.request:
+            self.unanswered[serial] = stream
+        else:
+            self.open[stream.name] = stream
+            self._active_at[stream.name] = now
+            self.ledger.note(stream)
+
+    def resume(self, ends: Mapping[int, int]) -> None:
+        """Queue the restored markers. None waits past `ends`, even if the input was cut short or replaced."""
+        for stream in sorted(self.unanswered.values(), key=lambda stream: _request(stream).order):
+            if (request := _request(stream)).due:
                 self.due.append(stream)
             else:
+                request.until = {p: min(end, ends.get(p, 0)) for p, end in request.until.items()}
+                self._changed[stream.serial] = stream
+                self.ledger.note(stream)
                 self._wait(stream)
+        self.settle()
         self.ledger.measure()
 
 

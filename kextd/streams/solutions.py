@@ -96,9 +96,7 @@ def read_solutions(values: Iterable[bytes]) -> Iterator[Solution]:
     for value in values:
         try:
             if (version := msgspec.json.decode(value, type=_Version).format) > FORMAT:
-                raise KextdError(
-                    f"a solution has format {version}, newer than this kextd reads; upgrade kextd"
-                )
+                raise KextdError(f"a solution has format {version}, newer than this kextd reads; upgrade kextd")
             part = msgspec.json.decode(value, type=Solution)
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
             raise KextdError(f"a record on the solution topic is not a solution: {error}") from None

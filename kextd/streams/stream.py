@@ -67,7 +67,10 @@ class Stream:
     def resume(cls, decoder: Decoder, reserve: float | None, data: bytes, serial: int = 0) -> "Stream":
         saved = read_snapshot(data)
         stream = cls(decoder, reserve, saved.name, serial)
-        stream.selection = Selection(decoder.system, reserve, saved.state)
+        try:
+            stream.selection = Selection(decoder.system, reserve, saved.state)
+        except (BadEvent, LookupError, TypeError, ValueError, RecursionError) as error:
+            raise KextdError(f"stream {quote(saved.name)} cannot be rebuilt from its snapshot: {error!r}") from None
         stream.request, stream.seen, stream.ignored = saved.request, saved.seen, saved.ignored
         stream.duplicates, stream.rejected = saved.duplicates, saved.rejected
         return stream
@@ -106,6 +109,11 @@ class Stream:
         self.seen += 1
         self.rejected += 1
 
+    def answer(self) -> Solution:
+        """The solution that its marker asks for."""
+        assert self.request is not None
+        return self.solution(self.request.trigger, self.request.solution_id)
+
     def solution(self, trigger: Trigger = "end", solution_id: str = "") -> Solution:
         """The best set so far. Changes nothing."""
         selection, system = self.selection, self.decoder.system
@@ -133,3 +141,12 @@ def _same(one: bytes, other: bytes) -> bool:
         return one == other or bool(msgspec.json.decode(one) == msgspec.json.decode(other))
     except msgspec.DecodeError:
         return False
+
+
+def validate(decoder: Decoder, event: dict[str, Any]) -> bool:
+    """Raise BadEvent where any stream would. Returns False for an event that would be ignored."""
+    problem = decoder.problem
+    weight = values.number(event.get(problem.weight), problem.weight)
+    for field in filter(None, (problem.id, problem.stream)):
+        markers.name(event.get(field), field)
+    return decoder.constraint.read(event) is not None and weight > 0

@@ -1,0 +1,174 @@
+"""The configuration: one TOML file, with environment variables over it."""
+
+import codecs
+import difflib
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import Field, SecretStr, ValidationError, field_validator, model_validator
+from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict, SettingsError
+
+from kextd.constraints import AnyConstraint
+from kextd.errors import KextdError, quote
+from kextd.logs import Level
+from kextd.streams.options import Limits, Problem, Section, SolverOptions
+
+DEFAULT_PATH = Path("kextd.toml")
+Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,230}$")]
+_CONSTRAINTS = {kind.type: kind for kind in get_args(AnyConstraint)}
+
+
+class Kafka(Section):
+    bootstrap_servers: str = Field("localhost:9092", min_length=1)
+    input_topic: Name = "kextd.elements"
+    solution_topic: Name = "kextd.solutions"
+    dead_letter_topic: Name = "kextd.dead-letters"
+    group: Name = "kextd"
+    layout: Literal["topic", "keyed"] = "topic"
+    create_topics: bool = True
+    input_partitions: int = Field(6, ge=1)
+    client: dict[str, SecretStr] = Field(default_factory=dict)
+    client_files: dict[str, Path] = Field(default_factory=dict)
+
+    @property
+    def checkpoint_topic(self) -> str:
+        return f"{self.group}.checkpoints"
+
+    @field_validator("client", "client_files", mode="before")
+    @classmethod
+    def _as_properties(cls, table: object) -> object:
+        return dict(_properties(table)) if isinstance(table, Mapping) else table
+
+    @model_validator(mode="after")
+    def _topics_differ(self) -> Self:
+        if len({self.input_topic, self.solution_topic, self.dead_letter_topic, self.checkpoint_topic}) < 4:
+            raise ValueError("the input, solution, dead-letter and checkpoint topics must all differ")
+        return self
+
+
+def _properties(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
+    """librdkafka's spelling, from dotted TOML keys and from the underscores of environment variables."""
+    for key, value in table.items():
+        name = prefix + (key if key == "log_level" or "." in key else key.replace("_", "."))
+        if isinstance(value, Mapping):
+            yield from _properties(value, f"{name}.")
+        else:
+            yield name, str(value).lower() if isinstance(value, int | float) else value
+
+
+class Checkpoint(Section):
+    interval_seconds: float = Field(10, gt=0, allow_inf_nan=False)
+    shutdown_seconds: float = Field(20, gt=0, le=3600)
+
+
+class Http(Section):
+    host: str = "127.0.0.1"
+    port: int = Field(9464, ge=0, le=65535)
+
+
+class Log(Section):
+    level: Level = "info"
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(
+        env_prefix="KEXTD_", env_nested_delimiter="__", extra="forbid", frozen=True, hide_input_in_errors=True
+    )
+
+    problem: Problem
+    solver: SolverOptions = SolverOptions()
+    kafka: Kafka = Kafka()
+    checkpoint: Checkpoint = Checkpoint()
+    limits: Limits = Limits()
+    http: Http = Http()
+    log: Log = Log()
+
+    @classmethod
+    def settings_customise_sources(
+        cls,
+        settings_cls: type[BaseSettings],
+        init_settings: PydanticBaseSettingsSource,
+        env_settings: PydanticBaseSettingsSource,
+        dotenv_settings: PydanticBaseSettingsSource,
+        file_secret_settings: PydanticBaseSettingsSource,
+    ) -> tuple[PydanticBaseSettingsSource, ...]:
+        return env_settings, init_settings
+
+
+def load(path: Path | None = None) -> Settings:
+    """Read the settings. With no `path`, the default file may be absent if the environment has the problem."""
+    from_environment = any(name.upper().startswith("KEXTD_PROBLEM") for name in os.environ)
+    absent = path is None and from_environment and not DEFAULT_PATH.exists()
+    path = path or DEFAULT_PATH
+    table = {} if absent else _read(path)
+    mistakes = [*_unknown_sections(table)]
+    try:
+        settings = Settings(**{key: value for key, value in table.items() if key in Settings.model_fields})
+    except ValidationError as error:
+        mistakes += map(_explain, error.errors())
+    except SettingsError as error:
+        mistakes.append(f"{error}: a list or table in the environment is written as JSON")
+    if mistakes:
+        raise KextdError("\n  ".join([f"bad configuration ({path}, or KEXTD_ variables):", *mistakes]))
+    return settings
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        data = path.read_bytes()
+        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig").replace("\r\n", "\n").replace("\r", "\n"))
+    except OSError as error:
+        raise KextdError(f"cannot read {path}: {error.strerror}. Create it, or name one with --config") from None
+    except UnicodeDecodeError as error:
+        raise KextdError(f"{path} is not UTF-8 (byte {error.start}); save it as UTF-8") from None
+    except (ValueError, RecursionError) as error:
+        raise KextdError(f"{path} is not valid TOML: {error}") from None
+
+
+def _unknown_sections(table: Mapping[str, Any]) -> Iterator[str]:
+    for key in table.keys() - Settings.model_fields.keys():
+        yield _unknown((key,))
+    for name in os.environ:  # Kubernetes sets KEXTD_PORT and the like, so only nested names are ours
+        section, nested, _ = name.lower().removeprefix("kextd_").partition("__")
+        if name.upper().startswith("KEXTD_") and nested and section not in Settings.model_fields:
+            yield f"{name}: {_unknown((section,))}"
+
+
+def _unknown(place: tuple[str | int, ...]) -> str:
+    *table, key = place
+    sections = {name: list(getattr(f.annotation, "model_fields", ())) for name, f in Settings.model_fields.items()}
+    if len(table) > 1:
+        known = list(_CONSTRAINTS[table[-1]].__dataclass_fields__)
+    else:
+        known = sections[str(table[0])] if table else list(sections)
+    if len(table) < 2 and (home := next((name for name in sections if key in sections[name]), None)):
+        return f"{_dotted(place)}: unknown key here; it belongs under [{home}]"
+    nearest = difflib.get_close_matches(str(key).lower(), known, n=1, cutoff=0)[0]
+    return f"{_dotted(place)}: unknown key; the nearest known one is {nearest!r}"
+
+
+def _dotted(place: tuple[str | int, ...]) -> str:
+    steps = (f"[{s + 1}]" if isinstance(s, int) else f".{s if s.isprintable() else quote(s)}" for s in place)
+    return "".join(steps).removeprefix(".")
+
+
+def _explain(error: Mapping[str, Any]) -> str:
+    place, message = error["loc"], error["msg"].removeprefix("Value error, ")
+    match error["type"]:
+        case "extra_forbidden" | "unexpected_keyword_argument":
+            return _unknown(place)
+        case "missing":
+            message = "is required"
+        case "union_tag_not_found":
+            message = f"needs a type: one of {', '.join(_CONSTRAINTS)}"
+        case "union_tag_invalid":
+            tag = error["ctx"]["tag"]
+            nearest = difflib.get_close_matches(tag, _CONSTRAINTS, n=1, cutoff=0)[0]
+            message = f"unknown type {quote(tag)}; the nearest of {', '.join(_CONSTRAINTS)} is {nearest!r}"
+        case "list_type" if place[-1] == "constraints":
+            message = "must be a list: write each as [[problem.constraints]], with two brackets"
+    return f"{_dotted(place)}: {message}"

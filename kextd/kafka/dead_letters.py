@@ -1,0 +1,41 @@
+"""A rejected record as it goes to the dead-letter topic."""
+
+from typing import Any
+
+from confluent_kafka import Message
+
+from kextd.errors import BadEvent
+
+_HEADER_FRAMING = 10
+
+
+def dead_letter(record: Message, error: BadEvent, room: int) -> tuple[dict[str, Any], int]:
+    """The arguments of `produce`, and their size. What has to be cut to fit `room` is named in a header."""
+    ours = {
+        "kextd.reason": str(error)[:1000],
+        "kextd.field": error.field[:250],
+        "kextd.topic": record.topic(),
+        "kextd.partition": record.partition(),
+        "kextd.offset": record.offset(),
+    }
+    added = [(name, str(value).encode(errors="replace")) for name, value in ours.items()]
+    key, value, cut = record.key(), record.value() or b"", []
+    try:
+        theirs = list(record.headers() or ())
+    except (UnicodeDecodeError, SystemError):  # the client cannot show a header whose name is not UTF-8
+        theirs, cut = [], ["headers"]
+
+    left = room - _size(added) - 100
+    if len(key or b"") + len(value) + _size(theirs) > left:
+        if _size(theirs) > left // 4:
+            theirs, cut = [], ["headers"]
+        if key and len(key) > left // 4:
+            key, cut = key[: left // 4], [*cut, "key"]
+        if len(value) > (fits := left - _size(theirs) - len(key or b"")):
+            value, cut = value[:fits], [*cut, "value"]
+    headers = [*theirs, *added, *([("kextd.cut", ",".join(cut).encode())] if cut else [])]
+    return {"key": key, "value": value, "headers": headers}, len(key or b"") + len(value) + _size(headers)
+
+
+def _size(headers: list[Any]) -> int:
+    return sum(len(name.encode()) + len(value or b"") + _HEADER_FRAMING for name, value in headers)

@@ -1,0 +1,75 @@
+"""Working out the solutions of due streams, without holding up the shard that they belong to."""
+
+import threading
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future
+from typing import NamedTuple
+
+from kextd.metrics import Metrics
+from kextd.solver.search import FEW
+from kextd.streams import solutions
+from kextd.streams.solutions import Solution
+from kextd.streams.stream import Stream
+
+THREADS = 4
+THREAD_NAME = "finish"
+
+
+class Finished(NamedTuple):
+    stream: Stream
+    solution: Solution
+    parts: list[bytes]
+
+
+class Finisher:
+    """A small stream is solved on the spot, and a large one in a thread. Each name keeps its order."""
+
+    def __init__(self, metrics: Metrics, room: int) -> None:
+        self._metrics, self._room = metrics, room
+        self._queues: dict[str, deque[Stream]] = {}
+        self._running: dict[str, Future[Finished]] = {}
+        self.count = self.nbytes = 0
+
+    def step(self, due: deque[Stream]) -> Iterator[Finished]:
+        """Take the due streams, and yield the solutions that are ready."""
+        while due:
+            stream = due.popleft()
+            if stream.name not in self._queues and _is_quick(stream):
+                yield self._solve(stream)
+            else:
+                self._queues.setdefault(stream.name, deque()).append(stream)
+                self._book(stream, 1)
+        for name in [name for name, future in self._running.items() if future.done()]:
+            self._book(self._queues[name].popleft(), -1)
+            if rest := self._queues.pop(name):
+                self._queues[name] = rest  # to the back, so that one name cannot keep a thread
+            yield self._running.pop(name).result()
+        for name, queue in self._queues.items():
+            if len(self._running) == THREADS:
+                break
+            if name not in self._running:
+                future = self._running[name] = Future()
+                # A daemon thread, so that a stop need not wait: the stream is safe in the checkpoint.
+                threading.Thread(target=self._work, args=(queue[0], future), name=THREAD_NAME, daemon=True).start()
+
+    def _book(self, stream: Stream, sign: int) -> None:
+        self.count += sign
+        self.nbytes += sign * stream.selection.nbytes()
+
+    def _work(self, stream: Stream, future: "Future[Finished]") -> None:
+        try:
+            future.set_result(self._solve(stream))
+        except BaseException as error:  # noqa: BLE001 - `step` raises it again
+            future.set_exception(error)
+
+    def _solve(self, stream: Stream) -> Finished:
+        with self._metrics.finish_seconds.time():
+            solution = stream.answer()
+            return Finished(stream, solution, solutions.split(solution, self._room - len(stream.name.encode())))
+
+
+def _is_quick(stream: Stream) -> bool:
+    """A user's oracle may take any time, even on a few elements."""
+    held, has_oracle = len(stream.selection.held), stream.decoder.constraint.roles() is None
+    return held <= (0 if has_oracle else FEW if stream.selection.reserve else 2000)

@@ -1,0 +1,128 @@
+"""Read-only questions that the commands ask: what is stored, where a stream lies, and what was published."""
+
+import time
+from collections.abc import Collection, Iterator
+from contextlib import closing, suppress
+from typing import NamedTuple
+
+from confluent_kafka import OFFSET_BEGINNING, Message, TopicPartition
+
+from kextd.errors import BadEvent
+from kextd.kafka import io
+from kextd.kafka.checkpoints import Checkpoint, Head
+from kextd.kafka.store import live_records, mirrored
+from kextd.kafka.topics import Topics
+from kextd.streams import markers, registry
+from kextd.streams.options import DEFAULT_STREAM
+from kextd.streams.solutions import Solution, read_solutions
+from kextd.streams.stream import Snapshot, read_snapshot
+
+
+class Stored(NamedTuple):
+    shard: int
+    head: Head
+    nbytes: int
+    ended: Collection[bytes]
+    streams: list[tuple[Snapshot, int]]
+    """Each with its size in bytes."""
+
+
+def checkpoints(topics: Topics) -> Iterator[Stored]:
+    """The newest committed checkpoint of each shard. Fences no one."""
+    topic = topics.find(topics.kafka.checkpoint_topic)
+    for shard in range(topic.partitions if topic else 0):
+        checkpoint = Checkpoint()
+        chunks = checkpoint.load(live_records(topics.clients, shard, {}))
+        if checkpoint.head:
+            entries = {serial: b"".join(parts) for serial, parts in chunks.items()}
+            ended = registry.read_ended(entries.pop(registry.ENDED, b""))
+            streams = [(read_snapshot(data), len(data)) for data in entries.values()]
+            yield Stored(shard, checkpoint.head, checkpoint.nbytes, ended, streams)
+
+
+def homes(topics: Topics, streams: Collection[str]) -> dict[str, set[int]]:
+    """In layout keyed: the partitions that streams lie on, whichever partitioner put them there.
+
+    A stream is either in a checkpoint or in the input after it. One that has ended is given its last home,
+    where a second end is known for a repeat.
+    """
+    name, keys = topics.kafka.input_topic, {stream.encode(): stream for stream in streams}
+    topic = topics.get(name)
+    starts = topics.starts(name, range(topic.partitions))
+    is_open: dict[tuple[str, int], bool] = {}
+    for stored in checkpoints(topics):
+        if stored.shard in starts and stored.head.input_id == topic.id:
+            starts[stored.shard] = max(starts[stored.shard], stored.head.offsets.get(stored.shard, 0))
+        is_open |= {(stream, stored.shard): False for stream in streams if registry.digest(stream) in stored.ended}
+        is_open |= {(saved.name, stored.shard): True for saved, _ in stored.streams if not saved.request}
+    for record in io.scan(topics.clients, name, starts, topics.ends(name, starts)):
+        if record.key() in keys and record.value() is not None:
+            place, found = (keys[record.key() or b""], record.partition() or 0), _marker(record)
+            is_open[place] = found is None or (found.kind == "peek" and is_open.get(place, False))
+
+    found_at: dict[str, set[int]] = {}
+    for (stream, partition), still_open in sorted(is_open.items(), key=lambda item: not item[1]):
+        if still_open or stream not in found_at:
+            found_at.setdefault(stream, set()).add(partition)
+    return found_at
+
+
+def _marker(record: Message) -> markers.Marker | None:
+    if b'"kextd"' in (value := record.value() or b""):
+        with suppress(BadEvent):
+            return markers.read_marker(value)
+    return None
+
+
+def await_markers(topics: Topics, stream: str, deadline: float) -> bool:
+    """Wait until a running daemon has answered the stream's markers. Returns False if time ran out."""
+    kafka = topics.kafka
+    if not (topic := topics.find(kafka.input_topic)):
+        return True
+
+    def answered() -> dict[int, int]:
+        found = mirrored(topics.clients, range(topic.partitions))
+        return {
+            p: int(at.metadata) if at.metadata and at.metadata.isdecimal() else at.offset for p, at in found.items()
+        }
+
+    done, marked = answered(), {}
+    starts = {p: max(at, done.get(p, 0)) for p, at in topics.starts(kafka.input_topic, range(topic.partitions)).items()}
+    for record in io.scan(topics.clients, kafka.input_topic, starts, {}):
+        if found := _marker(record):
+            keyed = kafka.layout == "keyed"
+            if record.key() == stream.encode() if keyed else (found.stream or DEFAULT_STREAM) == stream:
+                marked[record.partition() or 0] = record.offset() or 0
+        if time.monotonic() > deadline:
+            return False
+    while any(done.get(p, 0) <= offset for p, offset in marked.items()):
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.2)
+        done = answered()
+    return True
+
+
+def latest_solution(topics: Topics, stream: str, deadline: float) -> Solution | None:
+    """The stream's newest solution. If it has none, waits for one until `deadline`."""
+    name, key = topics.kafka.solution_topic, stream.encode()
+    while not (topic := topics.find(name)):
+        if time.monotonic() > deadline:
+            return None
+        time.sleep(0.5)
+    starts = dict.fromkeys(range(topic.partitions), OFFSET_BEGINNING)
+
+    def ours(records: Iterator[Message]) -> Iterator[bytes]:
+        return (value for record in records if record.key() == key and (value := record.value()))
+
+    latest = None
+    for latest in read_solutions(ours(io.scan(topics.clients, name, starts, topics.ends(name, starts)))):  # noqa: B007
+        pass
+    return latest or next(read_solutions(ours(_follow(topics, name, starts, deadline))), None)
+
+
+def _follow(topics: Topics, name: str, starts: dict[int, int], deadline: float) -> Iterator[Message]:
+    with closing(topics.clients.reader()) as reader:
+        reader.assign([TopicPartition(name, partition, offset) for partition, offset in starts.items()])
+        while time.monotonic() < deadline:
+            yield from (record for record in reader.consume(100, 0.05) if not record.error())

@@ -1,0 +1,68 @@
+"""Writing events and markers to the input topic."""
+
+import uuid
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from itertools import cycle
+
+from confluent_kafka import KafkaError, KafkaException, Message
+
+from kextd.errors import KextdError
+from kextd.kafka import io, lookup
+from kextd.kafka.clients import error_of
+from kextd.kafka.topics import Topics
+from kextd.streams.markers import Kind, marker
+
+ANY_PARTITION = -1
+
+
+class Sender:
+    def __init__(self, topics: Topics) -> None:
+        self.topics, self.kafka = topics, topics.kafka
+        self.partitions = topics.ensure_input().partitions
+        self._failure: KafkaError | None = None
+        self.acknowledged = 0
+
+    def send(self, events: Iterable[tuple[str, bytes]], partitions: Collection[int] = (ANY_PARTITION,)) -> None:
+        """Produce (stream, value) pairs to `partitions` in turn; by default to where the stream's name hashes."""
+        producer = self.topics.clients.producer()
+        try:
+            for (stream, value), partition in zip(events, cycle(partitions)):
+                record = {"key": stream.encode(), "value": value, "partition": partition}
+                io.produce(producer, self.kafka.input_topic, **record, on_delivery=self._delivered)
+                producer.poll(0)
+                if self._failure:
+                    break
+        except KafkaException as exception:
+            self._failure = error_of(exception)
+        finally:
+            while producer.flush(1):
+                pass
+        if self._failure:
+            cause = self.topics.clients.describe(self._failure)
+            raise KextdError(f"sending to {self.kafka.input_topic} failed after {self.acknowledged:,} events: {cause}")
+
+    def _delivered(self, error: KafkaError | None, record: Message) -> None:
+        self._failure = self._failure or error
+        self.acknowledged += error is None
+
+    def mark(self, kind: Kind, streams: Collection[str]) -> None:
+        """Write a marker for each stream, all in one transaction."""
+        if self.kafka.layout == "keyed":
+            homes = lookup.homes(self.topics, streams)
+        else:
+            self.partitions = self.topics.get(self.kafka.input_topic).partitions
+            homes = {stream: set(range(self.partitions)) for stream in streams}
+        producer = self.topics.clients.producer(f"{self.kafka.group}-marker-{uuid.uuid4().hex}")
+        io.persist(producer.init_transactions)
+        producer.begin_transaction()
+        try:
+            for stream in streams:
+                value = marker(kind, stream, uuid.uuid4().hex)
+                for partition in homes.get(stream) or [ANY_PARTITION]:
+                    io.produce(producer, self.kafka.input_topic, key=stream.encode(), value=value, partition=partition)
+            io.persist(producer.commit_transaction)
+        except BaseException:
+            with suppress(KafkaException):  # left open, it would hold up the daemon until it timed out
+                producer.abort_transaction(2.0)
+            raise

@@ -1,0 +1,269 @@
+"""One shard at work: restore, then one small step repeated. Each shard has a thread of its own."""
+
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from functools import cache
+from typing import Any, NamedTuple, TypeVar
+
+import structlog
+from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
+from msgspec.structs import replace
+
+from kextd.config import Settings
+from kextd.errors import KextdError
+from kextd.kafka import recovery
+from kextd.kafka.checkpoints import Checkpoint
+from kextd.kafka.clients import error_of
+from kextd.kafka.finisher import Finisher
+from kextd.kafka.outbox import Outbox
+from kextd.kafka.store import FRAMING, Store, partitions_of
+from kextd.kafka.topics import Topics
+from kextd.metrics import Metrics, Reading
+from kextd.streams.decoding import Decoder
+from kextd.streams.intake import Intake
+from kextd.streams.registry import Registry
+
+log = structlog.get_logger()
+T = TypeVar("T")
+
+BATCH = 2000
+SURVEY_SECONDS = 2.0
+"""How often a shard looks for new partitions and for topics that were replaced."""
+MOST_FINISHING = 10_000
+"""With this many streams waiting for a finish thread, reading pauses."""
+
+
+class Context(NamedTuple):
+    """What the shards of a replica share."""
+
+    settings: Settings
+    topics: Topics
+    metrics: Metrics
+    most_bytes: int
+    group: Callable[[], Any]
+
+
+class Abandoned(Exception):
+    """The shard was told to stop at a point where it cannot commit."""
+
+
+class Owner(threading.Thread):
+    """Keeps a shard running until told to stop. After any Kafka error it starts over from the log."""
+
+    def __init__(self, context: Context, number: int) -> None:
+        super().__init__(name=f"shard-{number}", daemon=True)
+        self.context, self.number = context, number
+        self.stopping = threading.Event()
+        self.lost = False
+        """Set before `stopping` when a last checkpoint is not wanted."""
+        self.reading: Reading | None = None
+        """None until the shard is restored."""
+        self.ticked = time.monotonic()
+        self.unsaved = False
+        self.failure: BaseException | None = None
+
+    def run(self) -> None:
+        delay = 0.1
+        try:
+            while not self.stopping.is_set():
+                began = time.monotonic()
+                try:
+                    self._own()
+                except KafkaException as exception:
+                    self.context.topics.clients.warn("shard will be restored", error_of(exception), shard=self.number)
+                    delay = 0.1 if time.monotonic() - began > 30 else min(2 * delay, 3.0)
+                    self.stopping.wait(delay)
+        except Abandoned:
+            pass
+        except BaseException as error:  # noqa: BLE001 - the replica raises it again
+            self.failure = error
+
+    def _own(self) -> None:
+        self.tick()
+        try:
+            with ExitStack() as resources:
+                with self.context.metrics.restore_seconds.time():
+                    shard = Shard(self, resources)
+                self.unsaved = True
+                shard.commit()  # proves the right to write, before the shard counts as ready
+                while not self.stopping.is_set():
+                    self.ticked, self.reading = time.monotonic(), shard.reading()
+                    shard.step()
+                if not self.lost:
+                    shard.commit()
+                    self.unsaved = False
+        finally:
+            self.reading = None
+
+    def tick(self) -> None:
+        """Show a sign of life during long work, and give it up if the shard is to stop."""
+        self.ticked = time.monotonic()
+        if self.stopping.is_set():
+            raise Abandoned
+
+    def patiently(self, ask: Callable[[], T]) -> T:
+        """Ask the broker until it answers. A question changes nothing, so the state can stay."""
+        while True:
+            try:
+                return ask()
+            except KafkaException as exception:
+                self.context.topics.clients.warn("waiting for the broker", error_of(exception), shard=self.number)
+                self.stopping.wait(0.5)
+                self.tick()
+
+
+class Shard:
+    def __init__(self, owner: Owner, resources: ExitStack) -> None:
+        """Fence, then read the checkpoint, then check it against the input."""
+        self.owner, self.number, self.log = owner, owner.number, log.bind(shard=owner.number)
+        self.settings, self.topics, self.metrics, most_bytes, self.group = owner.context
+        settings, self.kafka, self.room = self.settings, self.settings.kafka, most_bytes - FRAMING
+
+        self.store = resources.enter_context(closing(Store(self.topics, self.number, most_bytes)))
+        self.checkpoint = Checkpoint()
+        entries = self.checkpoint.load(self.store.read(owner.tick))
+        self.head = recovery.starting_point(settings, self.topics, self.number, self.checkpoint.head)
+
+        decoder = Decoder(settings.problem, settings.limits.max_record_bytes)
+        self.registry = Registry(decoder, settings.solver.places, settings.limits, self.head.origin)
+        self.positions = self.registry.positions = dict(self.head.offsets)
+        for serial in list(entries):
+            owner.tick()
+            self.registry.restore(serial, b"".join(entries.pop(serial)), time.monotonic())
+        self.ends = self.topics.ends(self.kafka.input_topic, self.positions)
+        self.registry.resume(self.ends)
+        self.intake = Intake(self.registry, self._position, keyed=self.kafka.layout == "keyed")
+        self.finisher = Finisher(self.metrics, self.room)
+        self.outbox = Outbox(settings, self.metrics, self.room, self.log)
+
+        self.reader = resources.enter_context(closing(self.topics.clients.reader()))
+        self.reader.assign([TopicPartition(self.kafka.input_topic, p, at) for p, at in self.positions.items()])
+        self.surveyed = self.committed = time.monotonic()
+        self.commit_took = 0.0
+        self.unsettled = 0
+        self.metrics.restores.inc()
+        self.log.info(
+            "restored", streams=len(self.registry.open), held=self.registry.ledger.held, offsets=self.positions
+        )
+
+    def _position(self, record: Message) -> str:
+        position = f"{record.partition()}:{record.offset()}"
+        return f"{position}#{self.head.recreations}" if self.head.recreations else position
+
+    def step(self) -> None:
+        """Read a batch, finish what is due, and commit if it is time."""
+        limits, finisher = self.settings.limits, self.finisher
+        swamped = finisher.count >= MOST_FINISHING or finisher.nbytes >= limits.max_state_bytes
+        read = 0 if swamped and not self.owner.stopping.wait(0.005) else self._read()
+        now, behind = time.monotonic(), read == BATCH
+        if limits.idle_timeout_seconds:  # a stream is not idle while its events may lie unread
+            self.registry.end_idle(now, limits.idle_timeout_seconds, not swamped and self._caught_up(read))
+        for finished in finisher.step(self.registry.due):
+            self.registry.retire(finished.stream)
+            self.outbox.add_solution(finished)
+
+        since = now - self.committed
+        # Output need not wait for the interval, but under load commits get no more than 4% of the time.
+        prompt = self.outbox.records and since >= self.commit_took * (25 if behind else 1)
+        if prompt or since >= self.settings.checkpoint.interval_seconds or self.outbox.full():
+            self.commit()
+        elif now - self.surveyed >= SURVEY_SECONDS:
+            self.owner.patiently(self._survey)
+
+    def _read(self) -> int:
+        records = self.reader.consume(BATCH, 0.002 if self.finisher.count else 0.02)
+        read = len(records)
+        reached: dict[int, int] = {}
+        if any(map(Message.error, records)):
+            records, reached = self._without_events(records)
+        if records:
+            counts, rejected = self.intake.take(records, cache(lambda: self.owner.patiently(self._marker_ends)))
+            for outcome, count in counts.items():
+                if count:
+                    self.metrics.events.labels(outcome).inc(count)
+            self.outbox.add_rejected(records, rejected)
+        if read:
+            # The whole batch is taken, so the reader's position is what was processed. It also counts
+            # transaction markers and aborted records, as does the offset of a partition's end.
+            for where in self.reader.position(self.reader.assignment()):
+                p = where.partition
+                self.positions[p] = max(self.positions[p], where.offset, reached.get(p, 0))
+                self.ends[p] = max(self.ends.get(p, 0), self.reader.get_watermark_offsets(where, cached=True)[1])
+        self.unsettled += read
+        if self.unsettled and (not read or self.unsettled >= self.registry.waiting_count):
+            self.registry.settle()  # visits all that wait, so only after as many records
+            self.unsettled = 0
+        return read
+
+    def _without_events(self, batch: list[Message]) -> tuple[list[Message], dict[int, int]]:
+        """A batch's true records, and the ends of partitions that it reports."""
+        records, reached = [], {}
+        for record in batch:
+            if (error := record.error()) is None:
+                records.append(record)
+            elif error.code() == KafkaError._PARTITION_EOF:
+                reached[record.partition() or 0] = record.offset() or 0
+            else:  # a gap in the log among them: the restore that follows names it
+                raise KafkaException(error)
+        return records, reached
+
+    def _caught_up(self, read: int) -> bool:
+        return read < BATCH and all(
+            self.ends.get(p, 0) - at < BATCH * bool(read) + 1 for p, at in self.positions.items()
+        )
+
+    def _marker_ends(self) -> dict[int, int]:
+        if self.kafka.layout == "keyed":
+            return {}
+        self._survey()
+        return dict(self.ends)
+
+    def _survey(self) -> None:
+        """Take in partitions that were added, and stop if a topic was replaced, which Kafka does not report."""
+        kafka, topics = self.kafka, self.topics
+        topic = topics.get(kafka.input_topic)
+        recovery.check_identity(self.head, topic)
+        if topics.get(kafka.checkpoint_topic).id != self.store.topic_id:
+            raise KextdError(
+                f"topic {kafka.checkpoint_topic} was deleted and recreated; run `kextd reset --start-over`"
+            )
+        if added := [p for p in partitions_of(kafka, self.number, topic) if p not in self.positions]:
+            self.reader.list_topics(kafka.input_topic, timeout=5)
+            self.reader.incremental_assign([TopicPartition(kafka.input_topic, p, 0) for p in added])
+            self.positions.update(dict.fromkeys(added, 0))
+            self.log.info("partitions added", partitions=added)
+        self.ends = topics.ends(kafka.input_topic, self.positions)
+        self.surveyed = time.monotonic()
+
+    def commit(self) -> None:
+        self.owner.patiently(self._survey)
+        began = time.monotonic()
+        self.head = replace(self.head, offsets=dict(self.positions), time=time.time())
+        answered = self.registry.answered()
+        self.store.commit(
+            self.outbox.records,
+            self.checkpoint.writes(self.head, self.registry.changes(), self.room),
+            {p: (at, answered[p]) for p, at in self.positions.items()},
+            self.group,
+        )
+        self.outbox.committed()
+        self.committed = time.monotonic()
+        self.commit_took = self.committed - began
+        self.metrics.checkpoint_seconds.observe(self.commit_took)
+        self.log.debug("checkpoint", offsets=self.positions, bytes=self.checkpoint.nbytes, seconds=self.commit_took)
+
+    def reading(self) -> Reading:
+        registry, ledger = self.registry, self.registry.ledger
+        return Reading(
+            levels=ledger.levels,
+            held_elements=ledger.held,
+            state_bytes=ledger.nbytes,
+            open_streams=len(registry.open),
+            waiting_streams=registry.waiting_count,
+            finishing_streams=self.finisher.count,
+            consumer_lag=sum(max(self.ends.get(p, 0) - at, 0) for p, at in self.positions.items()),
+            checkpoint_bytes=self.checkpoint.nbytes,
+            checkpoint_time=self.head.time,
+        )

@@ -1,0 +1,110 @@
+"""One shard's durable side: fencing, reading its checkpoint, and the one place that commits."""
+
+import time
+import uuid
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import closing, suppress
+from typing import Any
+
+from confluent_kafka import OFFSET_BEGINNING, KafkaException, TopicPartition
+
+from kextd.config import Kafka, Settings
+from kextd.kafka import io
+from kextd.kafka.checkpoints import Head, Write
+from kextd.kafka.clients import TIMEOUT, Clients
+from kextd.kafka.topics import Topic, Topics
+
+Outgoing = tuple[str, dict[str, Any]]
+"""A topic, and the arguments of `produce`."""
+
+FRAMING = 1024
+"""Bytes left free in a record for Kafka's own fields."""
+
+
+class Store:
+    """Creating one fences every earlier owner of the shard, and ends any transaction that it left open.
+
+    So what `read` returns is final, and a commit succeeds only if nobody has taken the shard since.
+    After any error the outcome may be unknown: close the store, and restore from a new one.
+    """
+
+    def __init__(self, topics: Topics, shard: int, most_bytes: int) -> None:
+        self.topics, self.kafka, self.shard = topics, topics.kafka, shard
+        topics.ensure_shard(shard)
+        self.topic_id = topics.get(self.kafka.checkpoint_topic).id
+        self._producer = topics.clients.producer(f"{self.kafka.group}-{shard}", most_bytes)
+        io.persist(self._producer.init_transactions)
+
+    def read(self, tick: Callable[[], None] = lambda: None) -> dict[bytes, bytes]:
+        ends = self.topics.ends(self.kafka.checkpoint_topic, [self.shard])
+        return live_records(self.topics.clients, self.shard, ends, tick)
+
+    def commit(
+        self, outbox: Iterable[Outgoing], writes: Iterable[Write], offsets: Mapping[int, tuple[int, int]], group: Any
+    ) -> None:
+        """Publish `outbox` and the checkpoint in one transaction.
+
+        `offsets` gives each input partition's position, which the group's offsets mirror, and the offset
+        below which every marker is answered, which rides along for `kextd result --wait`. `group` returns
+        the group's metadata; the broker refuses a member that has been expelled.
+        """
+        producer, kafka = self._producer, self.kafka
+        producer.begin_transaction()
+        try:
+            for topic, record in outbox:
+                io.produce(producer, topic, **record)
+            for key, value in writes:
+                io.produce(producer, kafka.checkpoint_topic, key=key, value=value, partition=self.shard)
+            mirror = [TopicPartition(kafka.input_topic, p, at, str(done)) for p, (at, done) in offsets.items()]
+            io.persist(producer.send_offsets_to_transaction, mirror, group())
+            io.persist(producer.commit_transaction)
+        except KafkaException:
+            with suppress(KafkaException):  # a courtesy to readers; the next owner's fence would do it too
+                producer.abort_transaction(1.0)
+            raise
+
+    def close(self) -> None:
+        with suppress(KafkaException):
+            self._producer.purge(blocking=False)
+        del self._producer
+
+
+def live_records(
+    clients: Clients, shard: int, ends: Mapping[int, int], tick: Callable[[], None] = lambda: None
+) -> dict[bytes, bytes]:
+    """The newest committed value of each key in a shard's partition."""
+    records: dict[bytes, bytes] = {}
+    for record in io.scan(clients, clients.kafka.checkpoint_topic, {shard: OFFSET_BEGINNING}, ends):
+        tick()
+        if (value := record.value()) is None:
+            records.pop(record.key() or b"", None)
+        else:
+            records[record.key() or b""] = value
+    return records
+
+
+def partitions_of(kafka: Kafka, shard: int, topic: Topic) -> list[int]:
+    """The input partitions that a shard reads."""
+    return [shard] if kafka.layout == "keyed" else list(range(topic.partitions))
+
+
+def mirrored(clients: Clients, partitions: Iterable[int]) -> dict[int, TopicPartition]:
+    """The group's offsets, for those partitions that have one."""
+    with closing(clients.reader()) as reader:
+        found = reader.committed([TopicPartition(clients.kafka.input_topic, p) for p in partitions], TIMEOUT)
+    for where in found:
+        if where.error:
+            raise KafkaException(where.error)
+    return {where.partition: where for where in found if where.offset >= 0}
+
+
+def new_head(settings: Settings, topic: Topic, offsets: dict[int, int]) -> Head:
+    return Head(
+        problem=settings.problem.fingerprint(),
+        layout=settings.kafka.layout,
+        input_topic=settings.kafka.input_topic,
+        input_id=topic.id,
+        origin=uuid.uuid4().hex,
+        offsets=offsets,
+        time=time.time(),
+    )

@@ -1,0 +1,144 @@
+"""Every metric, defined once, and the HTTP server that shows them."""
+
+import socket
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from socketserver import ThreadingMixIn
+from typing import Any, NamedTuple
+from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    disable_created_metrics,
+    make_wsgi_app,
+)
+
+from kextd.errors import KextdError
+from kextd.streams.intake import OUTCOMES
+from kextd.streams.options import Limits
+
+SECONDS = (0.005, 0.025, 0.1, 0.25, 1, 2.5, 10, 30, 120)
+
+
+class Reading(NamedTuple):
+    """One shard's gauges. The shard replaces it whole, so the HTTP thread takes no lock."""
+
+    levels: int
+    held_elements: int
+    state_bytes: int
+    open_streams: int
+    waiting_streams: int
+    finishing_streams: int
+    consumer_lag: int
+    checkpoint_bytes: int
+    checkpoint_time: float
+
+
+_SUMMED = {
+    "levels": "Weight levels, over all groups of all open and waiting streams.",
+    "held_elements": "Elements held by open and waiting streams.",
+    "state_bytes": "Estimated memory of open and waiting streams.",
+    "open_streams": "Streams that have had an event and no end marker.",
+    "waiting_streams": "Streams and peeks whose marker waits for other partitions to be read.",
+    "finishing_streams": "Streams and peeks whose solution is being worked out.",
+    "consumer_lag": "Offsets between what has been processed and the end of the input.",
+    "checkpoint_bytes": "Size of the latest checkpoints, before compression.",
+}
+
+
+class Metrics:
+    def __init__(self, limits: Limits, readings: Callable[[], Sequence[Reading]], ready: Callable[[], bool]) -> None:
+        disable_created_metrics()
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+        ours: dict[str, Any] = {"namespace": "kextd", "registry": self.registry}
+
+        self.events = Counter("events", "Input records, by what became of them.", ["outcome"], **ours)
+        for outcome in OUTCOMES:
+            self.events.labels(outcome)
+        self.solutions = Counter("solutions", "Solutions committed, peeks included.", **ours)
+        self.dead_letters = Counter("dead_letters", "Dead letters committed.", **ours)
+        self.restores = Counter("restores", "Times a shard was loaded from its checkpoint.", **ours)
+        self.certified = Gauge("certified_ratio", "weight / upper_bound of the latest solution.", **ours)
+        self.certified.set(float("nan"))
+        self.checkpoint_seconds, self.finish_seconds, self.restore_seconds = (
+            Histogram(f"{work}_duration_seconds", text, buckets=SECONDS, **ours)
+            for work, text in {
+                "checkpoint": "Time to encode and commit a checkpoint.",
+                "finish": "Time to work out a solution.",
+                "restore": "Time to load a shard from its checkpoint.",
+            }.items()
+        )
+
+        def derive(name: str, text: str, value: Callable[[], float]) -> None:
+            Gauge(name, text, **ours).set_function(value)
+
+        def over_shards(combine: Callable[[list[float]], float], *fields: str) -> Callable[[], float]:
+            return lambda: combine([sum(getattr(r, field) for field in fields) for r in readings()] or [0])
+
+        for name, text in _SUMMED.items():
+            derive(name, text, over_shards(sum, name))
+        oldest = over_shards(min, "checkpoint_time")
+        derive("checkpoint_timestamp_seconds", "When the stalest shard last committed; 0 on a standby.", oldest)
+        derive("active_shards", "Shards that this replica is working on; 0 on a standby.", lambda: len(readings()))
+        derive("ready", "1 when /readyz answers 200.", ready)
+        usage = Gauge("limit_usage_ratio", "The fullest shard's share of a limit.", ["limit"], **ours)
+        for limit, fields in {
+            "max_open_streams": ("open_streams", "waiting_streams"),
+            "max_held_elements": ("held_elements",),
+            "max_state_bytes": ("state_bytes",),
+        }.items():
+            usage.labels(limit).set_function(_share(over_shards(max, *fields), getattr(limits, limit)))
+
+
+def _share(used: Callable[[], float], limit: int) -> Callable[[], float]:
+    return lambda: used() / limit
+
+
+class _Handler(WSGIRequestHandler):
+    timeout = 10
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Probes would drown the log."""
+
+
+class _Server(ThreadingMixIn, WSGIServer):
+    daemon_threads = True
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        """A client that hangs up is no event."""
+
+
+class _Server6(_Server):
+    address_family = socket.AF_INET6
+
+
+@contextmanager
+def serve(host: str, port: int, metrics: Metrics, probes: dict[str, Callable[[], bool]]) -> Iterator[int]:
+    """Serve /metrics and the probes from a thread. Yields the port."""
+    scrape = make_wsgi_app(metrics.registry)
+
+    def app(environ: dict[str, Any], respond: Any) -> Iterable[bytes]:
+        path = environ["PATH_INFO"]
+        if path == "/metrics":
+            return scrape(environ, respond)  # type: ignore[no-any-return]
+        status = "404 Not Found" if path not in probes else "200 OK" if probes[path]() else "503 Service Unavailable"
+        respond(status, [("Content-Type", "text/plain")])
+        return [f"{status}\n".encode()]
+
+    try:
+        server = (_Server6 if ":" in host else _Server)((host, port), _Handler)
+    except OSError as error:
+        raise KextdError(f"cannot listen on {host}:{port}: {error.strerror}. Set http.host and http.port") from None
+    server.set_app(app)
+    threading.Thread(target=server.serve_forever, args=(0.1,), name="http", daemon=True).start()
+    try:
+        yield server.server_port
+    finally:
+        server.shutdown()
+        server.server_close()
