@@ -1,0 +1,3 @@
+from kextd.cli import main
+
+main()

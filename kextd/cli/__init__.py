@@ -1,0 +1,32 @@
+"""The `kextd` command."""
+
+import sys
+
+import typer
+
+from kextd import logs
+from kextd.cli import broker, check, daemon, demo, solve, terminal
+from kextd.errors import KextdError
+
+app = typer.Typer(
+    help="Pick the heaviest set of events that obeys your constraints, in one pass over a Kafka topic.",
+    epilog="New here? Try `kextd demo`.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,  # they would print local variables, secrets among them
+    rich_markup_mode="markdown",
+)
+for command in (
+    *(daemon.run, demo.demo, broker.send, broker.end, broker.peek, broker.result),
+    *(solve.solve, check.check, broker.inspect, broker.reset),
+):
+    app.command()(command)
+
+
+def main() -> None:
+    logs.configure("warning")
+    try:
+        app()
+    except KextdError as error:
+        terminal.tell(f"kextd: {error}")
+        sys.exit(1)

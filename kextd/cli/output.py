@@ -1,0 +1,93 @@
+"""Solutions as a summary, as JSON or as CSV."""
+
+import csv
+import io
+import json
+import math
+import re
+import sys
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any
+
+import msgspec
+
+from kextd.cli import terminal
+from kextd.errors import KextdError
+from kextd.solver import Total
+from kextd.streams.solutions import Solution
+
+SHOWN = 10
+_CAVEATS = {
+    "work_limit": "The search used up its work limit; this is the best that it found.",
+    "time_limit": "The search ran out of time; this is the best that it found.",
+    "solver_failed": "HiGHS failed; this is the best that was found without it.",
+}
+_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
+
+
+def show(solutions: Iterable[Solution], as_json: bool, as_csv: bool) -> None:
+    if as_json and as_csv:
+        raise KextdError("give --json or --csv, not both")
+    if as_csv:
+        return _write_csv(list(solutions))
+    for solution in solutions:
+        if as_json:
+            sys.stdout.buffer.write(solution.to_json() + b"\n")
+        else:
+            summarise(solution)
+    return None
+
+
+def summarise(solution: Solution) -> None:
+    stats = solution.stats
+    state = {"end": "", "peek": " so far", "idle": ", ended for being idle"}[solution.trigger]
+    weight = _amount(solution.weight)
+    terminal.say(f"Stream {solution.stream}{state}: {solution.size:,} chosen, total weight {weight}", "bold")
+    share = math.floor(solution.certified * 1000) / 10
+    terminal.say(f"That is at least {share:g}% of the best possible, which is at most {_amount(solution.upper_bound)}.")
+    if solution.method in _CAVEATS:
+        terminal.say(_CAVEATS[solution.method])
+    terminal.say(
+        f"{stats.seen:,} events seen ({stats.ignored:,} ignored, {stats.duplicates:,} duplicates, "
+        f"{stats.rejected:,} rejected); {stats.held:,} elements held, {stats.levels} levels."
+    )
+    if heaviest := sorted(solution.elements, key=lambda element: -element.weight)[:SHOWN]:
+        terminal.say("")
+        events = (bytes(element.raw).decode()[:200] for element in heaviest)
+        rows = ((e.id, _amount(e.weight), event) for e, event in zip(heaviest, events, strict=True))
+        terminal.table(("id", "weight", "event"), rows)
+    if solution.size > SHOWN:
+        terminal.say(f"and {solution.size - SHOWN:,} more; --json and --csv list all", "dim")
+    terminal.say("")
+
+
+def _amount(total: Total) -> str:
+    return f"{Decimal(total):.6g}" if isinstance(total, int) else f"{total:,.12g}"
+
+
+def _write_csv(solutions: list[Solution]) -> None:
+    rows = [
+        {"stream": solution.stream, "id": element.id, "weight": element.weight}
+        | {f"event.{name}": value for name, value in _fields(bytes(element.raw)).items()}
+        for solution in solutions
+        for element in solution.elements
+    ]
+    columns = list(dict.fromkeys(["stream", "id", "weight", *(name for row in rows for name in row)]))
+    stdout = io.TextIOWrapper(sys.stdout.buffer, "utf-8", "backslashreplace", newline="")
+    # Quoted, text stays one cell even in a spreadsheet that splits on semicolons.
+    writer = csv.writer(stdout, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerow(columns)
+    writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)
+    stdout.detach()
+
+
+def _fields(event: bytes) -> dict[str, Any]:
+    return json.loads(event, parse_float=Decimal, parse_int=Decimal) or {}
+
+
+def _cell(value: object) -> object:
+    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    if isinstance(value, bool | list | dict):
+        return msgspec.json.Encoder(decimal_format="number").encode(value).decode()
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value

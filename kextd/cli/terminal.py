@@ -1,0 +1,71 @@
+"""What people see. A user's text is never markup, and never reaches the terminal as a control sequence."""
+
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TypeVar
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.status import Status
+from rich.table import Table
+from rich.text import Text
+
+T = TypeVar("T")
+out = Console(markup=False, emoji=False, highlight=False)
+err = Console(markup=False, emoji=False, highlight=False, stderr=True)
+
+
+def safe(text: object) -> str:
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def say(text: str, style: str = "") -> None:
+    """A result, on standard output."""
+    out.print(Text(safe(text), style), soft_wrap=True)
+
+
+def tell(text: str) -> None:
+    """A remark, on standard error."""
+    err.print("\n".join(map(safe, text.split("\n"))), soft_wrap=True)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    grid = Table(box=None, pad_edge=False, header_style="bold")
+    for name in header:
+        grid.add_column(Text(safe(name)), overflow="fold")
+    for row in rows:
+        grid.add_row(*(Text(safe(cell)) for cell in row))
+    out.print(grid)
+
+
+def busy(doing: str) -> Status:
+    return err.status(Text(doing))
+
+
+def progress(items: Iterable[T], doing: str, total: int | None = None) -> Iterator[T]:
+    """Pass items through, with a bar if standard error is a terminal."""
+    if not sys.stderr.isatty():
+        yield from items
+        return
+    columns = SpinnerColumn(), TextColumn(doing), BarColumn(), TextColumn("{task.completed:,.0f} rows")
+    with Progress(*columns, TimeElapsedColumn(), console=err, transient=True, redirect_stdout=False) as bar:
+        yield from bar.track(items, total=total)
+
+
+class BadRows:
+    """Reports bad rows by line number: the first hundred, and then how many there were."""
+
+    SHOWN = 100
+
+    def __init__(self) -> None:
+        self.count = 0
+
+    def add(self, line: int, cause: object) -> None:
+        self.count += 1
+        if self.count <= self.SHOWN:
+            tell(f"line {line}: {safe(cause)}")
+
+    def close(self, fate: str) -> None:
+        if self.count:
+            shown = f" (the first {self.SHOWN} are shown)" if self.count > self.SHOWN else ""
+            tell(f"{self.count:,} bad row(s) {fate}{shown}")

@@ -1,0 +1,209 @@
+"""Apache Kafka for tests and benchmarks. `python -m tests.support.brokers` leaves a node running."""
+
+import base64
+import fcntl
+import os
+import random
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import uuid
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from confluent_kafka import KafkaException
+from confluent_kafka.admin import AdminClient
+
+ROOT = Path(__file__).parents[2]
+JARS = ROOT / ".cache" / "kafka"
+ENVIRONMENT = "KAFKA_TEST_BROKER"
+IMAGE = os.environ.get("KAFKA_TEST_IMAGE", "apache/kafka:4.1.0")
+
+
+class NoBroker(Exception):
+    pass
+
+
+def free_port():
+    """A port below the ephemeral range, so that no client takes it while its server is restarting."""
+    while True:
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port := random.SystemRandom().randrange(12000, 32000)))
+            return port
+
+
+def jars():
+    if not shutil.which("java") or not (JARS.exists() or shutil.which("mvn")):
+        raise NoBroker(
+            "No Apache Kafka to test on. Install Java 17 and Maven (Debian: apt-get install default-jre-headless "
+            f"maven), or start Docker, or set {ENVIRONMENT}=host:port. Tests that stop the broker need Java."
+        )
+    JARS.parent.mkdir(exist_ok=True)
+    with (JARS.parent / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not JARS.exists():
+            pom, fetching = Path(__file__).with_name("pom.xml"), JARS.with_name("fetching")
+            command = ["mvn", "-q", "-B", "-f", pom, "dependency:copy-dependencies", f"-DoutputDirectory={fetching}"]
+            subprocess.run(command, check=True)
+            fetching.rename(JARS)
+    return JARS
+
+
+def node_properties(number, ports, controller_ports):
+    replicas = len(ports)
+    voters = ",".join(f"{n}@127.0.0.1:{port}" for n, port in enumerate(controller_ports))
+    return {
+        "node.id": number,
+        "process.roles": "broker,controller",
+        "controller.quorum.voters": voters,
+        "controller.listener.names": "CONTROLLER",
+        "inter.broker.listener.name": "PLAINTEXT",
+        "listeners": f"PLAINTEXT://127.0.0.1:{ports[number]},CONTROLLER://127.0.0.1:{controller_ports[number]}",
+        "auto.create.topics.enable": "false",
+        "default.replication.factor": replicas,
+        "min.insync.replicas": min(replicas, 2),
+        "offsets.topic.replication.factor": replicas,
+        "offsets.topic.num.partitions": 3,
+        "transaction.state.log.replication.factor": replicas,
+        "transaction.state.log.min.isr": min(replicas, 2),
+        "transaction.state.log.num.partitions": 3,
+        "transaction.abort.timed.out.transaction.cleanup.interval.ms": 1000,
+        "group.initial.rebalance.delay.ms": 0,
+        "group.min.session.timeout.ms": 1000,
+        "log.cleaner.backoff.ms": 500,
+        "log.cleaner.dedupe.buffer.size": 8 * 2**20,
+    }
+
+
+def await_brokers(servers, count=1, seconds=120):
+    admin, deadline = AdminClient({"bootstrap.servers": servers, "log_level": 0}), time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        with suppress(KafkaException):
+            if len(admin.list_topics(timeout=1).brokers) >= count:
+                return
+        time.sleep(0.2)
+    raise NoBroker(f"Kafka at {servers} did not answer in {seconds} s")
+
+
+class Node:
+    """One KRaft process."""
+
+    def __init__(self, folder, cluster_id, properties):
+        folder.mkdir(parents=True)
+        self.config, self.log, self.process = folder / "server.properties", folder / "log.txt", None
+        self.config.write_text("".join(f"{k}={v}\n" for k, v in (properties | {"log.dirs": folder / "data"}).items()))
+        self.java = ["java", "-Xmx768m", "-XX:+UseSerialGC", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
+        self.java += ["-cp", f"{jars()}/*"]
+        format_it = ["kafka.tools.StorageTool", "format", f"--cluster-id={cluster_id}", "-c", self.config]
+        subprocess.run([*self.java, *format_it], check=True, capture_output=True)
+
+    def start(self):
+        with self.log.open("a") as log:
+            self.process = subprocess.Popen([*self.java, "kafka.Kafka", self.config], stdout=log, stderr=log)
+
+    def kill(self):
+        if self.process:
+            self.process.kill()
+            self.process.wait()
+
+    @contextmanager
+    def frozen(self):
+        self.process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.process.send_signal(signal.SIGCONT)
+
+
+class Cluster:
+    """Local nodes on loopback, from Maven Central's jars. `tweak` may change a node's properties."""
+
+    def __init__(self, size=1, tweak=lambda properties: {}, port=None):
+        ports, controller_ports = [port or free_port() for _ in range(size)], [free_port() for _ in range(size)]
+        self.servers = ",".join(f"127.0.0.1:{port}" for port in ports)
+        self.folder = Path(tempfile.mkdtemp(prefix="kextd-kafka-"))
+        cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+        settings = [node_properties(n, ports, controller_ports) for n in range(size)]
+        self.nodes = [Node(self.folder / str(n), cluster_id, p | tweak(p)) for n, p in enumerate(settings)]
+
+    def start(self):
+        """Start whichever nodes are not running, and wait for them."""
+        for node in self.nodes:
+            if node.process is None or node.process.poll() is not None:
+                node.start()
+        try:
+            await_brokers(self.servers, len(self.nodes))
+        except NoBroker as error:
+            raise NoBroker(f"{error}:\n{self.nodes[0].log.read_text()[-3000:]}") from None
+
+    def __enter__(self):
+        try:
+            self.start()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_):
+        for node in self.nodes:
+            node.kill()
+        shutil.rmtree(self.folder)
+
+
+def image_available():
+    import docker
+
+    try:
+        images = docker.from_env(timeout=20).images
+        return bool(images.list(IMAGE) or images.pull(IMAGE))
+    except (docker.errors.DockerException, OSError):
+        return False
+
+
+@contextmanager
+def in_container():
+    """One node of the `apache/kafka` image, which takes its properties from KAFKA_ variables."""
+    from testcontainers.core.container import DockerContainer
+
+    port = free_port()
+    properties = node_properties(0, [port], [free_port()])
+    container = DockerContainer(IMAGE)
+    if sys.platform == "linux":
+        container.with_kwargs(network_mode="host")
+    else:  # Docker runs in a virtual machine: publish the port, on loopback
+        properties["advertised.listeners"] = f"PLAINTEXT://127.0.0.1:{port}"
+        properties["listeners"] = properties["listeners"].replace("PLAINTEXT://127.0.0.1", "PLAINTEXT://")
+        container.with_bind_ports(port, ("127.0.0.1", port))
+    for name, value in properties.items():
+        container.with_env("KAFKA_" + name.upper().replace(".", "_"), str(value))
+    with container:
+        await_brokers(f"127.0.0.1:{port}")
+        yield f"127.0.0.1:{port}"
+
+
+@contextmanager
+def any_broker():
+    """A broker's address: from the environment, else from testcontainers, else of a local node."""
+    if servers := os.environ.get(ENVIRONMENT):
+        await_brokers(servers, seconds=20)
+        yield servers
+    elif image_available():
+        with in_container() as servers:
+            yield servers
+    else:
+        with Cluster() as cluster:
+            yield cluster.servers
+
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with suppress(KeyboardInterrupt), Cluster(port=int(sys.argv[1])) as cluster:
+            print(f"Apache Kafka is listening on {cluster.servers}. Ctrl-C stops it and deletes its data.", flush=True)
+            cluster.nodes[0].process.wait()
+    except NoBroker as error:
+        sys.exit(str(error))
