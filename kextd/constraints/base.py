@@ -75,6 +75,15 @@ class Constraint(ABC, Generic[F]):
     def index(self) -> Index[F]:
         """An index whose sets are all empty."""
 
+    def key_fields(self) -> Sequence[str] | None:
+        """For a constraint that only counts keys: the fields such that one plain key in each makes an event
+        valid and no self-loop. "" stands for the key "", which every event has."""
+        return None
+
+    def full_keys(self, index: Index[F]) -> list[dict[str, int]]:
+        """For each of `key_fields`, the index's own table of the sets in which a key is full."""
+        return []
+
     def rows(self, footprint: F) -> Iterable[tuple[Hashable, float]]:
         """The rows that an element draws on, and by how much. A row's name holds for a whole stream."""
         return ()

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 from functools import cached_property
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 from pydantic.dataclasses import dataclass
@@ -71,6 +71,12 @@ class Count(Constraint[Keys]):
     def index(self) -> Index[Keys]:
         return _Counters(self.limit, {})
 
+    def key_fields(self) -> list[str] | None:
+        return [""] if self.limit else None
+
+    def full_keys(self, index: Any) -> list[dict[str, int]]:
+        return [index.full]
+
     def rows(self, footprint: Keys) -> Iterable[tuple[Hashable, float]]:
         return (("", 1.0),)
 
@@ -95,8 +101,8 @@ class Capacity(Constraint[Keys]):
         return 0 in (self.limit, *self.limits.values())
 
     @cached_property
-    def _only_field(self) -> str:
-        return "" if len(self.fields) > 1 or self.separator or self._has_zero else self.fields[0]
+    def _is_simple(self) -> bool:
+        return not self.separator and not self._has_zero and self.extendibility() >= len(self.fields)
 
     def extendibility(self) -> int:
         return self.max_keys or len(self.fields)
@@ -105,12 +111,8 @@ class Capacity(Constraint[Keys]):
         return dict.fromkeys(self.fields, "key")
 
     def read(self, event: Event) -> Keys | None:
-        if self._only_field:  # the usual case, kept short: one field with one plain value
-            value = event.get(self._only_field)
-            if type(value) is str:
-                return (value,)
-            if type(value) is int:
-                return (str(value),)
+        if len(self.fields) == 1 and type(key := event.get(self.fields[0])) is str and self._is_simple:
+            return (key,)
         keys = self.keys(event)
         if len(keys) > self.extendibility():
             reason = f"names {len(keys)} keys, more than max_keys = {self.extendibility()}"
@@ -130,6 +132,12 @@ class Capacity(Constraint[Keys]):
 
     def index(self) -> Index[Keys]:
         return _Counters(self.limit, self.limits)
+
+    def key_fields(self) -> list[str] | None:
+        return self.fields if self._is_simple else None
+
+    def full_keys(self, index: Any) -> list[dict[str, int]]:
+        return [index.full] * len(self.fields)
 
     def rows(self, footprint: Keys) -> Iterable[tuple[Hashable, float]]:
         return [(key, 1.0) for key in footprint]

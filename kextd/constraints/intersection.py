@@ -57,5 +57,8 @@ class _Both(Constraint[Pair]):
     def index(self) -> Index[Pair]:
         return _BothIndexes(self.first.index(), self.rest.index())
 
+    def full_keys(self, index: Any) -> list[dict[str, int]]:
+        return self.first.full_keys(index.first) + self.rest.full_keys(index.rest)
+
     def price(self, footprint: Pair, prices: Prices, part: int) -> float:
         return self.first.price(footprint[0], prices, part) + self.rest.price(footprint[1], prices, part + 1)

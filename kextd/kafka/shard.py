@@ -28,7 +28,7 @@ from kextd.streams.registry import Registry
 log = structlog.get_logger()
 T = TypeVar("T")
 
-BATCH = 2000
+BATCH = 1000
 SURVEY_SECONDS = 2.0
 """How often a shard looks for new partitions and for topics that were replaced."""
 MOST_FINISHING = 10_000
@@ -159,7 +159,7 @@ class Shard:
         read = 0 if swamped and not self.owner.stopping.wait(0.005) else self._read()
         now, behind = time.monotonic(), read == BATCH
         if limits.idle_timeout_seconds:  # a stream is not idle while its events may lie unread
-            self.registry.end_idle(now, limits.idle_timeout_seconds, not swamped and self._caught_up(read))
+            self.registry.end_idle(now, limits.idle_timeout_seconds, not swamped and not behind and not self._lag())
         for finished in finisher.step(self.registry.due):
             self.registry.retire(finished.stream)
             self.outbox.add_solution(finished)
@@ -187,10 +187,9 @@ class Shard:
         if read:
             # The whole batch is taken, so the reader's position is what was processed. It also counts
             # transaction markers and aborted records, as does the offset of a partition's end.
-            for where in self.reader.position(self.reader.assignment()):
+            for where in self.reader.position([TopicPartition(self.kafka.input_topic, p) for p in self.positions]):
                 p = where.partition
                 self.positions[p] = max(self.positions[p], where.offset, reached.get(p, 0))
-                self.ends[p] = max(self.ends.get(p, 0), self.reader.get_watermark_offsets(where, cached=True)[1])
         self.unsettled += read
         if self.unsettled and (not read or self.unsettled >= self.registry.waiting_count):
             self.registry.settle()  # visits all that wait, so only after as many records
@@ -209,10 +208,9 @@ class Shard:
                 raise KafkaException(error)
         return records, reached
 
-    def _caught_up(self, read: int) -> bool:
-        return read < BATCH and all(
-            self.ends.get(p, 0) - at < BATCH * bool(read) + 1 for p, at in self.positions.items()
-        )
+    def _lag(self) -> int:
+        """As of the last survey."""
+        return sum(max(self.ends.get(p, 0) - at, 0) for p, at in self.positions.items())
 
     def _marker_ends(self) -> dict[int, int]:
         if self.kafka.layout == "keyed":
@@ -263,7 +261,7 @@ class Shard:
             open_streams=len(registry.open),
             waiting_streams=registry.waiting_count,
             finishing_streams=self.finisher.count,
-            consumer_lag=sum(max(self.ends.get(p, 0) - at, 0) for p, at in self.positions.items()),
+            consumer_lag=self._lag(),
             checkpoint_bytes=self.checkpoint.nbytes,
             checkpoint_time=self.head.time,
         )

@@ -10,6 +10,7 @@ import msgspec
 from kextd.constraints import Constraint
 from kextd.errors import BadEvent
 
+Id = int | str
 Total = float | int
 """A sum of weights: a float, or an int where a float would overflow."""
 
@@ -17,7 +18,7 @@ Total = float | int
 class Element(msgspec.Struct, array_like=True, gc=False):
     """An element that is held. It is held once, however many sets contain it."""
 
-    id: str
+    id: Id
     weight: float
     event: bytes
     levels: int
@@ -39,6 +40,9 @@ class System:
         self.ell = (max(self.k, 2) - 1).bit_length()
         self.K = 1 << self.ell
         self.guarantee = 2 * self.ell * 4 * self.K  # Lemma 3.3 with the α = 4K of Proposition A.1
+        fields = [part.key_fields() for part in constraint.parts]
+        self.keyed_by = [] if None in fields else [n for n, some in enumerate(fields) for _ in some or ()]
+        """If all parts only count keys: the part that each key field belongs to."""
 
     def footprints(self, elements: Iterable[Element]) -> list[Any]:
         return [self.footprint(element.event) for element in elements]
@@ -58,7 +62,7 @@ class System:
         return taken
 
 
-class Held(dict[str, Element]):
+class Held(dict[Id, Element]):
     """The elements that are held, by id, in their order of arrival."""
 
     __slots__ = ("event_bytes",)

@@ -44,25 +44,17 @@ class Range(msgspec.Struct, array_like=True, frozen=True, gc=False):
 class Group:
     """One instance of Algorithm 3, for the weights of one class modulo ℓ."""
 
-    __slots__ = ("elements", "fed", "held", "index", "range", "system")
+    __slots__ = ("elements", "held", "index", "range", "system")
 
     def __init__(self, system: System, held: Held, span: Range, elements: list[Element]) -> None:
         self.system, self.held, self.elements = system, held, elements
         self.range = span
-        self.fed: dict[int, int] = {}  # a cache of `range.up_to`
         self.index = self._indexed(element.levels for element in elements)
 
     def feed(self, level: int, footprint: Any) -> int:
         """Feed an element to its sets, and return those that took it. If any did, the caller lists it."""
-        among = self.fed.get(level)
-        if among is None:
-            if level > self.range.i_max:
-                return self._take(level, footprint, self.index.free(footprint, self.range.up_to(level)))
-            among = self.range.up_to(level)
-            if self.range.g > 30 and level >= self.range.i_min:  # a small stream is spared the memory
-                self.fed[level] = among
-        free = self.index.free(footprint, among)
-        return free and self._take(level, footprint, free)
+        free = self.index.free(footprint, self.range.up_to(level))
+        return self._take(level, footprint, free) if free or level > self.range.i_max else 0
 
     def _take(self, level: int, footprint: Any, free: int) -> int:
         """Move the range and add the element. If an oracle raises, nothing has changed."""
@@ -87,7 +79,7 @@ class Group:
             index = self._indexed(masks)
             index.add(footprint, sets)
             self.index = index
-        self.range, self.fed = new, {}
+        self.range = new
         for element, mask in zip(self.elements, masks, strict=True):
             element.levels = mask
             if not mask:

@@ -1,15 +1,17 @@
 """One stream's solver: Algorithm 1 (the modulo-ℓ split) over Algorithm 3, with the reserve beside it."""
 
+from collections.abc import Sequence
 from fractions import Fraction
 from math import frexp
 from typing import Any, NamedTuple
 
 import msgspec
 
-from kextd.solver.elements import Element, Held, System, Total, round_up, total
+from kextd.solver.elements import Element, Held, Id, System, Total, round_up, total
 from kextd.solver.finish import Method, finish
 from kextd.solver.levels import Group, Range
 from kextd.solver.reserve import Reserve, ReserveState
+from kextd.solver.search import FEW
 
 ELEMENT_BYTES = 240
 """What holding an element takes, beyond its event and the indexes."""
@@ -38,11 +40,13 @@ class Selection:
     began in, since a bound on the whole stream has to account for every element that was let go.
     """
 
-    __slots__ = ("ell", "groups", "held", "reserve", "system")
+    __slots__ = ("ell", "gates", "groups", "held", "reserve", "system")
 
     def __init__(self, system: System, reserve: float | None, state: State | None = None) -> None:
         state = state or State([], {}, None if reserve is None else ReserveState())
         self.system, self.ell = system, system.ell
+        self.gates: dict[int, tuple[int, list[dict[str, int]]]] = {}
+        """For `turns_away`, by a weight's exponent: the sets that it is fed to, and their full keys."""
         self.held = Held(state.elements)
         members: dict[int, list[Element]] = {r: [] for r in state.ranges}
         for element in state.elements:
@@ -51,12 +55,17 @@ class Selection:
         self.groups = {r: Group(system, self.held, span, members[r]) for r, span in state.ranges.items()}
         self.reserve = Reserve(system, self.held, reserve, state.reserve) if state.reserve else None
 
-    def offer(self, id: str, weight: float, footprint: Any, event: bytes) -> bool:
+    def offer(self, id: Id, weight: float, footprint: Any, event: bytes) -> bool:
         """Offer an element that is no self-loop and whose id is not held. Returns whether it was kept."""
         i = frexp(weight)[1] - 1  # ⌊log₂ w⌋, also just under a power of two
         level, r = i // self.ell, i % self.ell
         group = self.groups.get(r) or Group(self.system, self.held, Range(0, level, level, level), [])
+        span = group.range
         levels = group.feed(level, footprint)
+        if group.range is not span:
+            self.gates.clear()
+        elif not levels and self.system.keyed_by and i + 1 not in self.gates and len(self.held) > FEW:
+            self.gates[i + 1] = span.up_to(level), self.system.constraint.full_keys(group.index)
         reserve = self.reserve
         reserved = reserve is not None and reserve.admits(weight, footprint)
         if not levels and not reserved:
@@ -71,6 +80,32 @@ class Selection:
             reserve.keep(element)
         return True
 
+    def turns_away(self, weight: float, keys: Sequence[str | int]) -> bool:
+        """True only if `offer` would change nothing for an element with these values of the key fields."""
+        gate = self.gates.get(frexp(weight)[1])
+        if gate is None or weight <= 0.0:
+            return False
+        among, tables = gate
+        n = 0
+        for full in tables:  # a counter costs less than zip
+            blocked = full.get(str(keys[n]), 0) & among
+            if blocked == among:
+                break
+            among ^= blocked
+            n += 1
+        else:
+            return False
+        if self.reserve is not None:
+            if not (z := self.reserve.cover.z):
+                return False
+            price, n = 0.0, 0
+            for part in self.system.keyed_by:
+                price += z[part].get(str(keys[n]), 0.0)
+                n += 1
+            if weight > price * 0.999999999:  # the reserve sums in another order
+                return False
+        return True
+
     def state(self) -> State:
         """A view that shares the elements: encode it before the next offer."""
         ranges = {r: group.range for r, group in self.groups.items()}
@@ -83,7 +118,7 @@ class Selection:
         """An estimate of the memory in use."""
         indexes = sum([500 + group.index.nbytes() for group in self.groups.values()])
         reserve = self.reserve.nbytes() if self.reserve else 0
-        return 400 + indexes + reserve + ELEMENT_BYTES * len(self.held) + self.held.event_bytes
+        return 450 + indexes + 200 * len(self.gates) + reserve + ELEMENT_BYTES * len(self.held) + self.held.event_bytes
 
     def answer(self) -> Answer:
         """The best set so far. Changes nothing, so it may run beside a snapshot."""

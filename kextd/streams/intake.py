@@ -1,26 +1,17 @@
 """The path that every record takes, from Kafka or from a file: decode it, route it, count it."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple
 
 from kextd.errors import BadEvent, quote
 from kextd.streams import markers
 from kextd.streams.decoding import MARK
 from kextd.streams.options import DEFAULT_STREAM
 from kextd.streams.registry import Ends, Registry
+from kextd.streams.sieve import R, Record, Sieve
 from kextd.streams.stream import Stream
 
 OUTCOMES = ("kept", "passed_over", "ignored", "duplicate", "rejected", "tombstone")
-
-
-class Record(Protocol):
-    def value(self) -> Any: ...
-    def key(self) -> Any: ...
-    def partition(self) -> Any: ...
-    def offset(self) -> Any: ...
-
-
-R = TypeVar("R", bound=Record)
 
 
 class Taken(NamedTuple, Generic[R]):
@@ -33,9 +24,10 @@ class Intake:
         """`position` names an element that has no id field; `keyed` says that a key names the stream."""
         self.registry, self.position, self.keyed = registry, position, keyed
         self.decoder = registry.decoder
+        self.sieve = Sieve(self.decoder, registry.warm, keyed=keyed)
 
     def take(self, records: Sequence[R], ends: Ends = dict) -> Taken[R]:
-        """Take a batch. This loop is the hot path: a record that is passed over should cost little."""
+        """Take a batch. What is not counted otherwise was passed over."""
         ledger, warm, decoder = self.registry.ledger, self.registry.warm, self.decoder
         decode, plain_bytes, id_field = decoder.decode, decoder.plain_bytes, decoder.problem.id
         stream_field = decoder.problem.stream
@@ -43,7 +35,7 @@ class Intake:
         counts = dict.fromkeys(OUTCOMES, 0)
         rejected: list[tuple[R, BadEvent]] = []
         others = 0
-        for record in records:
+        for record in self.sieve.sift(records) if self.sieve.applies else records:
             value, event = record.value(), None
             if value is None:
                 counts["tombstone"] += 1

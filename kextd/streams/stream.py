@@ -8,13 +8,19 @@ import msgspec
 from kextd.constraints import values
 from kextd.errors import BadEvent, KextdError, quote
 from kextd.solver import Selection
+from kextd.solver.elements import Id
 from kextd.solver.selection import State
 from kextd.streams import markers
 from kextd.streams.decoding import Decoder
-from kextd.streams.options import MAX_NAME
 from kextd.streams.solutions import Chosen, Solution, Stats, Trigger
 
 Outcome = Literal["kept", "passed_over", "ignored", "duplicate"]
+ID_LIMIT = 10**18
+
+
+def compact(id: str) -> Id:
+    """An id that spells a whole number is held as that number, which is smaller and faster to look up."""
+    return int(id) if id.isdigit() and id.isascii() and len(id) <= 18 and (id[0] != "0" or id == "0") else id
 
 
 class Request(msgspec.Struct, array_like=True):
@@ -84,17 +90,15 @@ class Stream:
         weight = event.get(self.weight_field)
         if type(weight) is not float or weight == inf:
             weight = values.number(weight, self.weight_field)
-        if type(id) is int:
-            id = str(id)
-        elif type(id) is not str or len(id) > MAX_NAME:
-            id = markers.name(id, self.id_field or "")
+        if type(id) is not int or not 0 <= id < ID_LIMIT:
+            id = compact(markers.name(id, self.id_field or ""))
         footprint = self.decoder.constraint.read(event)
 
         selection = self.selection
         outcome: Outcome
         if id in selection.held:
             if not _same(selection.held[id].event, value):
-                raise BadEvent(f"{quote(id)} is already held, with other content", self.id_field or "")
+                raise BadEvent(f"{quote(str(id))} is already held, with other content", self.id_field or "")
             self.duplicates += 1
             outcome = "duplicate"
         elif weight <= 0.0 or footprint is None:
@@ -131,7 +135,7 @@ class Stream:
             trigger=trigger,
             method=answer.method,
             stats=Stats(*counts, len(selection.held), selection.levels(), answer.paper_weight),
-            elements=[Chosen(e.id, e.weight, msgspec.Raw(e.event)) for e in answer.elements],
+            elements=[Chosen(str(e.id), e.weight, msgspec.Raw(e.event)) for e in answer.elements],
         )
 
 

@@ -1,0 +1,1 @@
+"""Benchmarks. Each has a make target; docs/performance.md and docs/quality.md hold the results."""

@@ -1,0 +1,38 @@
+"""The events that the speed benchmark sends. All are seeded."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+SIDES = 5000
+PROBLEM = """
+[problem]
+id = "id"
+weight = "price"
+[[problem.constraints]]
+type = "capacity"
+fields = ["buyer"]
+limit = 1
+[[problem.constraints]]
+type = "capacity"
+fields = ["item"]
+limit = 1
+"""
+PROBLEM_WITH_STREAMS = PROBLEM.replace("[problem]", '[problem]\nstream = "auction"')
+
+
+def prices(count: int, order: str = "shuffled") -> NDArray[np.float64]:
+    random = np.random.default_rng(1)
+    if order == "leaping":  # the top climbs from the least float to the greatest, over noise from all below it
+        return 2.0 ** (-1074 + np.linspace(0, 2097, count) * random.random(count) ** 0.02)
+    drawn = random.lognormal(3, 1, count).round(4)
+    return np.sort(drawn) if order == "rising" else drawn
+
+
+def bids(count: int, order: str = "shuffled", sides: int = SIDES, streams: int = 0) -> Iterator[bytes]:
+    """Events of about 70 bytes. With `streams`, event n belongs to auction n % streams."""
+    buyers, items = np.random.default_rng(2).integers(0, sides, (2, count)).tolist()
+    for n, price in enumerate(prices(count, order).tolist()):
+        auction = b',"auction":"a%d"' % (n % streams) if streams else b""
+        yield b'{"id":%d,"buyer":"buyer-%d","item":"item-%d","price":%r%s}' % (n, buyers[n], items[n], price, auction)

@@ -1,0 +1,267 @@
+"""Real `kextd` processes on topics of their own, and clients that share no code with them."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+import uuid
+from contextlib import closing, contextmanager
+from http.client import HTTPConnection
+
+from confluent_kafka import OFFSET_BEGINNING, Consumer, IsolationLevel, KafkaError, Producer, TopicPartition
+from confluent_kafka.admin import AdminClient, NewTopic, OffsetSpec
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.support.brokers import ROOT
+
+MATCHING = """
+[problem]
+id = "id"
+weight = "w"
+stream = "s"
+[[problem.constraints]]
+type = "capacity"
+fields = ["a", "b"]
+limit = 1
+"""
+
+
+def until(condition, seconds=60, what=None):
+    """Poll until the condition gives something true, and return that."""
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, f"timed out after {seconds} s" + (f": {what()}" if what else "")
+        time.sleep(0.05)
+    return found
+
+
+def environment(**settings):
+    """The process's environment, with `section__key=value` as kextd's variables."""
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("KEXTD_")}
+    ours = {f"KEXTD_{name.upper()}": str(value) for name, value in settings.items()}
+    return inherited | ours | {"PYTHONPATH": str(ROOT)}
+
+
+def kextd(*args, env=None, ok=True, input=None, cwd=None):
+    """Run a command to its end."""
+    command = [sys.executable, "-m", "kextd", *map(str, args)]
+    done = subprocess.run(command, env=env or environment(), input=input, cwd=cwd, capture_output=True, timeout=280)
+    done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
+    assert "Traceback" not in done.stderr, done.stderr
+    assert (done.returncode == 0) == ok, done.stderr
+    return done
+
+
+class Daemon:
+    def __init__(self, command, env, log):
+        self.log = log
+        with log.open("wb") as stderr:
+            self.process = subprocess.Popen(command, env=env, stderr=stderr, stdout=stderr)
+
+    def text(self):
+        return self.log.read_text()
+
+    def logged(self, event=None):
+        lines = [json.loads(line) for line in self.text().split("\n")[:-1] if line.startswith("{")]
+        return [line for line in lines if event in (None, line["event"])]
+
+    def until(self, condition, seconds=60):
+        def alive_and_true():
+            assert (found := condition()) or self.process.poll() is None, f"it exited:\n{self.text()}"
+            return found
+
+        return until(alive_and_true, seconds, lambda: self.text()[-3000:])
+
+    @property
+    def port(self):
+        if "_port" not in vars(self):
+            self._port = self.until(lambda: self.logged("starting"))[0]["port"]
+        return self._port
+
+    def get(self, path):
+        with closing(HTTPConnection("127.0.0.1", self.port, timeout=30)) as connection:
+            connection.request("GET", path)
+            response = connection.getresponse()
+            return response.status, response.read().decode()
+
+    def metric(self, name, **labels):
+        families = text_string_to_metric_families(self.get("/metrics")[1])
+        samples = [s for family in families for s in family.samples if s.name == name]
+        assert samples, f"no metric {name}"
+        return sum(s.value for s in samples if labels.items() <= s.labels.items())
+
+    def ready(self):
+        self.until(lambda: self.get("/readyz")[0] == 200)
+        return self
+
+    def active(self, shards=1):
+        self.until(lambda: self.metric("kextd_active_shards") == shards)
+        return self
+
+    def has_read(self, events):
+        self.until(lambda: self.metric("kextd_events_total") >= events)
+        return self
+
+    def checkpointed(self):
+        """Wait for a checkpoint that begins after now."""
+        now = time.time()
+        self.until(lambda: self.metric("kextd_checkpoint_timestamp_seconds") > now)
+        return self
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def stop(self):
+        self.process.terminate()
+        assert self.process.wait(60) == 0, self.text()
+
+    @contextmanager
+    def frozen(self):
+        self.process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.process.send_signal(signal.SIGCONT)
+
+    def refusal(self):
+        """The one message that it stopped with."""
+        until(lambda: self.process.poll() is not None, what=self.text)
+        assert self.process.returncode == 1, self.text()
+        assert "Traceback" not in self.text()
+        (error,) = [line["event"] for line in self.logged() if line["level"] == "error"]
+        return error
+
+
+class Rig:
+    def __init__(self, servers, folder, problem=MATCHING, partitions=1, **settings):
+        self.servers, self.folder, self.daemons = servers, folder, []
+        self.admin = AdminClient({"bootstrap.servers": servers, "log_level": 0})
+        self.input, self.config = f"in-{uuid.uuid4().hex[:12]}", folder / "kextd.toml"
+        self.config.write_text(problem)
+        self.settings = {"config": self.config, "kafka__bootstrap_servers": servers, "http__port": 0} | settings
+        self.new_group()
+        if partitions:
+            self.create(self.input, partitions)
+        self.producer = self.new_producer()
+
+    def new_group(self):
+        """Start afresh on the same input."""
+        self.group = f"g-{uuid.uuid4().hex[:12]}"
+        self.output, self.dead, self.checkpoints = (f"{self.group}.{s}" for s in ("out", "dead", "checkpoints"))
+        self.settings |= {
+            "kafka__group": self.group,
+            "kafka__input_topic": self.input,
+            "kafka__solution_topic": self.output,
+            "kafka__dead_letter_topic": self.dead,
+        }
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for daemon in self.daemons:
+            daemon.kill()
+        self.producer.purge()
+
+    def create(self, topic, partitions=1, config=None):
+        self.admin.create_topics([NewTopic(topic, partitions, config=config or {})])[topic].result(30)
+        until(lambda: self.partitions(topic) == partitions)
+
+    def delete(self, topic):
+        self.admin.delete_topics([topic])[topic].result(30)
+        until(lambda: not self.partitions(topic))
+
+    def partitions(self, topic):
+        return len(self.admin.list_topics(topic, timeout=30).topics[topic].partitions)
+
+    def new_producer(self, **properties):
+        common = {"bootstrap.servers": self.servers, "enable.idempotence": True, "log_level": 0}
+        return Producer(common | {"reconnect.backoff.max.ms": 500} | properties)
+
+    def start(self, module="kextd", *args, **settings):
+        log = self.folder / f"daemon-{len(self.daemons)}.log"
+        command = [sys.executable, "-m", module, *args, "run"]
+        self.daemons.append(Daemon(command, environment(**self.settings | settings), log))
+        return self.daemons[-1]
+
+    def run(self, *args, ok=True, input=None, **settings):
+        return kextd(*args, env=environment(**self.settings | settings), ok=ok, input=input)
+
+    def send(self, events, partition=0, producer=None, topic=None, **record):
+        """Produce dicts as JSON, and anything else as it is. `partition` may be a function of the index."""
+        producer, failures = producer or self.producer, []
+        for n, event in enumerate(events):
+            value = json.dumps(event).encode() if isinstance(event, dict) else event
+            where = partition(n) if callable(partition) else partition
+            while len(producer) > 50_000:
+                producer.poll(0.01)
+            note = lambda error, _: error and failures.append(error)  # noqa: E731 - it is a callback
+            producer.produce(topic or self.input, value, partition=where, on_delivery=note, **record)
+        assert producer.flush(120) == 0
+        assert not failures
+
+    def mark(self, stream="x", kind="end", partition=0):
+        self.send([{"kextd": kind, "stream": stream}], partition, key=stream)
+
+    def solve(self, events):
+        """What `kextd solve` makes of these events."""
+        lines = "\n".join(map(json.dumps, events)).encode()
+        return [json.loads(line) for line in self.run("solve", "-", "--json", input=lines).stdout.splitlines()]
+
+    def ends(self, topic):
+        asked = {TopicPartition(topic, p): OffsetSpec.latest() for p in range(self.partitions(topic))}
+        found = self.admin.list_offsets(asked, isolation_level=IsolationLevel.READ_UNCOMMITTED) if asked else {}
+        return {where.partition: future.result(30).offset for where, future in found.items()}
+
+    def read(self, topic):
+        """All committed records of a topic, as of now."""
+        config = {"bootstrap.servers": self.servers, "group.id": "checker", "isolation.level": "read_committed"}
+        config |= {"enable.partition.eof": True, "enable.auto.commit": False, "fetch.wait.max.ms": 10, "log_level": 0}
+        records, unread, deadline = [], set(range(self.partitions(topic))), time.monotonic() + 120
+        with closing(Consumer(config)) as consumer:
+            consumer.assign([TopicPartition(topic, p, OFFSET_BEGINNING) for p in unread])
+            while unread:
+                assert time.monotonic() < deadline, f"could not read {topic}"
+                for record in consumer.consume(1000, 0.02):
+                    if not record.error():
+                        records.append(record)
+                    elif record.error().code() == KafkaError._PARTITION_EOF:
+                        unread.discard(record.partition())
+        return records
+
+    def published(self):
+        """The solutions so far, their parts joined."""
+        whole = []
+        for record in self.read(self.output):
+            part = json.loads(record.value())
+            assert record.key().decode() == part["stream"]
+            if part["part"] == 1:
+                whole.append(part)
+            else:
+                (first,) = (s for s in whole if s["solution_id"] == part["solution_id"])
+                assert part["part"] == first["part"] + 1
+                first |= {"part": part["part"], "elements": first["elements"] + part["elements"]}
+        assert all(len(s["elements"]) == s["size"] for s in whole)
+        return whole
+
+    def solutions(self, count=1, seconds=90):
+        """Wait for `count` solutions and for the whole input to be checkpointed. There must be no more."""
+        logs = lambda: "\n".join(daemon.text()[-2000:] for daemon in self.daemons)  # noqa: E731 - only on failure
+        until(lambda: len(self.published()) >= count and self.caught_up(), seconds, logs)
+        assert len(found := self.published()) == count
+        return found
+
+    def caught_up(self):
+        """Whether the group's offsets, which lag tools read, are at the end of the input."""
+        ends = self.ends(self.input)
+        config = {"bootstrap.servers": self.servers, "group.id": self.group, "isolation.level": "read_uncommitted"}
+        with closing(Consumer(config | {"enable.auto.commit": False, "log_level": 0})) as consumer:
+            found = consumer.committed([TopicPartition(self.input, p) for p in ends], 30)
+        return all(where.offset == ends[where.partition] for where in found)
+
+    def dead_letters(self):
+        """Each as its record, and its headers as a dict."""
+        return [(record, dict(record.headers())) for record in self.read(self.dead)]
