@@ -7,7 +7,7 @@ no feasible set of the whole stream outweighs
 """
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import msgspec
@@ -46,6 +46,10 @@ class Cover(msgspec.Struct, array_like=True):
         parts = constraint.parts
         part, row, amount = min(rows, key=lambda entry: parts[entry[0]].room(entry[1]) / entry[2])
         z[part][row] = z[part].get(row, 0.0) + short / amount
+
+    def raise_to(self, y: Sequence[dict[RowName, float]], factor: float) -> None:
+        for table, prices in zip(self.z, y, strict=True):
+            table.update({row: max(table.get(row, 0.0), price * factor) for row, price in prices.items()})
 
     def fold(self, constraint: Constraint[Any], most: int) -> None:
         """Keep the `most` dearest rows of each part, and pay for the others outright."""

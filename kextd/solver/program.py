@@ -5,6 +5,7 @@ warm-started steps gives steady prices, and nothing rests on their accuracy: any
 """
 
 from collections.abc import Hashable, Iterable, Sequence
+from itertools import chain, count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,14 +50,13 @@ class Program:
                 self._add_cuts(part.cuts(pieces))
 
     def _add_rows(self, part: Constraint[Any], pieces: Sequence[Any], names: dict[Hashable, int]) -> None:
-        row, column, amounts, first = [], [], [], len(self.room)
-        for i, piece in enumerate(pieces):
-            for name, amount in part.rows(piece):
-                row.append(names.setdefault(name, first + len(names)))
-                column.append(i)
-                amounts.append(amount)
+        rows = [list(part.rows(piece)) for piece in pieces]
+        entries = list(chain.from_iterable(rows))
+        named = [name for name, _ in entries]
+        names.update(zip(dict.fromkeys(named), count(len(self.room))))
+        column = np.repeat(np.arange(self.size), list(map(len, rows)))
         self.prices_everything &= bool(names)
-        self._append(row, column, amounts, [part.room(name) for name in names])
+        self._append(list(map(names.__getitem__, named)), column, [a for _, a in entries], list(map(part.room, names)))
 
     def _add_cuts(self, cuts: Iterable[Cut]) -> int:
         cuts = list(cuts)
@@ -65,7 +65,7 @@ class Program:
         self._append(row, column, [1.0] * len(row), [cut.limit for cut in cuts])
         return len(cuts)
 
-    def _append(self, row: list[int], column: list[int], amount: list[float], room: list[float]) -> None:
+    def _append(self, row: list[int], column: Vector | list[int], amount: list[float], room: list[float]) -> None:
         self.row = np.concatenate([self.row, np.array(row, np.intp)])
         self.column = np.concatenate([self.column, np.array(column, np.intp)])
         self.amount = np.concatenate([self.amount, amount])
@@ -125,6 +125,12 @@ class Program:
         order = np.lexsort((-w, -(x + margin))).tolist()
         bound = self._dual(w, best_y) * scale
         return Relaxed(x, np.minimum(y * scale, np.finfo(float).max), margin, order, bound)
+
+    @np.errstate(all="ignore")
+    def reprice(self, weights: Sequence[float], z: Vector, guess: Vector, steps: int) -> Vector:
+        """The best prices that are at least z. What the cover has paid is spent, so it is worth using."""
+        left = np.maximum(np.array(weights) - self.cost(z), 0)
+        return z + self.relax(left.tolist(), steps, np.maximum(guess - z, 0)).y if z.any() else guess
 
     def _dual(self, w: Vector, y: Vector) -> float:
         """Weak duality: no feasible x is worth more than this, whatever y ≥ 0 is."""

@@ -1,15 +1,17 @@
 """The reserve: a bounded store of promising elements, kept beside the paper's sets.
 
 An element gets in if it weighs nearly what its rows cost at the prices y. When the reserve is full, an
-LP over it sets new prices and says which half to keep. Whatever is let go is paid for by the cover.
+LP over it sets new prices and says what to keep. Whatever is let go is paid for by the cover.
 """
 
+from statistics import median_high
 from typing import Any
 
 import msgspec
 
 from kextd.solver.cover import Cover, RowName
 from kextd.solver.elements import Element, Held, System
+from kextd.solver.search import heaviest_first
 
 DEFAULT = 4.0
 """Places in the reserve for each element of the solution."""
@@ -17,7 +19,11 @@ HEADROOM = 1200
 """The reserve is sized as if the solution had this many elements more."""
 ADMIT = 0.8
 """The share of its price that an element must weigh to get in."""
-ITERATIONS = 120
+KEEP_LEAST, KEEP_MOST = 0.35, 0.65
+"""The share of a full reserve that stays. Between the two, what the cover already pays for goes."""
+RISE = 0.02
+"""While weights rise, an element must beat its price by this much, or every one would get in."""
+STEPS = 100
 
 
 class ReserveState(msgspec.Struct, array_like=True):
@@ -67,31 +73,43 @@ class Reserve:
         system, state, constraint = self.system, self.state, self.system.constraint
         footprints = system.footprints(self.elements)
         weights = [element.weight for element in self.elements]
-        heaviest_first = sorted(range(len(weights)), key=weights.__getitem__, reverse=True)
         if not state.y:  # while the solution grows as fast as the stream, nothing need go
-            state.size = len(system.greedy(footprints, heaviest_first))
+            state.size = len(system.greedy(footprints, heaviest_first(weights)))
             if len(weights) <= 0.8 * self._capacity():
                 return
             state.y = [{} for _ in constraint.parts]
             self.cover.z = [{} for _ in constraint.parts]
 
         program = Program(constraint, footprints, streaming=True)
-        relaxed = program.relax(weights, ITERATIONS, program.vector(state.y))
-        y: Any = program.tables(relaxed.y)
-        state.y = y
-        kept = set(system.greedy(footprints, heaviest_first if system.k == 1 else relaxed.order))
-        state.size = len(kept)
-        spares = [i for i in relaxed.order if i not in kept]
+        relaxed = program.relax(weights, STEPS, program.vector(state.y))
+        y: Any = program.tables(program.reprice(weights, program.vector(self.cover.z), relaxed.y, STEPS))
+        best = system.greedy(footprints, heaviest_first(weights) if system.k == 1 else relaxed.order)
+        state.y, state.size = y, len(best)
+        if system.k > 1 and _rising(weights):
+            self.cover.raise_to(y, 1 + RISE)
+
+        chosen = set(best)
+        spares = [i for i in relaxed.order if i not in chosen]
         if not program.prices_everything:  # then the next best set is worth more than the next best prices
             spares = list(dict.fromkeys([*system.greedy(footprints, spares), *spares]))
-        kept.update(spares[: max(self._capacity() // 2 - len(kept), 0)])
-
-        for i, element in enumerate(self.elements):
-            if i not in kept:
-                # In a matroid, what heavier elements span is in no optimum, and needs no paying for.
-                if system.k > 1 or program.prices_everything:
-                    self.cover.pay(constraint, element.weight, footprints[i], y)
-                element.reserved = False
-                self.held.release(element)
+        least, most = (max(int(self._capacity() * share) - len(best), 0) for share in (KEEP_LEAST, KEEP_MOST))
+        for i in spares[most:]:
+            # In a matroid, what heavier elements span is in no optimum, and needs no paying for.
+            if system.k > 1 or program.prices_everything:
+                self.cover.pay(constraint, weights[i], footprints[i], y)
+            self._let_go(self.elements[i])
+        for i in spares[least:most]:
+            if weights[i] <= self.price(footprints[i], self.cover.z, 0):
+                self._let_go(self.elements[i])
         self.elements = [element for element in self.elements if element.reserved]
         self.cover.fold(constraint, most=2 * len(program.room) + self._capacity())
+
+    def _let_go(self, element: Element) -> None:
+        element.reserved = False
+        self.held.release(element)
+
+
+def _rising(weights: list[float]) -> bool:
+    """Whether every late arrival outweighs most early ones."""
+    quarter = len(weights) // 4
+    return quarter > 0 and min(weights[-quarter:]) > median_high(weights[:quarter])
