@@ -1,6 +1,6 @@
 """The graphic matroid: `acyclic`."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Literal
 
 from pydantic import Field
@@ -84,12 +84,12 @@ class Acyclic(Constraint[Edge]):
     def index(self) -> Index[Edge]:
         return _Forests()
 
-    def cuts(self, footprints: Sequence[Edge]) -> Iterable[Cut]:
+    def cuts(self, footprints: Sequence[Edge]) -> list[Cut]:
         """Of parallel edges, one at most."""
         parallel: dict[Edge, list[int]] = {}
         for i, edge in enumerate(footprints):
             parallel.setdefault(edge, []).append(i)
-        return (Cut(members) for members in parallel.values() if len(members) > 1)
+        return [Cut(members) for members in parallel.values() if len(members) > 1]
 
     def separate(self, footprints: Sequence[Edge], x: Sequence[float]) -> Iterator[Cut]:
         """Join nodes along the fullest edges first; n joined nodes have room for n − 1 edges."""

@@ -41,14 +41,15 @@ class Cut(NamedTuple):
     limit: int = 1
 
 
+CUT_ENTRIES = 100
+"""About the most cuts that an element may lie in, on average. A crowd would make their size quadratic."""
+
+
 class Constraint(ABC, Generic[F]):
     """A k-extendible independence system."""
 
     decimal: ClassVar[bool] = False
     """Whether it needs fractions decoded as `Decimal`, with no rounding."""
-
-    linear: ClassVar[bool] = False
-    """Whether `rows` say all there is to say, so that a set that obeys them is feasible."""
 
     @property
     def parts(self) -> Sequence["Constraint[Any]"]:
@@ -97,13 +98,17 @@ class Constraint(ABC, Generic[F]):
         table = prices[part]
         return sum(table.get(row, 0.0) * amount for row, amount in self.rows(footprint)) if table else 0.0
 
-    def cuts(self, footprints: Sequence[F]) -> Iterable[Cut]:
-        """Inequalities that these elements' conflicts give, beyond `rows`."""
-        return ()
+    def cuts(self, footprints: Sequence[F]) -> list[Cut] | None:
+        """Inequalities for just these elements that are tighter than `rows`; None if there are too many."""
+        return None
 
     def separate(self, footprints: Sequence[F], x: Sequence[float]) -> Iterable[Cut]:
-        """Cuts that the fractional set `x` breaks, where there are too many to list them all."""
-        return ()
+        """Cuts that the fractional set `x` breaks."""
+        support = [i for i, share in enumerate(x) if share > 0.01]
+        for cut in self.cuts([footprints[i] for i in support]) or ():
+            members = [support[i] for i in cut.members]
+            if sum(x[i] for i in members) > cut.limit + 0.1:
+                yield Cut(members, cut.limit)
 
     def optimum(self, footprints: Sequence[F], weights: Sequence[int]) -> list[int] | None:
         """The places of a heaviest feasible set, if this constraint alone has a fast exact method."""

@@ -60,7 +60,6 @@ class Budget(Constraint[Charge]):
     """Costs sum to at most `limit`, for each value of `per`, in exact decimal arithmetic."""
 
     decimal: ClassVar[bool] = True
-    linear: ClassVar[bool] = True
     type: Literal["budget"] = "budget"
     cost: FieldName
     limit: Amount

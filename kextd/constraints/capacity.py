@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 from functools import cached_property
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 from pydantic.dataclasses import dataclass
@@ -55,7 +55,6 @@ class _Counters:
 class Count(Constraint[Keys]):
     """At most `limit` elements."""
 
-    linear: ClassVar[bool] = True
     type: Literal["count"] = "count"
     limit: Limit
 
@@ -88,7 +87,6 @@ class Count(Constraint[Keys]):
 class Capacity(Constraint[Keys]):
     """Each key in `fields` is used by at most `limit` elements, or by as many as `limits` gives it."""
 
-    linear: ClassVar[bool] = True
     type: Literal["capacity"] = "capacity"
     fields: Annotated[list[FieldName], Field(min_length=1)]
     limit: Limit

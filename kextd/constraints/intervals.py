@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from decimal import Decimal
 from fractions import Fraction
 from functools import cached_property
@@ -11,7 +11,7 @@ from typing import ClassVar, Literal
 from pydantic.dataclasses import dataclass
 
 from kextd.constraints import values
-from kextd.constraints.base import SETTINGS, Constraint, Cut, Event, FieldName, Index, Role
+from kextd.constraints.base import CUT_ENTRIES, SETTINGS, Constraint, Cut, Event, FieldName, Index, Role
 from kextd.constraints.values import EXACT, Exact, Positive
 from kextd.errors import BadEvent, quote
 
@@ -115,7 +115,7 @@ class NoOverlap(Constraint[Interval]):
         cell, rest = divmod(top * self._cell[1], bottom * self._cell[0])
         return cell, (rest, bottom * self._cell[0])
 
-    def cuts(self, footprints: Sequence[Interval]) -> Iterable[Cut]:
+    def cuts(self, footprints: Sequence[Interval]) -> list[Cut] | None:
         """The maximal cliques, by a sweep: what is under way just before an end that follows a start."""
         sweep = sorted(
             (resource, time, starts, i)
@@ -123,15 +123,18 @@ class NoOverlap(Constraint[Interval]):
             for time, starts in ((start, True), (end, False))
         )
         under_way: dict[int, None] = {}
-        grown = False
+        cliques, entries, grown = [], 0, False
         for _, _, starts, i in sweep:
             if starts:
                 under_way[i] = None
             else:
                 if grown and len(under_way) > 1:
-                    yield Cut(list(under_way))
+                    cliques.append(Cut(list(under_way)))
+                    if (entries := entries + len(under_way)) > CUT_ENTRIES * len(footprints):
+                        return None
                 del under_way[i]
             grown = starts
+        return cliques
 
     def optimum(self, footprints: Sequence[Interval], weights: Sequence[int]) -> list[int]:
         """Weighted interval scheduling, by dynamic programming over the resources laid end to end."""

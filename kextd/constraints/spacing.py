@@ -4,7 +4,7 @@ Points are unit vectors and distances are chords, so neither the poles nor the d
 """
 
 import math
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 from itertools import product
 from typing import Annotated, Literal
@@ -13,7 +13,7 @@ from pydantic import Field
 from pydantic.dataclasses import dataclass
 
 from kextd.constraints import values
-from kextd.constraints.base import SETTINGS, Constraint, Cut, Event, FieldName, Index, Role
+from kextd.constraints.base import CUT_ENTRIES, SETTINGS, Constraint, Cut, Event, FieldName, Index, Role
 from kextd.errors import BadEvent
 
 Point = tuple[float, ...]
@@ -96,11 +96,14 @@ class Spacing(Constraint[Point]):
             if math.dist((u, v, abs(height)), (i * step, j * step, math.sqrt(max(rest, 0)))) < reach:
                 yield (axis + 3 * (height < 0), i, j), 1.0
 
-    def cuts(self, footprints: Sequence[Point]) -> Iterable[Cut]:
+    def cuts(self, footprints: Sequence[Point]) -> list[Cut] | None:
         """Cliques, grown greedily until every conflict lies in one."""
         grid = _Grid(self._chord)
         for i, point in enumerate(footprints):
             grid.add(point, i)
+        if sum(len(cube) ** 2 for cube in grid.cubes.values()) > CUT_ENTRIES * len(footprints):
+            return None
+        cliques = []
         near = [set(grid.near(point)) - {i} for i, point in enumerate(footprints)]
         uncovered = [set(others) for others in near]
         for i, rest in enumerate(uncovered):
@@ -112,7 +115,8 @@ class Spacing(Constraint[Point]):
                     common &= near[clique[-1]]
                 for member in clique:
                     uncovered[member].difference_update(clique)
-                yield Cut(clique)
+                cliques.append(Cut(clique))
+        return cliques
 
 
 def _angle(event: Event, field: str, least: int, most: int) -> float:

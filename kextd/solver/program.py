@@ -33,7 +33,7 @@ class Program:
     """A is held as three parallel arrays: `row`, `column` and `amount`.
 
     While `streaming`, the rows are those that outlast the list and so can carry a price. At the finish,
-    a constraint that is not linear gives its cuts instead, which are tighter.
+    a constraint may give its cuts instead, which are tighter.
     """
 
     def __init__(self, constraint: Constraint[Any], footprints: Sequence[Any], *, streaming: bool) -> None:
@@ -44,10 +44,10 @@ class Program:
         self.row = self.column = np.zeros(0, np.intp)
         self.amount = self.room = np.zeros(0)
         for part, pieces, names in zip(self.parts, self.pieces, self.names, strict=True):
-            if streaming or part.linear:
+            if streaming or (cuts := part.cuts(pieces)) is None:
                 self._add_rows(part, pieces, names)
             else:
-                self._add_cuts(part.cuts(pieces))
+                self._add_cuts(cuts)
 
     def _add_rows(self, part: Constraint[Any], pieces: Sequence[Any], names: dict[Hashable, int]) -> None:
         rows = [list(part.rows(piece)) for piece in pieces]

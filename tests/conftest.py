@@ -1,0 +1,54 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import brokers
+from tests.support.rig import Rig
+
+quick = settings(derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
+settings.register_profile("quick", quick, max_examples=150)
+settings.register_profile("thorough", quick, max_examples=5000, derandomize=False)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+
+@pytest.fixture(autouse=True)
+def no_settings_from_the_shell(monkeypatch):
+    for name in list(os.environ):
+        if name.startswith("KEXTD_"):
+            monkeypatch.delenv(name)
+
+
+@pytest.fixture(scope="session")
+def servers():
+    """The address of a real Apache Kafka. With none to be had, tests fail: they never skip."""
+    with brokers.any_broker() as address:
+        yield address
+
+
+@pytest.fixture
+def new_rig(request, tmp_path):
+    """Makes rigs, and at the end kills their daemons. One that was running and has logged an error fails the test."""
+    rigs = []
+
+    def make(*args, on=None, **settings):
+        # Short timers, so that tests do not sit and wait. benchmarks/failover.py measures the defaults.
+        settings = {"checkpoint__interval_seconds": 0.3} | settings
+        if "kafka__client__group_protocol" not in settings:
+            settings.setdefault(
+                "kafka__client__session_timeout_ms", 6000 if brokers.ENVIRONMENT in os.environ else 3000
+            )
+        (folder := tmp_path / str(len(rigs))).mkdir()
+        rigs.append(Rig(on or request.getfixturevalue("servers"), folder, *args, **settings))
+        return rigs[-1]
+
+    yield make
+    running = [daemon for rig in rigs for daemon in rig.daemons if daemon.process.poll() is None]
+    for rig in rigs:
+        rig.__exit__()
+    assert not [line for daemon in running for line in daemon.logged() if line["level"] == "error"]
+
+
+@pytest.fixture
+def rig(new_rig):
+    return new_rig()

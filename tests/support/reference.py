@@ -1,0 +1,126 @@
+"""Plain restatements of the constraints and of the paper, which share nothing with kextd."""
+
+import itertools
+import math
+from collections import Counter
+from fractions import Fraction
+
+import kextd
+
+
+def obeys(constraint, events):
+    match constraint:
+        case kextd.Count():
+            return len(events) <= constraint.limit
+        case kextd.Capacity():
+            uses = Counter(key for event in events for key in _keys(constraint, event))
+            return all(n <= constraint.limits.get(key, constraint.limit) for key, n in uses.items())
+        case kextd.Budget():
+            spent = Counter()
+            for event in events:
+                spent[str(event.get(constraint.per, ""))] += Fraction(str(event[constraint.cost]))
+            return all(total <= constraint.limits.get(key, constraint.limit) for key, total in spent.items())
+        case kextd.NoOverlap():
+            start, end, per = constraint.start, constraint.end, constraint.per
+            pairs = itertools.combinations(events, 2)
+            return all(a.get(per) != b.get(per) or a[end] <= b[start] or b[end] <= a[start] for a, b in pairs)
+        case kextd.Acyclic():
+            trees = {}
+            for event in events:
+                one, other = (trees.setdefault(str(event[f]), {str(event[f])}) for f in constraint.fields)
+                if one is other:
+                    return False
+                trees |= dict.fromkeys(one | other, one | other)
+            return True
+        case kextd.Spacing():
+            points = [(event[constraint.latitude], event[constraint.longitude]) for event in events]
+            return all(haversine(a, b) >= constraint.km for a, b in itertools.combinations(points, 2))
+        case kextd.Oracle():
+            return constraint.factory(events)
+
+
+def _keys(constraint, event):
+    values = [event[field] for field in constraint.fields]
+    return {str(key) for value in values for key in (value if isinstance(value, list) else [value])}
+
+
+def haversine(a, b):
+    lat_a, lon_a, lat_b, lon_b = map(math.radians, (*a, *b))
+    h = math.sin((lat_b - lat_a) / 2) ** 2 + math.cos(lat_a) * math.cos(lat_b) * math.sin((lon_b - lon_a) / 2) ** 2
+    return 2 * 6371.0088 * math.asin(min(1, math.sqrt(h)))
+
+
+def feasible(constraints, events):
+    return all(obeys(constraint, events) for constraint in constraints)
+
+
+def exact_weight(events):
+    return sum(Fraction(event["weight"]) for event in events)
+
+
+def feasible_sets(constraints, events):
+    sets = [[]]
+    for event in events:
+        sets += [[*chosen, event] for chosen in sets if feasible(constraints, [*chosen, event])]
+    return sets
+
+
+def optimum(constraints, events):
+    return max(map(exact_weight, feasible_sets(constraints, events)))
+
+
+def floor_log(base, amount):
+    """⌊log⌋, exactly."""
+    amount = Fraction(amount)
+    n = int((math.log2(amount.numerator) - math.log2(amount.denominator)) / math.log2(base)) - 2
+    while Fraction(base) ** (n + 1) <= amount:
+        n += 1
+    return n
+
+
+class Algorithm3:
+    """A set for each level, line by line."""
+
+    def __init__(self, constraints, K):
+        self.constraints, self.K, self.greedy, self.sets = constraints, K, [], {}
+
+    def offer(self, chosen, event):
+        if feasible(self.constraints, [*chosen, event]):
+            chosen.append(event)
+
+    def feed(self, event):
+        self.offer(self.greedy, event)
+        i_u = floor_log(self.K, event["weight"])
+        i_max = max([i_u, *self.sets])
+        i_min = i_max - floor_log(self.K, (2 * len(self.greedy) * self.K) ** 2)
+        lowest = min(self.sets, default=i_min)
+        self.sets = {i: list(self.sets.get(max(i, lowest), [])) for i in range(i_min, i_max + 1)}
+        for i in range(i_min, i_u + 1):
+            self.offer(self.sets[i], event)
+
+    def solution(self):
+        chosen = []
+        for i in sorted(self.sets, reverse=True):
+            for event in self.sets[i]:
+                if event not in chosen:
+                    self.offer(chosen, event)
+        return chosen
+
+
+def paper(constraints, k, events):
+    """Algorithm 1. Returns the solution, the number of levels, and the ids that are held."""
+    ell = next(n for n in itertools.count(1) if 2**n >= k)
+    groups = [Algorithm3(constraints, 2**ell) for _ in range(ell)]
+    for event in events:
+        if feasible(constraints, [event]):
+            groups[floor_log(2, event["weight"]) % ell].feed(event)
+    held = {e["id"] for group in groups for chosen in (group.greedy, *group.sets.values()) for e in chosen}
+    best = max((group.solution() for group in groups), key=lambda chosen: rounded(exact_weight(chosen)))
+    return best, sum(len(group.sets) for group in groups), held
+
+
+def rounded(amount):
+    try:
+        return float(amount)
+    except OverflowError:
+        return round(amount)
