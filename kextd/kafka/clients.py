@@ -74,6 +74,7 @@ class Clients:
                 raise KextdError(f"kafka.client_files: cannot read {name} from {path}: {cause}") from None
         for name, value in self.properties.items():
             _vet(name, value)
+        self.kip_848 = self.properties.get("group.protocol") == "consumer"
 
     def admin(self) -> AdminClient:
         return self._make(AdminClient, {}, {})  # type: ignore[no-any-return]
@@ -96,7 +97,7 @@ class Clients:
             "session.timeout.ms": min(8000, int(self.properties.get("max.poll.interval.ms", 8000))),
             "heartbeat.interval.ms": 500,
         }
-        defaults = {} if self.properties.get("group.protocol") == "consumer" else classic  # KIP-848 has the broker's
+        defaults = {} if self.kip_848 else classic  # under KIP-848 these are settings of the broker
         ours = {"group.id": self.kafka.group, "topic.metadata.refresh.interval.ms": 3000}
         return self._make(Consumer, defaults, ours)  # type: ignore[no-any-return]
 

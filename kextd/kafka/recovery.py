@@ -70,7 +70,7 @@ def reset(settings: Settings, topics: Topics, start: Start | None) -> dict[int, 
     """Drop all state and go to `start`, or with None, keep it and skip what is lost. Returns the offsets."""
     kafka = settings.kafka
     most_bytes = topics.provision()
-    if replicas := topics.members():
+    if replicas := len(topics.members()):
         raise KextdError(f"group {kafka.group} has {replicas} running replica(s); stop them first")
     topic, shards = topics.get(kafka.input_topic), topics.shards()
     everywhere = range(topic.partitions)

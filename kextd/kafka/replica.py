@@ -39,6 +39,7 @@ class Replica:
         self._owners: dict[int, Owner] = {}
         self._retired: list[Owner] = []
         self._group: Any = None
+        self._member_id: str | None = None
         self._joined = False
         self._ticked = time.monotonic()
         self._in_touch = -OUT_OF_TOUCH_SECONDS
@@ -97,6 +98,7 @@ class Replica:
                 raise KextdError(f"cannot stay in group {self.settings.kafka.group}: {self.clients.describe(error)}")
             self.clients.warn("trouble in the group", error)
         self._group = member.consumer_group_metadata()  # shards must not call the member: calls are serialised
+        self._member_id = member.memberid()
         self._raise_failures()
 
     def _raise_failures(self) -> None:
@@ -110,6 +112,8 @@ class Replica:
             try:
                 self.topics.find(self.settings.kafka.input_topic, timeout=3)
                 self._in_touch = time.monotonic()
+                if self.clients.kip_848 and not self._joined:  # it does not announce an empty assignment
+                    self._joined = self._member_id in self.topics.members() and not self.stopping
             except KafkaException:
                 self._in_touch = -OUT_OF_TOUCH_SECONDS
             self.topics.admin.poll(0)

@@ -82,14 +82,14 @@ class Topics:
         )
         return {where.partition: self.wait(future).offset for where, future in futures.items()}
 
-    def members(self) -> int:
-        """How many replicas are in the group."""
+    def members(self) -> list[str]:
+        """The member ids of the replicas in the group."""
         futures = self.admin.describe_consumer_groups([self.kafka.group], request_timeout=TIMEOUT)
         try:
-            return len(self.wait(futures[self.kafka.group]).members)
+            return [member.member_id for member in self.wait(futures[self.kafka.group]).members]
         except KafkaException as exception:
             if error_of(exception).code() == KafkaError.GROUP_ID_NOT_FOUND:
-                return 0
+                return []
             raise
 
     def shards(self) -> int:

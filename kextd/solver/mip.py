@@ -10,7 +10,7 @@ from kextd.solver.program import Program, Relaxed, Vector
 
 Status = Literal["refined", "work_limit", "time_limit", "solver_failed"]
 
-CORE = 30_000
+CORE = 1500
 """The most elements that are left to HiGHS; the others stay as they are."""
 OPTIONS: dict[str, bool | int | float] = {
     "output_flag": False,
@@ -18,7 +18,7 @@ OPTIONS: dict[str, bool | int | float] = {
     "mip_rel_gap": 1e-3,
     "mip_abs_gap": 0.0,
     "mip_max_nodes": 50,
-    "time_limit": 120.0,  # a last resort: the one limit that makes an answer depend on the machine
+    "time_limit": 60.0,  # a last resort: the one limit that makes an answer depend on the machine
 }
 _STATUS: dict[highspy.HighsModelStatus, Status] = {
     highspy.HighsModelStatus.kOptimal: "refined",

@@ -95,10 +95,18 @@ class Program:
         return np.bincount(self.column, self.amount * y[self.row], self.size)
 
     @np.errstate(all="ignore")  # weights may span all floats; what overflows only loosens the bound
-    def relax(self, weights: Sequence[float], steps: int, start: Vector | None = None) -> Relaxed:
+    def relax(
+        self,
+        weights: Sequence[float],
+        steps: int,
+        start: Vector | None = None,
+        taken: Vector | float = 0.0,
+        allowed: Vector | float = 1.0,
+    ) -> Relaxed:
+        """`taken` and `allowed` are bounds on x, for a dive."""
         scale = max(weights) or 1.0
         w = np.array(weights) / scale
-        x, y = np.zeros(self.size), np.zeros(len(self.room))
+        x, y = np.zeros(self.size) + taken, np.zeros(len(self.room))
         if start is not None:
             y[: len(start)] = np.minimum(start / scale, 1e150)
         binds = self.load(np.ones(self.size)) > self.room
@@ -107,13 +115,13 @@ class Program:
         best_y, best = y, self._dual(w, y)
         for _ in range(steps // ROUND):
             # Pock and Chambolle's diagonal steps converge for any positive scales t of x and s of y.
-            t = x + 0.1
+            t = (x + 0.1) * allowed
             load = self.load(t) + 1e-150
             s = 0.5 * binds * np.bincount(self.row, (share * t)[self.column], len(y)) / load
             tau, sigma = t / (self.cost(s) + 1e-150), s / load
             x_sum, y_sum = np.zeros_like(x), np.zeros_like(y)
             for _ in range(ROUND):
-                x, before = np.clip(x + tau * (w - self.cost(y)), 0, 1), x
+                x, before = np.clip(x + tau * (w - self.cost(y)), taken, allowed), x
                 y = np.maximum(y + sigma * (self.load(2 * x - before) - self.room), 0)
                 x_sum += x
                 y_sum += y

@@ -21,14 +21,16 @@ ADMIT = 0.8
 """The share of its price that an element must weigh to get in."""
 KEEP_LEAST, KEEP_MOST = 0.35, 0.65
 """The share of a full reserve that stays. Between the two, what the cover already pays for goes."""
-RISE = 0.02
-"""While weights rise, an element must beat its price by this much, or every one would get in."""
+RISE, LONG_RISE = 0.02, 40
+"""Once weights have risen for this many fillings, an element must beat its price by 2%, or all would get in."""
 STEPS = 100
 
 
 class ReserveState(msgspec.Struct, array_like=True):
     size: int = 0
     """The size of a good solution, when the reserve was last full."""
+    rises: int = 0
+    """For how many fillings in a row the weights have risen."""
     y: list[dict[RowName, float]] = []
     """Empty until the first element is let go."""
     cover: Cover = msgspec.field(default_factory=Cover)
@@ -85,7 +87,8 @@ class Reserve:
         y: Any = program.tables(program.reprice(weights, program.vector(self.cover.z), relaxed.y, STEPS))
         best = system.greedy(footprints, heaviest_first(weights) if system.k == 1 else relaxed.order)
         state.y, state.size = y, len(best)
-        if system.k > 1 and _rising(weights):
+        state.rises = state.rises + 1 if _rising(weights) else 0
+        if system.k > 1 and state.rises > LONG_RISE:
             self.cover.raise_to(y, 1 + RISE)
 
         chosen = set(best)

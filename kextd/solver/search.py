@@ -4,13 +4,28 @@ from collections.abc import Sequence
 from typing import Any
 
 from kextd.errors import BadEvent
-from kextd.solver.elements import System
+from kextd.solver.elements import System, total
 
 FEW = 40
 """The most elements that branch and bound is tried on."""
 NODES = 1000
 TESTS = 300_000
 """How many times local search may ask whether an element fits."""
+
+
+class Incumbent:
+    """The heaviest feasible set found so far, as places in a list of elements."""
+
+    def __init__(self, system: System, footprints: list[Any], weights: list[float], places: list[int]) -> None:
+        self.system, self.footprints, self.weights = system, footprints, weights
+        self.places, self.weight = places, total([weights[i] for i in places])
+
+    def consider(self, order: Sequence[int]) -> bool:
+        """Every candidate passes through the constraints themselves, whatever a solver said of it."""
+        places = self.system.greedy(self.footprints, order)
+        if better := (weight := total([self.weights[i] for i in places])) > self.weight:
+            self.places, self.weight = places, weight
+        return better
 
 
 def whole_numbers(weights: Sequence[float]) -> list[int]:
@@ -63,20 +78,17 @@ def _branch_and_bound(
     return best
 
 
-def exchange(system: System, footprints: Sequence[Any], weights: Sequence[float], best: list[int]) -> list[int]:
+def exchange(best: Incumbent) -> None:
     """Local search: force one outsider in, keep what still fits, refill, and keep any gain."""
-    order, whole, tests = heaviest_first(weights), whole_numbers(weights), 0
+    order, tests = heaviest_first(best.weights), 0
     improved = True
     while improved:
         improved = False
         for newcomer in order:
-            inside = set(best)
+            inside = set(best.places)
             if newcomer in inside:
                 continue
             if (tests := tests + len(order)) > TESTS:
-                return best
+                return
             others = sorted((i for i in order if i != newcomer), key=lambda i: i not in inside)
-            trial = system.greedy(footprints, [newcomer, *others])
-            if sum(whole[i] for i in trial) > sum(whole[i] for i in best):
-                best, improved = trial, True
-    return best
+            improved |= best.consider([newcomer, *others])

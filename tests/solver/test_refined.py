@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kextd
-from kextd.solver import finish, mip, search
+from kextd.solver import mip, rounding, search
 from tests.support import instances, reference
 
 TINY = 0.003  # room for three or four elements
@@ -35,7 +35,7 @@ def test_the_bound_holds_for_what_was_let_go(constraints, events, reserve):
 def test_the_bound_holds_when_it_comes_from_the_lp(constraints, events, reserve):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(search, "FEW", 0)
-        patch.setattr(finish, "STEPS", 100)
+        patch.setattr(rounding, "STEPS", 100)
         check(constraints, events, reserve)
 
 

@@ -196,7 +196,7 @@ class Rig:
         for n, event in enumerate(events):
             value = json.dumps(event).encode() if isinstance(event, dict) else event
             where = partition(n) if callable(partition) else partition
-            while len(producer) > 50_000:
+            while len(producer) > (50_000 if len(value or b"") < 10_000 else 100):
                 producer.poll(0.01)
             note = lambda error, _: error and failures.append(error)  # noqa: E731 - it is a callback
             producer.produce(topic or self.input, value, partition=where, on_delivery=note, **record)
@@ -265,3 +265,8 @@ class Rig:
     def dead_letters(self):
         """Each as its record, and its headers as a dict."""
         return [(record, dict(record.headers())) for record in self.read(self.dead)]
+
+
+def essence(solution):
+    """A solution without what depends on how it was delivered."""
+    return {name: value for name, value in solution.items() if name not in ("solution_id", "part", "parts")}

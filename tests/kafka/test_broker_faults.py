@@ -1,0 +1,73 @@
+"""A broker that is away, restarts or stalls. These tests have a node of their own."""
+
+import signal
+import time
+
+import pytest
+
+from tests.support.brokers import Cluster, free_port
+from tests.support.instances import matching
+from tests.support.rig import essence, until
+
+pytestmark = pytest.mark.xdist_group("own-broker")
+SABOTAGE = "tests.support.sabotage"
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with Cluster() as running:
+        yield running
+
+
+def test_a_broker_that_is_down_at_start_and_restarts_in_a_commit(new_rig, cluster):
+    rig, events = new_rig(on=cluster.servers), matching(500)
+    rig.send(events)
+    cluster.nodes[0].kill()
+    daemon = rig.start(SABOTAGE, "pause:commit_transaction")
+    daemon.until(lambda: daemon.logged("waiting for the broker"))
+    assert (daemon.get("/healthz")[0], daemon.get("/readyz")[0]) == (200, 503)
+    cluster.start()
+    daemon.ready()
+
+    rig.mark()
+    until(lambda: daemon.logged("sabotage"))
+    cluster.nodes[0].kill()
+    daemon.process.send_signal(signal.SIGCONT)
+    daemon.until(lambda: daemon.get("/readyz")[0] == 503)
+    cluster.start()
+    assert essence(rig.solutions()[0]) == essence(rig.solve(events)[0])
+
+
+def test_a_stall_past_the_transaction_timeout(new_rig, cluster):
+    rig = new_rig(on=cluster.servers, kafka__client__transaction_timeout_ms=2000)
+    rig.send(matching(500))
+    daemon = rig.start(SABOTAGE, "pause:send_offsets_to_transaction").active()
+    rig.mark()
+    until(lambda: daemon.logged("sabotage"))
+    with cluster.nodes[0].frozen():
+        daemon.process.send_signal(signal.SIGCONT)
+        daemon.until(lambda: daemon.get("/readyz")[0] == 503)
+        time.sleep(5)
+    assert rig.solutions()[0]["stats"]["seen"] == 500
+    assert daemon.metric("kextd_restores_total") > 1
+
+
+def test_sigterm_while_the_broker_is_frozen(new_rig, cluster):
+    rig = new_rig(on=cluster.servers, checkpoint__shutdown_seconds=2, checkpoint__interval_seconds=3600)
+    rig.send(matching(500))
+    daemon = rig.start().has_read(500)
+    with cluster.nodes[0].frozen():
+        daemon.process.terminate()
+        message = daemon.refusal()
+    assert "within 5 s" in message or "without a last checkpoint" in message
+    rig.mark()
+    rig.start()
+    assert rig.solutions()[0]["stats"]["seen"] == 500
+
+
+def test_with_no_broker_a_command_says_so_and_the_daemon_stops_cleanly(new_rig):
+    rig = new_rig(on=f"127.0.0.1:{free_port()}", partitions=0)
+    daemon = rig.start()
+    assert "kafka.bootstrap_servers" in rig.run("check", ok=False).stderr
+    daemon.until(lambda: daemon.logged("waiting for the broker"))
+    daemon.stop()

@@ -1,0 +1,57 @@
+"""`python -m tests.support.sabotage FAULT run`: the real daemon, with its producer made to misbehave.
+
+before:STEP, after:STEP   SIGKILL around that step of the first commit that carries a solution
+pause:STEP                SIGSTOP before that step of the same commit
+leak                      publish outside the transaction: a broken commit, for the checker to catch
+"""
+
+import os
+import signal
+import sys
+
+from confluent_kafka import Producer
+
+from kextd import cli
+from kextd.kafka import clients
+
+when, _, step = sys.argv.pop(1).partition(":")
+
+
+class Sabotaged:
+    spent = False
+
+    def __init__(self, config):
+        self.real, self.armed = Producer(config), False
+        self.outside = Producer({"bootstrap.servers": config["bootstrap.servers"], "log_level": 0})
+
+    def __getattr__(self, name):
+        return lambda *args, **kwargs: self.call(name, *args, **kwargs)
+
+    def produce(self, topic, **record):
+        is_checkpoint = topic.endswith(".checkpoints")
+        if when == "leak" and not is_checkpoint:
+            self.outside.produce(topic, **record)
+            self.outside.flush(10)
+            return
+        self.armed |= topic.endswith(".out")
+        kind = ("head" if record["key"] == b"head" else "chunk") if is_checkpoint else "output"
+        self.call("produce", topic, alias=kind, **record)
+
+    def call(self, name, *args, alias=None, **kwargs):
+        due = self.armed and step == (alias or name) and not Sabotaged.spent
+        if due and when != "after":
+            self.strike()
+        result = getattr(self.real, name)(*args, **kwargs)
+        if due and when == "after":
+            self.strike()
+        return result
+
+    def strike(self):
+        Sabotaged.spent = True
+        self.real.flush(10)  # so that the broker has what was produced
+        print('{"event": "sabotage", "level": "info"}', file=sys.stderr, flush=True)
+        os.kill(os.getpid(), signal.SIGSTOP if when == "pause" else signal.SIGKILL)
+
+
+clients.Producer = Sabotaged
+cli.main()
