@@ -1,0 +1,67 @@
+# Every target sets up what it needs in .venv. `make help` lists them.
+PYTHON ?= python3
+BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest
+FUZZ_SECONDS ?= 600
+
+.PHONY: help demo install test lint test-tools test-docker broker chaos fuzz bench quality lock
+
+help:
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
+
+demo: install ## the daemon on an embedded broker and real data; needs only Python
+	@$(BIN)/kextd demo
+
+install: .venv/.has-base ## kextd itself, as .venv/bin/kextd
+
+test: .venv/.has-dev ## unit, property and fault tests, on Apache Kafka
+	$(PYTEST) -n 3 --dist loadgroup
+
+lint: .venv/.has-dev ## ruff, strict mypy and the import rules
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test-tools: .venv/.has-dev .venv/.has-tools ## deploy/ and the wheel; needs prometheus, promtool and kcat
+	$(PYTEST) -n 2 -m tools
+
+test-docker: .venv/.has-dev ## builds the image, and kills it beside a Kafka container
+	tests/support/with-docker.sh $(PYTEST) -m docker
+
+broker: .venv/.has-base ## Apache Kafka on 127.0.0.1:9092 until Ctrl-C; needs Java and Maven
+	@$(BIN)/python -m tests.support.brokers 9092
+
+chaos: .venv/.has-dev ## 200 faults on three brokers, and a million stream names
+	$(PYTEST) -s -m slow
+
+fuzz: .venv/.has-dev .venv/.has-fuzz ## atheris on each decoder, for FUZZ_SECONDS each
+	for target in events markers checkpoints; do \
+	  $(BIN)/python -m tests.support.fuzz $$target -max_total_time=$(FUZZ_SECONDS) -timeout=20 || exit; \
+	done
+
+bench: .venv/.has-bench .venv-peer/.ready ## speed, memory and failover; CASES=folder adds real cases, ONLY=part picks
+	$(BIN)/python -m benchmarks.speed $(if $(CASES),--cases $(CASES)) $(ONLY)
+
+quality: .venv/.has-bench ## solution quality over CASES=folder
+	$(BIN)/python -m benchmarks.quality $(or $(CASES),$(error set CASES to a folder of cases; see docs/quality.md))
+
+lock: ## pins the newest dependencies in requirements.txt
+	$(PYTHON) -m venv --clear .venv-lock
+	.venv-lock/bin/pip install -q .
+	{ head -1 requirements.txt; .venv-lock/bin/pip freeze | grep -v '^kextd'; } > .venv-lock/pins
+	mv .venv-lock/pins requirements.txt
+
+.venv/.has-base: pyproject.toml requirements.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -c requirements.txt -e .
+	@touch $@
+
+.venv/.has-%: .venv/.has-base
+	$(BIN)/pip install -q -c requirements.txt -e '.[$*]'
+	@touch $@
+
+.venv-peer/.ready:
+	$(PYTHON) -m venv .venv-peer
+	.venv-peer/bin/pip install -q quixstreams==3.28.1
+	@touch $@

@@ -1,0 +1,58 @@
+"""The Dockerfile, the manifests and the package."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+
+from kextd import config
+from tests.support.brokers import ROOT
+
+pytestmark = pytest.mark.tools
+DEPLOY = ROOT / "deploy"
+
+
+def run(tool, *args, **options):
+    return subprocess.run([Path(sys.executable).with_name(tool), *args], check=True, **options)
+
+
+def test_the_dockerfile_passes_hadolint():
+    run("hadolint", ROOT / "Dockerfile")
+
+
+def test_the_manifests_are_valid():
+    base = DEPLOY / "kubernetes" / "base"
+    resources = yaml.safe_load((base / "kustomization.yaml").read_text())["resources"]
+    assert {path.name for path in base.glob("*.yaml")} == {"kustomization.yaml", *resources}
+    run("kubernetes-validate", "--strict", *resources, cwd=base)
+    assert config.load(base / "kextd.toml").problem.k() == 1
+
+
+def test_the_compose_stack_is_valid_and_stays_on_loopback():
+    folder = DEPLOY / "compose"
+    run("check-jsonschema", "--builtin-schema", "vendor.compose-spec", folder / "compose.yaml")
+    for service in yaml.safe_load((folder / "compose.yaml").read_text())["services"].values():
+        assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
+        assert all((folder / volume.split(":")[0]).exists() for volume in service.get("volumes", []))
+    assert config.load(folder / "kextd.toml").problem.k() == 2
+
+
+@pytest.mark.parametrize("python", os.environ.get("TEST_PYTHONS", sys.executable).split())
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_package_runs_the_demo_outside_the_checkout(tmp_path, python, source):
+    """The git case installs what is committed."""
+    target = f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        run("pip", "wheel", "-q", "--no-deps", "-w", tmp_path, ROOT)
+        (target,) = tmp_path.glob("*.whl")
+    subprocess.run([python, "-m", "venv", venv := tmp_path / "venv"], check=True)
+    subprocess.run([venv / "bin" / "pip", "install", "-q", "--no-compile", target], check=True)
+    demo = subprocess.run([venv / "bin" / "kextd", "demo"], cwd=tmp_path, check=True, capture_output=True, text=True)
+    assert "of the best possible" in demo.stdout
+    (package,) = venv.glob("lib/*/site-packages/kextd")
+    assert {"py.typed", "solution.schema.json"} <= {path.name for path in package.iterdir()}
+    shutil.rmtree(venv)
