@@ -1,5 +1,6 @@
 """The `kextd` command."""
 
+import io
 import sys
 
 import typer
@@ -25,6 +26,8 @@ for command in (
 
 def main() -> None:
     logs.configure("warning")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a user's text may not fit the locale
     try:
         app()
     except KextdError as error:

@@ -17,7 +17,8 @@ from kextd.errors import KextdError
 from kextd.solver import Total
 from kextd.streams.solutions import Solution
 
-SHOWN = 10
+SHOWN, SHOWN_FIELDS = 10, 6
+_ENCODE = msgspec.json.Encoder(decimal_format="number").encode
 _CAVEATS = {
     "work_limit": "The search used up its work limit; this is the best that it found.",
     "time_limit": "The search ran out of time; this is the best that it found.",
@@ -54,16 +55,26 @@ def summarise(solution: Solution) -> None:
     )
     if heaviest := sorted(solution.elements, key=lambda element: -element.weight)[:SHOWN]:
         terminal.say("")
-        events = (bytes(element.raw).decode()[:200] for element in heaviest)
-        rows = ((e.id, _amount(e.weight), event) for e, event in zip(heaviest, events, strict=True))
-        terminal.table(("id", "weight", "event"), rows)
+        events = [_fields(bytes(element.raw)) for element in heaviest]
+        names = list(dict.fromkeys(name for event in events for name in event))[:SHOWN_FIELDS]
+        rows = (
+            (element.id, _amount(element.weight), *(_text(event.get(name))[:40] for name in names))
+            for element, event in zip(heaviest, events, strict=True)
+        )
+        terminal.table(("element", "weight", *(name[:40] for name in names)), rows)
     if solution.size > SHOWN:
         terminal.say(f"and {solution.size - SHOWN:,} more; --json and --csv list all", "dim")
     terminal.say("")
 
 
 def _amount(total: Total) -> str:
-    return f"{Decimal(total):.6g}" if isinstance(total, int) else f"{total:,.12g}"
+    return (
+        f"{Decimal(total):.6g}"
+        if isinstance(total, int)
+        else f"{total:,.10g}"
+        if not 1e9 < total < 1e15
+        else f"{total:,.0f}"
+    )
 
 
 def _write_csv(solutions: list[Solution]) -> None:
@@ -83,11 +94,22 @@ def _write_csv(solutions: list[Solution]) -> None:
 
 
 def _fields(event: bytes) -> dict[str, Any]:
-    return json.loads(event, parse_float=Decimal, parse_int=Decimal) or {}
+    return json.loads(event, parse_float=_decimal, parse_int=_decimal) or {}
+
+
+def _decimal(text: str) -> Decimal | str:
+    try:
+        return Decimal(text)
+    except ArithmeticError:  # an exponent of twenty digits
+        return text
+
+
+def _text(value: object) -> str:
+    return value if isinstance(value, str) else "" if value is None else _ENCODE(value).decode()
 
 
 def _cell(value: object) -> object:
     """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
-    if isinstance(value, bool | list | dict):
-        return msgspec.json.Encoder(decimal_format="number").encode(value).decode()
-    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+    if isinstance(value, float | Decimal):
+        return value
+    return f"'{text}" if _FORMULA.match(text := _text(value)) else text

@@ -51,6 +51,8 @@ def solutions(settings: config.Settings, rows: Iterator[files.Row], bad: termina
         for record, error in intake.take(batch).rejected:
             bad.add(record.row.line, record.row.flaw or error)
         yield from finished()
+    if not count:
+        terminal.tell("The file has no rows.")
     for name in list(registry.open) if count else [DEFAULT_STREAM]:
         registry.end(name)
     with terminal.busy("Solving"):

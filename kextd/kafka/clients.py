@@ -77,7 +77,7 @@ class Clients:
         self.kip_848 = self.properties.get("group.protocol") == "consumer"
 
     def admin(self) -> AdminClient:
-        return self._make(AdminClient, {}, {})  # type: ignore[no-any-return]
+        return self._make(AdminClient, {}, {"enable.idempotence": None})  # type: ignore[no-any-return]
 
     def reader(self) -> Consumer:
         """A consumer for partitions that are assigned by hand. It never joins the group."""
@@ -111,7 +111,7 @@ class Clients:
         if "debug" in self.properties:
             del common["log_level"]
         ours = ours | {"bootstrap.servers": self.kafka.bootstrap_servers}
-        merged = common | defaults | self.properties | _FIXED | ours
+        merged = common | defaults | self.properties | _FIXED | ours  # None takes a property out
         config = {name: value for name, value in merged.items() if value is not None}
         try:
             return kind(config | {"error_cb": self._note, "logger": _Forward("librdkafka")})

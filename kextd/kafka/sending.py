@@ -30,7 +30,8 @@ class Sender:
             for (stream, value), partition in zip(events, cycle(partitions)):
                 record = {"key": stream.encode(), "value": value, "partition": partition}
                 io.produce(producer, self.kafka.input_topic, **record, on_delivery=self._delivered)
-                producer.poll(0)
+                if len(producer) % 500 == 0:
+                    producer.poll(0)
                 if self._failure:
                     break
         except KafkaException as exception:

@@ -1,6 +1,7 @@
 """The settings that shape a stream: `[problem]`, `[solver]` and `[limits]`."""
 
 import hashlib
+from decimal import Decimal
 from typing import Annotated, Literal
 
 import msgspec
@@ -8,6 +9,7 @@ from pydantic import BaseModel, Field, PositiveFloat, PositiveInt
 
 from kextd.constraints import AnyConstraint, intersect
 from kextd.constraints.base import SETTINGS, FieldName, Role
+from kextd.constraints.values import EXACT
 from kextd.solver import reserve
 
 DEFAULT_STREAM = "default"
@@ -45,8 +47,18 @@ class Problem(Section):
         stated = self.model_dump(exclude_defaults=True)
         for constraint, settings in zip(self.constraints, stated["constraints"], strict=True):
             settings["type"] = constraint.type
-        text = msgspec.json.encode(stated, order="sorted", enc_hook=lambda f: f"{f.__module__}:{f.__qualname__}")
+        text = msgspec.json.encode(_canonical(stated), order="sorted")
         return hashlib.sha256(text).hexdigest()[:16]
+
+
+def _canonical(value: object) -> object:
+    if isinstance(value, dict):
+        return {key: _canonical(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_canonical, value))
+    if isinstance(value, Decimal):
+        return value.normalize(EXACT)
+    return f"{value.__module__}:{getattr(value, '__qualname__', '')}" if callable(value) else value
 
 
 class SolverOptions(Section):

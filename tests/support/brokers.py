@@ -75,6 +75,8 @@ def node_properties(number, ports, controller_ports):
         "transaction.abort.timed.out.transaction.cleanup.interval.ms": 1000,
         "group.initial.rebalance.delay.ms": 0,
         "group.min.session.timeout.ms": 1000,
+        "broker.heartbeat.interval.ms": 500,
+        "broker.session.timeout.ms": 4000 if replicas > 1 else 9000,
         "log.cleaner.backoff.ms": 500,
         "log.cleaner.dedupe.buffer.size": 8 * 2**20,
     }

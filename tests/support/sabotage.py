@@ -2,7 +2,7 @@
 
 before:STEP, after:STEP   SIGKILL around that step of the first commit that carries a solution
 pause:STEP                SIGSTOP before that step of the same commit
-leak                      publish outside the transaction: a broken commit, for the checker to catch
+leak:STEP                 publish outside the transaction, and SIGKILL before that step: a broken commit
 """
 
 import os
@@ -29,11 +29,11 @@ class Sabotaged:
 
     def produce(self, topic, **record):
         is_checkpoint = topic.endswith(".checkpoints")
+        self.armed |= topic.endswith(".out")
         if when == "leak" and not is_checkpoint:
             self.outside.produce(topic, **record)
             self.outside.flush(10)
             return
-        self.armed |= topic.endswith(".out")
         kind = ("head" if record["key"] == b"head" else "chunk") if is_checkpoint else "output"
         self.call("produce", topic, alias=kind, **record)
 

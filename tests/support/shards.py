@@ -14,13 +14,14 @@ ANYTHING = Problem(id="id", stream="s", constraints=[kextd.Count(limit=1000)])
 
 
 class Streams:
-    def __init__(self, problem=ANYTHING, reserve=None, keyed=False, **limits):
+    def __init__(self, problem=ANYTHING, reserve=None, keyed=False, decoder=None, **limits):
         self.problem, self.reserve, self.keyed, self.limits = problem, reserve, keyed, Limits(**limits)
         self.logs, self.stored, self.rejected, self.solutions = {}, {}, [], []
+        self.decoder = decoder or Decoder(problem, self.limits.max_record_bytes)
         self._open({})
 
     def _open(self, positions):
-        self.registry = Registry(Decoder(self.problem, self.limits.max_record_bytes), self.reserve, self.limits)
+        self.registry = Registry(self.decoder, self.reserve, self.limits)
         self.registry.positions = positions
         self.intake = Intake(self.registry, lambda record: str(record.offset()), keyed=self.keyed)
 

@@ -18,21 +18,26 @@ def read(path: Path, roles: dict[str, Role], dialect: Dialect) -> Iterator[Row]:
     cannot be read without a guess.
     """
     with text.opened(path, dialect.encoding) as source:
-        blank = 0
+        above, start = 0, ""
         while (first := source.read(1)).isspace():
-            blank += first == "\n"
-        kind = dialect.format or _kind(path, first)
-        if kind == "json":
-            yield from documents.array(source, first, blank + 1)
+            above += first == "\n"
+        if first == "[":  # an array of events, or a line that merely starts with a bracket?
+            while (second := source.read(1)).isspace():
+                start += second
+            start += second
+        kind = dialect.format or _kind(path, first + start.lstrip())
+        lines = chain(["\n"] * above, text.lines(source, first + start))
+        if kind != "csv":
+            rows = documents.array(source, first + start, above + 1) if kind == "json" else documents.lines(lines)
+            yield from documents.with_iso_times(rows, roles, dialect)
         elif first:
-            lines = chain(["\n"] * blank, text.lines(source, first))
-            yield from documents.lines(lines) if kind == "jsonl" else tables.rows(lines, roles, dialect)
+            yield from tables.rows(lines, roles, dialect)
 
 
-def _kind(path: Path, first: str) -> str:
+def _kind(path: Path, start: str) -> str:
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix in (".csv", ".tsv", ".tab"):
         return "csv"
-    if first == "{" or suffix in (".jsonl", ".ndjson"):
-        return "jsonl"
-    return "json" if first == "[" else "csv"
+    if start in ("[{", "[]") or (suffix == ".json" and start.startswith("[")):
+        return "json"
+    return "jsonl" if start == "{" or suffix in (".json", ".jsonl", ".ndjson") else "csv"

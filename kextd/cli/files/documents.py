@@ -3,11 +3,17 @@
 import json
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import TextIO
 
-from kextd.cli.files.rows import MOST_CHARACTERS, Row
+import msgspec
+
+from kextd.cli.files import spellings
+from kextd.cli.files.rows import MOST_CHARACTERS, Dialect, Row
 from kextd.cli.files.text import utf8
-from kextd.errors import KextdError
+from kextd.constraints import values
+from kextd.constraints.base import Role
+from kextd.errors import BadEvent, KextdError
 
 _SPACE = re.compile(r"\s*")
 _SKIP = json.JSONDecoder(parse_int=len, parse_float=len, strict=False).raw_decode
@@ -19,11 +25,11 @@ def lines(source: Iterable[str]) -> Iterator[Row]:
             yield Row(number, utf8(text, number))
 
 
-def array(source: TextIO, first: str, line: int) -> Iterator[Row]:
-    """The items of an array, holding no more than a window of the file. `first` has been read already."""
-    if first != "[":
+def array(source: TextIO, start: str, line: int) -> Iterator[Row]:
+    """The items of an array, holding no more than a window of the file. `start` has been read already."""
+    if not start.startswith("["):
         raise KextdError(f"line {line}: a JSON array starts with [; for one object a line, use --format jsonl")
-    window, at = "", 0
+    window, at = start[1:], 0
 
     def more() -> bool:
         nonlocal window, at
@@ -59,3 +65,29 @@ def array(source: TextIO, first: str, line: int) -> Iterator[Row]:
             raise KextdError(f"line {line}: the array has neither a comma nor its closing ] here")
     if move(at + 1):
         raise KextdError(f"line {line}: text follows the array; for one event a line, use --format jsonl")
+
+
+def with_iso_times(rows: Iterator[Row], roles: dict[str, Role], dialect: Dialect) -> Iterator[Row]:
+    """Respell the dates that the daemon would not read. Any other row stays byte for byte."""
+    fields = [field for field, role in roles.items() if role == "time"]
+    dates = spellings.Habit(spellings.date, "--dates", dialect.dates)
+
+    def respell(row: Row) -> Row:
+        with suppress(msgspec.DecodeError, RecursionError):
+            event, changes = msgspec.json.decode(row.value, type=dict[str, msgspec.Raw]), {}
+            for field in fields:
+                cell = msgspec.json.decode(event.get(field, b"null"))
+                if isinstance(cell, str) and not _is_moment(cell) and (iso := dates.read(cell.strip(), row.line)):
+                    changes[field] = iso
+            if changes:
+                return Row(row.line, msgspec.json.encode(event | changes))
+        return row
+
+    return spellings.settled(rows, respell, respell) if fields else rows
+
+
+def _is_moment(text: str) -> bool:
+    with suppress(BadEvent):
+        values.moment(text, "")
+        return True
+    return False

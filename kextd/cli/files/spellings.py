@@ -2,11 +2,18 @@
 
 import calendar
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from datetime import datetime
+from itertools import chain, islice, tee
+from typing import TypeVar
 
 from kextd.errors import KextdError, quote
+
+T = TypeVar("T")
+U = TypeVar("U")
+LOOK_AHEAD = 100_000
+"""How many rows are searched for one that settles a cell with two readings."""
 
 Readings = dict[str, str]
 """What a cell means, in JSON's or ISO's spelling, under each habit that it fits."""
@@ -82,3 +89,24 @@ class Habit:
             ways = " or ".join(f"{meaning} ({self.option} {habit})" for habit, meaning in found.items())
             raise Undecided(f"line {line}: {quote(text)} may mean {ways}, and no other row tells. Give the option")
         return next(iter(found.values()), None)
+
+
+def settled(rows: Iterator[T], read: Callable[[T], U], last_resort: Callable[[T], U]) -> Iterator[U]:
+    """Read each row. One with two readings is read by what the rows after it show, or else by `last_resort`."""
+    while (row := next(rows, None)) is not None:
+        try:
+            yield read(row)
+        except Undecided:
+            rows, ahead = tee(rows)
+            result = _look_ahead(row, islice(ahead, LOOK_AHEAD), read)
+            del ahead  # or it would keep every later row in memory
+            yield last_resort(row) if result is None else result
+
+
+def _look_ahead(row: T, ahead: Iterator[T], read: Callable[[T], U]) -> U | None:
+    for other in chain([row], ahead):
+        with suppress(Undecided):
+            read(other)
+        with suppress(Undecided):
+            return read(row)
+    return None

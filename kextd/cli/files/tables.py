@@ -5,8 +5,7 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from itertools import chain, islice, tee
+from itertools import chain, islice
 from typing import Any
 
 import msgspec
@@ -21,10 +20,9 @@ from kextd.errors import KextdError, quote
 DELIMITERS = ",;\t|"
 TITLE_LINES = 50
 """How far down the header may be."""
-LOOK_AHEAD = 100_000
-"""How many rows are searched for one that settles a cell with two readings."""
 
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]*")
+_PLAIN = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
 Cells = tuple[int, list[str]]
 
 
@@ -34,13 +32,7 @@ def rows(lines: Iterator[str], roles: dict[str, Role], dialect: Dialect) -> Iter
     above, header, delimiter = _find_header(lines, roles, delimiters)
     cells = _cells(chain([header], lines), delimiter, above)
     table = _Table(_columns(next(cells), roles), roles, delimiter, dialect)
-    while row := next(cells, None):
-        try:
-            yield table.row(*row)
-        except Undecided:
-            cells, ahead = tee(cells)
-            yield table.settle(row, islice(ahead, LOOK_AHEAD))
-            del ahead
+    return spellings.settled(cells, table.row, table.last_resort)
 
 
 def _cells(lines: Iterable[str], delimiter: str, above: int) -> Iterator[Cells]:
@@ -102,7 +94,8 @@ class _Table:
         self.numbers = Habit(spellings.number, "--decimal", dialect.decimal)
         self.dates = Habit(spellings.date, "--dates", dialect.dates)
 
-    def row(self, line: int, cells: list[str]) -> Row:
+    def row(self, row: Cells) -> Row:
+        line, cells = row
         if any(cells[len(self.columns) :]):
             flaw = f"has {len(cells)} cells, and the header has {len(self.columns)}"
             return Row(line, utf8(self.delimiter.join(cells), line), flaw)
@@ -128,7 +121,7 @@ class _Table:
 
     def _convert(self, text: str, role: Role, line: int) -> msgspec.Raw | str:
         """Text that is no number under any habit stays text, and is rejected where it is read."""
-        if _PLAIN_INTEGER.fullmatch(text):
+        if (_PLAIN if self.numbers.settled == "point" else _PLAIN_INTEGER).fullmatch(text):
             return msgspec.Raw(text)
         if (number := self.numbers.read(text, line)) is not None:
             return msgspec.Raw(number)
@@ -136,15 +129,9 @@ class _Table:
             raise ValueError(f"{quote(text)} does not fit the file's decimal {self.numbers.settled}; see --decimal")
         return (role == "time" and self.dates.read(text, line)) or text
 
-    def settle(self, row: Cells, ahead: Iterable[Cells]) -> Row:
-        """Read a row that has two readings, by what the rows after it show."""
-        for other in chain([row], ahead):
-            with suppress(Undecided):
-                self.row(*other)
-            with suppress(Undecided):
-                return self.row(*row)
-        if self.delimiter == "," and self.numbers.settled is None:
-            numeric = (cell for name, cell in zip(self.columns, row[1], strict=False) if name in dict(self.converted))
-            if not any("," in cell for cell in numeric):
-                self.numbers.settled = "point"  # 1.234 in a file of commas is what it seems
-        return self.row(*row)
+    def last_resort(self, row: Cells) -> Row:
+        """In a file of commas, 1.234 is what it seems. Anything else with two readings needs an option."""
+        numbers = (cell for name, cell in zip(self.columns, row[1], strict=False) if name in dict(self.converted))
+        if self.delimiter == "," and not any("," in cell and spellings.number(cell) for cell in numbers):
+            self.numbers.settled = self.numbers.settled or "point"
+        return self.row(row)

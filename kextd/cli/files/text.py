@@ -53,6 +53,8 @@ def _encoding(start: bytes, stated: str | None) -> str:
 
 def lines(source: TextIO, start: str) -> Iterator[str]:
     """The lines, of which `start` has been read already."""
+    *whole, start = start.split("\n")
+    yield from (line + "\n" for line in whole)
     while line := start + source.readline(MOST_CHARACTERS):
         if len(line) >= MOST_CHARACTERS:
             raise KextdError(f"a line is longer than the limit of {MOST_CHARACTERS:,} characters")

@@ -1,0 +1,52 @@
+"""What a release stored or published opens in every later one. Never regenerate these fixtures: add new ones."""
+
+import json
+from pathlib import Path
+
+import msgspec
+import pytest
+
+import kextd
+from kextd import config
+from kextd.kafka import recovery
+from kextd.kafka.checkpoints import Checkpoint
+from tests.support import fuzz
+from tests.support.shards import Streams
+
+FORMAT_1 = Path(__file__).parent / "fixtures" / "format-1"
+
+
+def test_a_checkpoint_of_format_1_opens_whole():
+    """It holds an open stream with prices, one that waits on a marker, a waiting peek, and an ended name."""
+    settings, checkpoint = config.load(FORMAT_1 / "kextd.toml"), Checkpoint()
+    entries = checkpoint.load(msgspec.msgpack.decode((FORMAT_1 / "checkpoint.msgpack").read_bytes()))
+    recovery.check_problem(settings, checkpoint.head)
+    streams = Streams(settings.problem, settings.solver.reserve)
+    streams.stored = {serial: b"".join(chunks) for serial, chunks in entries.items()}
+    streams.restart().write(kextd.marker("end", "ended"), kextd.marker("end", "open")).read()
+
+    published = list(kextd.read_solutions((FORMAT_1 / "solutions.jsonl").read_bytes().splitlines()))
+    assert [(s.stream, s.trigger) for s in published] == [("waiting", "end"), ("open", "peek"), ("open", "end")]
+    for now, then in zip(streams.publish(), published, strict=True):
+        assert (now.stream, now.trigger, now.stats) == (then.stream, then.trigger, then.stats)
+        assert now.weight == pytest.approx(then.weight, rel=0.01)
+        assert now.upper_bound >= then.weight
+
+
+def test_a_solution_of_format_1_is_joined_and_a_newer_one_is_refused():
+    parts = (FORMAT_1 / "solutions.jsonl").read_bytes().splitlines()
+    solutions = list(kextd.read_solutions(parts))
+    assert len(parts) > len(solutions)
+    assert all(len(solution.elements) == solution.size > 0 for solution in solutions)
+    assert list(kextd.read_solutions(parts[1:])) == solutions[1:]  # a reader that began mid-solution
+    with pytest.raises(kextd.KextdError, match="format 2"):
+        next(kextd.read_solutions([json.dumps({"format": 2}).encode()]))
+
+
+@pytest.mark.parametrize("name", fuzz.TARGETS)
+def test_the_fuzz_targets_hold_on_their_seeds_cut_short_or_with_a_byte_changed(name):
+    target, seeds = fuzz.TARGETS[name]
+    for seed in seeds:
+        for at in range(0, len(seed), 3):
+            target(seed[:at])
+            target(seed[:at] + b"\xff" + seed[at + 1 :])
