@@ -1,0 +1,75 @@
+"""The docs say what the code does."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+
+import jsonschema
+import msgspec
+import pytest
+
+import kextd
+from kextd.config import Settings
+from kextd.metrics import Metrics
+from kextd.streams.options import Limits
+from tests.support import rig as rigs
+from tests.support.brokers import ROOT
+
+DOCS = ROOT / "docs"
+RECIPES = {section.split("\n")[0]: section for section in (DOCS / "recipes.md").read_text().split("\n## ")[1:]}
+
+
+def block(text, language):
+    found = re.search(rf"```{language}\n(.*?)```", text, re.DOTALL)
+    return found[1] if found else ""
+
+
+@pytest.mark.parametrize("title", [title for title, text in RECIPES.items() if "```toml" in text])
+def test_a_recipe_chooses_what_it_says(title, tmp_path):
+    for name, language in ("kextd.toml", "toml"), ("events.csv", "csv"), ("rules.py", "python"):
+        (tmp_path / name).write_text(block(RECIPES[title], language))
+    solved = rigs.kextd("solve", "events.csv", "--json", cwd=tmp_path, env=rigs.environment() | {"PYTHONPATH": "."})
+    solution = json.loads(solved.stdout)
+    assert sorted(e["id"] for e in solution["elements"]) == re.findall(r"`(\w+)`", RECIPES[title].split("Chosen:")[1])
+    jsonschema.validate(solution, json.loads((ROOT / "kextd" / "solution.schema.json").read_text()))
+
+
+@pytest.mark.parametrize(("language", "chosen"), [pytest.param("sh", "a", marks=pytest.mark.tools), ("python", "d")])
+def test_the_producers_reach_the_daemon(new_rig, language, chosen):
+    rig, script = (
+        new_rig(block(RECIPES["Ad allocation"], "toml")),
+        block(RECIPES["Producing events and markers"], language),
+    )
+    interpreter = sys.executable if language == "python" else "sh"
+    subprocess.run(
+        [interpreter, "-c", script], env=os.environ | {"BROKER": rig.servers, "TOPIC": rig.input}, check=True
+    )
+    rig.start()
+    assert [element["id"] for element in rig.solutions()[0]["elements"]] == [chosen]
+
+
+def test_the_python_example_runs():
+    subprocess.run([sys.executable, "-c", block(RECIPES["The solver without Kafka"], "python")], check=True)
+
+
+def test_the_schema_is_that_of_the_message():
+    shipped = json.loads((ROOT / "kextd" / "solution.schema.json").read_text())
+    assert shipped == {"$schema": shipped["$schema"]} | msgspec.json.schema(kextd.Solution)
+
+
+def test_every_metric_and_setting_is_documented():
+    metrics, settings = (DOCS / "metrics.md").read_text(), (DOCS / "configuration.md").read_text()
+    for family in Metrics(Limits(), list, bool).registry.collect():
+        if family.name.startswith("kextd"):
+            assert re.search(rf"`{family.name}\S*` \| {re.escape(family.documentation)}", metrics), family.name
+    for section, field in Settings.model_fields.items():
+        for key in field.annotation.model_fields:
+            assert f"`{section}.{key}`" in settings
+
+
+def test_links_lead_somewhere():
+    for page in ROOT / "README.md", *DOCS.glob("*.md"):
+        for target in re.findall(r"]\(([^)#:]+)[)#]", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
