@@ -1,0 +1,220 @@
+"""`make bench`: speed, memory and failover on Apache Kafka. Every target is a ratio within one run."""
+
+import argparse
+import gc
+import time
+import tomllib
+import tracemalloc
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+
+import kextd
+from benchmarks import runs, workloads
+from benchmarks.report import chart, header, row
+from kextd import config
+from kextd.cli import files
+from kextd.streams.options import Problem
+from tests.support.brokers import any_broker
+from tests.support.rig import Rig
+
+MODES = "paper", "refined"
+EVENTS = 10_000_000
+ROUNDS = 3
+
+
+def fill_bids(rig: Rig, count: int, order: str = "shuffled", partitions: int = 1, sides: int = workloads.SIDES) -> None:
+    """Keyed by buyer, which the peer needs."""
+    runs.fill(rig, workloads.bids(count, order, sides), lambda _, value: value.split(b'"', 6)[5], partitions)
+
+
+def micros(seconds: float, count: int) -> str:
+    return f"{seconds / count * 1e6:.2f}"
+
+
+def main_workload(servers: str) -> None:
+    with runs.topic(servers, workloads.PROBLEM) as rig:
+        fill_bids(rig, EVENTS // 10)
+        rig.mark("default")
+        short = {mode: runs.kextd(rig, mode) for mode in MODES}
+    with runs.topic(servers, workloads.PROBLEM) as rig:
+        fill_bids(rig, EVENTS)
+        rig.mark("default")
+        floors, long = [], {mode: [] for mode in MODES}
+        for _ in range(ROUNDS):  # in turns, so that a noisy machine treats all alike
+            for mode in MODES:
+                floors.append(runs.floor(rig, EVENTS))
+                long[mode].append(runs.kextd(rig, mode))
+        peer = runs.peer(rig, EVENTS)
+    floor = median(floors)
+    seconds = {mode: median(run.seconds for run in long[mode]) for mode in MODES}
+
+    def with_range(times: list[float]) -> str:
+        return f"{micros(median(times), EVENTS)} ({micros(min(times), EVENTS)}–{micros(max(times), EVENTS)})"
+
+    header("program", "µs an event (range)", "of the floor's throughput", "times the peer's", "time in checkpoints")
+    row("floor", with_range(floors), 1, f"{peer / floor:.1f}", "")
+    for mode in MODES:
+        share = median(run.checkpoint_share for run in long[mode])
+        times = with_range([run.seconds for run in long[mode]])
+        row(mode, times, f"{floor / seconds[mode]:.2f}", f"{peer / seconds[mode]:.1f}", f"{share:.1%}")
+    row("peer", micros(peer, EVENTS), f"{floor / peer:.2f}", 1, "")
+
+    header("mode", "peak RSS, 1M events", "10M events", "ratio", "µs an event, 1M to 5M", "5M to 9M")
+    with chart("memory", 3) as figure:
+        axes = figure.subplots()
+        for mode in MODES:
+            peak = max(run.peak_mb for run in long[mode])
+            marks = [np.interp([1e6, 5e6, 9e6], *np.array(run.samples).T[1::-1]) for run in long[mode]]
+            halves = [micros(half, 4_000_000) for half in np.median(np.diff(marks), axis=0)]
+            row(mode, f"{short[mode].peak_mb:.0f} MB", f"{peak:.0f} MB", f"{peak / short[mode].peak_mb:.2f}", *halves)
+            _, read, resident = np.array(long[mode][0].samples).T
+            axes.plot(read / 1e6, resident, label=mode)
+        axes.set(xlabel="million events read", ylabel="resident memory, MB", ylim=(0, 250))
+        axes.legend(frameon=False)
+
+    header("order of weights", "mode", "µs an event", "times shuffled", "peak RSS")
+    for order, count in ("rising", EVENTS), ("leaping", EVENTS // 10):
+        with runs.topic(servers, workloads.PROBLEM) as rig:
+            fill_bids(rig, count, order)
+            rig.mark("default")
+            for mode in MODES:
+                run, shuffled = runs.kextd(rig, mode), seconds[mode] if count == EVENTS else short[mode].seconds
+                cells = micros(run.seconds, count), f"{run.seconds / shuffled:.1f}", f"{run.peak_mb:.0f} MB"
+                row(f"{order}, {count // 10**6}M events", mode, *cells)
+
+
+def others(servers: str, cases: Path | None) -> None:
+    def compare(name: str, rig: Rig, count: int, shape: str = "typed", solutions: int = 1) -> None:
+        floor, timed = runs.floor(rig, count, shape), [runs.kextd(rig, mode, solutions) for mode in MODES]
+        times = [micros(seconds, count) for seconds in (floor, *(run.seconds for run in timed))]
+        row(name, f"{count:,}", *times, f"{timed[1].peak_mb:.0f} MB")
+
+    header("workload", "events", "floor, µs an event", "paper", "refined", "refined's peak RSS")
+    with runs.topic(servers, workloads.PROBLEM, 12) as rig:
+        fill_bids(rig, EVENTS, partitions=12)
+        rig.mark("default")
+        compare("main, on 12 partitions", rig, EVENTS)
+    with runs.topic(servers, workloads.PROBLEM_WITH_STREAMS) as rig:
+        runs.fill(rig, workloads.bids(2_000_000, streams=100_000), lambda *_: None)
+        runs.fill(rig, (kextd.marker("end", f"a{n}") for n in range(100_000)), lambda *_: None)
+        compare("100,000 streams of 20, all open at once", rig, 2_000_000, solutions=100_000)
+    for path in sorted(cases.glob("*/kextd.toml")) if cases else ():
+        rows = files.read(path.with_name("events.csv.gz"), config.load(path).problem.roles(), files.Dialect())
+        values = [event.value for event in rows]
+        with runs.topic(servers, path.read_text()) as rig:
+            runs.fill(rig, values, lambda *_: None)
+            rig.mark("default")
+            compare(path.parent.name, rig, len(values), "dict")
+
+
+def large_state(servers: str) -> None:
+    header("mode", "held", "reading 10M events", "time in checkpoints", "checkpoint", "restore", "restore / reading")
+    with runs.topic(servers, workloads.PROBLEM, solver__mode="paper") as rig:
+        fill_bids(rig, EVENTS, sides=250_000)
+        daemon = rig.start().active()
+        runs.watch(daemon, lambda: daemon.metric("kextd_events_total") >= EVENTS)
+        reading = time.time() - runs.logged_at(daemon, "restored")
+        share = daemon.metric("kextd_checkpoint_duration_seconds_sum") / reading
+        held, size = daemon.checkpointed().metric("kextd_held_elements"), daemon.metric("kextd_checkpoint_bytes")
+        daemon.stop()
+        restore = (again := rig.start().active()).metric("kextd_restore_duration_seconds_sum")
+        again.stop()
+        cells = (
+            f"{reading:.1f} s",
+            f"{share:.1%}",
+            f"{size / 1e6:.0f} MB",
+            f"{restore:.1f} s",
+            f"{restore / reading:.2f}",
+        )
+        row("paper", f"{held:,.0f}", *cells)
+
+
+def elements(_: str) -> None:
+    """In one process, with no broker."""
+    constraints = Problem(**tomllib.loads(workloads.PROBLEM)["problem"]).constraints
+    header("mode", "held", "bytes an element beyond its event")
+    for mode in MODES:
+        snapshot = (
+            kextd.Solver(constraints, weight="price", id="id", mode=mode).extend(workloads.bids(500_000)).snapshot()
+        )
+        solver = kextd.Solver(constraints, weight="price", id="id", mode=mode)
+        tracemalloc.start()
+        held = solver.resume(snapshot)._stream.selection.held
+        gc.collect()
+        used = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+        row(mode, f"{len(held):,}", f"{(used - held.event_bytes) / len(held):.0f}")
+
+    header("levels", "µs for `Solver.add` to pass over an event")
+    event = b'{"weight":1.5}'
+    full = [kextd.Solver([kextd.Count(limit=n)], mode="paper").extend([event] * n) for n in (1, 1000, 500_000)]
+    times = {solver: [] for solver in full}
+    for solver in full * 9:
+        began = time.perf_counter()
+        solver.extend([event] * 50_000)
+        times[solver].append(time.perf_counter() - began)
+    for solver in full:
+        row(solver._stream.selection.levels(), micros(median(times[solver]), 50_000))
+
+
+def scale_out(servers: str) -> None:
+    count, cpu = 6_000_000, {}
+    for replicas in 1, 2:
+        with runs.topic(servers, workloads.PROBLEM, 12, kafka__layout="keyed", solver__mode="paper") as rig:
+            # An open transaction holds the backlog back until every replica has its shards.
+            (
+                gate := rig.new_producer(**{"transactional.id": rig.input, "transaction.timeout.ms": 600_000})
+            ).init_transactions(30)
+            gate.begin_transaction()
+            rig.send([b"gate"] * 12, lambda n: n, gate)
+            runs.fill(rig, workloads.bids(count), lambda n, _: b"a%d" % (n % 12), 12)
+            daemons = [rig.start() for _ in range(replicas)]
+            for daemon in daemons * 2:
+                daemon.active(12 // replicas)
+
+            def total(name: str, daemons: list[runs.Daemon] = daemons) -> float:
+                return sum(daemon.metric(name) for daemon in daemons)
+
+            before = total("process_cpu_seconds_total")
+            gate.abort_transaction(30)
+            runs.watch(daemons[0], lambda: total("kextd_events_total") >= count)
+            cpu[replicas] = total("process_cpu_seconds_total") - before
+    header("replicas, layout keyed", "CPU µs an event", "times one replica's")
+    for replicas, seconds in cpu.items():
+        row(replicas, micros(seconds, count), f"{seconds / cpu[1]:.2f}")
+
+
+def failover(servers: str) -> None:
+    header("signal", "seconds until the standby works, in three trials")
+    with runs.topic(servers, workloads.PROBLEM) as rig:
+        fill_bids(rig, 200_000)
+        active = rig.start().has_read(200_000).checkpointed()
+        for name, send in ("SIGKILL", "kill"), ("SIGTERM", "terminate"):
+            seconds = []
+            for _ in range(3):
+                standby = rig.start().ready()
+                began = time.monotonic()
+                getattr(active.process, send)()
+                active = standby.active()
+                seconds.append(f"{time.monotonic() - began:.1f}")
+            row(name, ", ".join(seconds))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=Path)
+    parser.add_argument("parts", nargs="*", help="main others large elements scale failover; all by default")
+    arguments = parser.parse_args()
+    parts = {
+        "main": main_workload,
+        "others": lambda servers: others(servers, arguments.cases),
+        "large": large_state,
+        "elements": elements,
+        "scale": scale_out,
+        "failover": failover,
+    }
+    with any_broker() as broker:
+        for part in arguments.parts or parts:
+            parts[part](broker)
