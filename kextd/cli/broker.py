@@ -11,7 +11,7 @@ from typer import Option
 
 from kextd import config
 from kextd.cli import files, options, output, terminal
-from kextd.cli.outgoing import Outgoing
+from kextd.cli.outgoing import Outgoing, count_sendable
 from kextd.errors import KextdError, quote
 from kextd.kafka import lookup, recovery
 from kextd.kafka.sending import ANY_PARTITION, Sender
@@ -23,7 +23,7 @@ from kextd.streams.options import DEFAULT_STREAM
 def send(
     file: options.File,
     config_path: options.Config = None,
-    stream: Annotated[str | None, Option(help="Put every row in this stream.")] = None,
+    stream: Annotated[str | None, Option(help="Put every row in this stream.", callback=options.valid_name)] = None,
     end: Annotated[bool, Option("--end", help="Then end the streams that the file has.")] = False,
     spread: Annotated[bool, Option("--spread", help="Deal rows over all partitions; order is lost.")] = False,
     format: options.Format = None,
@@ -42,9 +42,8 @@ def send(
     def rows(doing: str, total: int | None = None) -> Iterator[files.Row]:
         return terminal.progress(files.read(file, outgoing.roles, dialect), doing, total)
 
-    # A file is read through first, so that a fault in its last line does not leave half of it sent.
-    total = sum(1 for _ in rows("Checking")) if file.is_file() else None
     with connected(settings.kafka) as topics:
+        total = count_sendable(rows("Checking"), topics.clients.most_bytes) if file.is_file() else None
         sender = Sender(topics)
         sender.send(outgoing.records(rows("Sending", total)), range(sender.partitions) if spread else [ANY_PARTITION])
         outgoing.bad.close("sent, for the daemon to put in the dead-letter topic")
@@ -98,7 +97,7 @@ def result(
             "Is `kextd run` running, and was the stream ended? --wait SECONDS waits for it"
         )
     if not current:
-        terminal.tell("The daemon has not caught up in time: a newer solution may be on its way.")
+        terminal.tell("The daemon is not known to have caught up: a newer solution may be on its way.")
     output.show([solution], as_json, as_csv)
 
 

@@ -7,11 +7,19 @@ from typer import Argument, Option
 
 from kextd.cli.files import Dialect
 from kextd.errors import KextdError
+from kextd.streams.options import MAX_NAME
+
+
+def valid_name(stream: str | None) -> str | None:
+    if stream is not None and (not 0 < len(stream) <= MAX_NAME or stream != stream.encode(errors="ignore").decode()):
+        raise KextdError(f"--stream takes 1 to {MAX_NAME} characters of UTF-8")
+    return stream
+
 
 Config = Annotated[
     Path | None, Option("--config", "-c", envvar="KEXTD_CONFIG", help="The TOML file.", show_default="./kextd.toml")
 ]
-StreamName = Annotated[str, Option("--stream", help="The stream's name.")]
+StreamName = Annotated[str, Option("--stream", help="The stream's name.", callback=valid_name)]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 AsCsv = Annotated[bool, Option("--csv", help="Print the chosen elements as CSV.")]
 

@@ -7,7 +7,7 @@ import msgspec
 
 from kextd.cli import files, terminal
 from kextd.config import Settings
-from kextd.errors import BadEvent
+from kextd.errors import BadEvent, KextdError
 from kextd.streams import markers
 from kextd.streams.decoding import MARK, Decoder
 from kextd.streams.options import DEFAULT_STREAM
@@ -44,6 +44,19 @@ class Outgoing:
             except BadEvent as error:
                 self.bad.add(row.line, row.flaw or error)
             yield name, value
+
+
+def count_sendable(rows: Iterable[files.Row], most_bytes: int) -> int:
+    """Read a file through first, so that a fault in its last line does not leave half of it sent."""
+    count = 0
+    for row in rows:
+        if len(row.value) > most_bytes:
+            raise KextdError(
+                f"line {row.line} has {len(row.value):,} bytes, and a record may have {most_bytes:,}. Nothing was "
+                "sent. Shorten it, or raise message.max.bytes in [kafka.client] and max.message.bytes on the topic"
+            )
+        count += 1
+    return count
 
 
 def _with_field(value: bytes, field: str, name: str) -> bytes:

@@ -1,7 +1,7 @@
 """The checkpoint format: one shard's records in its partition of the compacted topic.
 
     head          JSON: the format, the problem, the input's id and offsets, and a checksum of all chunks
-    ENTRY/CHUNK   a slice of an entry: a stream's snapshot, or the ended names
+    ENTRY/CHUNK   a slice of an entry: a stream's snapshot, or a page of ended names
 
 A checksum of the whole shows a chunk that is damaged, missing or stale alike.
 """
@@ -17,7 +17,7 @@ from kextd.errors import KextdError, quote
 FORMAT = 1
 HEAD = b"head"
 CHUNK_BYTES = 256 * 1024
-_CHUNK_KEY = re.compile(rb"(0|[1-9]\d{0,17})/(0|[1-9]\d{0,8})")
+_CHUNK_KEY = re.compile(rb"(-?[1-9]\d{0,17})/(0|[1-9]\d{0,8})")
 
 Write = tuple[bytes, bytes | None]
 

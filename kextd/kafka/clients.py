@@ -38,7 +38,7 @@ _OURS = {
 }
 _ALIASES = {"request.required.acks": "acks", "auto.commit.enable": "enable.auto.commit"}
 
-_DENIED = {
+DENIED = {
     KafkaError.TOPIC_AUTHORIZATION_FAILED,
     KafkaError.GROUP_AUTHORIZATION_FAILED,
     KafkaError.CLUSTER_AUTHORIZATION_FAILED,
@@ -74,6 +74,7 @@ class Clients:
                 raise KextdError(f"kafka.client_files: cannot read {name} from {path}: {cause}") from None
         for name, value in self.properties.items():
             _vet(name, value)
+        self.most_bytes = int(self.properties.get("message.max.bytes", 1_000_000))
         self.kip_848 = self.properties.get("group.protocol") == "consumer"
 
     def admin(self) -> AdminClient:
@@ -135,7 +136,7 @@ class Clients:
 
     def raise_if_lasting(self, error: KafkaError) -> None:
         """Stop at an error that no retry will cure."""
-        if error.code() in _DENIED:
+        if error.code() in DENIED:
             kafka = self.kafka
             raise KextdError(
                 f"the broker denied access ({self.describe(error)}). The daemon needs ACLs to read "

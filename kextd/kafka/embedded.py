@@ -7,7 +7,7 @@ from confluent_kafka import Producer
 
 from kextd.config import Kafka
 from kextd.kafka.clients import TIMEOUT, Clients
-from kextd.kafka.topics import RECORD_BYTES, Topic, Topics
+from kextd.kafka.topics import Topic, Topics
 
 
 class _Topics(Topics):
@@ -17,7 +17,7 @@ class _Topics(Topics):
         return Topic(name, len(self.admin.list_topics(name, timeout=timeout).topics[name].partitions))
 
     def provision(self) -> int:
-        return RECORD_BYTES
+        return self.clients.most_bytes
 
 
 @contextmanager

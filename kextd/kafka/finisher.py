@@ -1,6 +1,7 @@
 """Working out the solutions of due streams, without holding up the shard that they belong to."""
 
 import threading
+import time
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future
@@ -13,7 +14,8 @@ from kextd.streams.solutions import Solution
 from kextd.streams.stream import Stream
 
 THREADS = 4
-THREAD_NAME = "finish"
+SLICE_SECONDS = 0.2
+"""How long small streams are solved before the shard gets on with its other work."""
 
 
 class Finished(NamedTuple):
@@ -32,8 +34,9 @@ class Finisher:
         self.count = self.nbytes = 0
 
     def step(self, due: deque[Stream]) -> Iterator[Finished]:
-        """Take the due streams, and yield the solutions that are ready."""
-        while due:
+        """Take due streams, and yield the solutions that are ready."""
+        pause_at = time.monotonic() + SLICE_SECONDS
+        while due and time.monotonic() < pause_at:
             stream = due.popleft()
             if stream.name not in self._queues and _is_quick(stream):
                 yield self._solve(stream)
@@ -51,7 +54,7 @@ class Finisher:
             if name not in self._running:
                 future = self._running[name] = Future()
                 # A daemon thread, so that a stop need not wait: the stream is safe in the checkpoint.
-                threading.Thread(target=self._work, args=(queue[0], future), name=THREAD_NAME, daemon=True).start()
+                threading.Thread(target=self._work, args=(queue[0], future), name="finish", daemon=True).start()
 
     def _book(self, stream: Stream, sign: int) -> None:
         self.count += sign

@@ -5,14 +5,16 @@ from collections.abc import Collection, Iterator
 from contextlib import closing, suppress
 from typing import NamedTuple
 
-from confluent_kafka import OFFSET_BEGINNING, Message, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, KafkaException, Message, TopicPartition
 
 from kextd.errors import BadEvent
 from kextd.kafka import io
 from kextd.kafka.checkpoints import Checkpoint, Head
+from kextd.kafka.clients import DENIED, error_of
 from kextd.kafka.store import live_records, mirrored
 from kextd.kafka.topics import Topics
-from kextd.streams import markers, registry
+from kextd.streams import markers
+from kextd.streams.ended import Ended
 from kextd.streams.options import DEFAULT_STREAM
 from kextd.streams.solutions import Solution, read_solutions
 from kextd.streams.stream import Snapshot, read_snapshot
@@ -22,7 +24,7 @@ class Stored(NamedTuple):
     shard: int
     head: Head
     nbytes: int
-    ended: Collection[bytes]
+    ended: Ended
     streams: list[tuple[Snapshot, int]]
     """Each with its size in bytes."""
 
@@ -34,9 +36,12 @@ def checkpoints(topics: Topics) -> Iterator[Stored]:
         checkpoint = Checkpoint()
         chunks = checkpoint.load(live_records(topics.clients, shard, {}))
         if checkpoint.head:
-            entries = {serial: b"".join(parts) for serial, parts in chunks.items()}
-            ended = registry.read_ended(entries.pop(registry.ENDED, b""))
-            streams = [(read_snapshot(data), len(data)) for data in entries.values()]
+            ended, streams = Ended(), []
+            for serial, parts in chunks.items():
+                if serial < 0:
+                    ended.restore(serial, b"".join(parts))
+                else:
+                    streams.append((read_snapshot(b"".join(parts)), sum(map(len, parts))))
             yield Stored(shard, checkpoint.head, checkpoint.nbytes, ended, streams)
 
 
@@ -53,7 +58,7 @@ def homes(topics: Topics, streams: Collection[str]) -> dict[str, set[int]]:
     for stored in checkpoints(topics):
         if stored.shard in starts and stored.head.input_id == topic.id:
             starts[stored.shard] = max(starts[stored.shard], stored.head.offsets.get(stored.shard, 0))
-        is_open |= {(stream, stored.shard): False for stream in streams if registry.digest(stream) in stored.ended}
+        is_open |= {(stream, stored.shard): False for stream in streams if stored.ended.knows(stream)}
         is_open |= {(saved.name, stored.shard): True for saved, _ in stored.streams if not saved.request}
     for record in io.scan(topics.clients, name, starts, topics.ends(name, starts)):
         if record.key() in keys and record.value() is not None:
@@ -75,7 +80,18 @@ def _marker(record: Message) -> markers.Marker | None:
 
 
 def await_markers(topics: Topics, stream: str, deadline: float) -> bool:
-    """Wait until a running daemon has answered the stream's markers. Returns False if time ran out."""
+    """Wait until a running daemon has answered the stream's markers. Returns False if that is not known."""
+    while time.monotonic() < deadline:
+        try:
+            return _await_markers(topics, stream, deadline)
+        except KafkaException as exception:
+            if error_of(exception).code() in DENIED:  # a reader of solutions need not have the daemon's rights
+                break
+            time.sleep(0.5)  # while a crashed replica's transaction is open, the group's offsets cannot be read
+    return False
+
+
+def _await_markers(topics: Topics, stream: str, deadline: float) -> bool:
     kafka = topics.kafka
     if not (topic := topics.find(kafka.input_topic)):
         return True

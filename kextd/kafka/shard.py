@@ -32,7 +32,7 @@ BATCH = 1000
 SURVEY_SECONDS = 2.0
 """How often a shard looks for new partitions and for topics that were replaced."""
 MOST_FINISHING = 10_000
-"""With this many streams waiting for a finish thread, reading pauses."""
+"""With this many streams waiting to be solved, reading pauses."""
 
 
 class Context(NamedTuple):
@@ -155,9 +155,9 @@ class Shard:
     def step(self) -> None:
         """Read a batch, finish what is due, and commit if it is time."""
         limits, finisher = self.settings.limits, self.finisher
-        swamped = finisher.count >= MOST_FINISHING or finisher.nbytes >= limits.max_state_bytes
+        swamped = self._finishing() >= MOST_FINISHING or finisher.nbytes >= limits.max_state_bytes
         read = 0 if swamped and not self.owner.stopping.wait(0.005) else self._read()
-        now, behind = time.monotonic(), read == BATCH
+        now, behind = time.monotonic(), read == BATCH or bool(self.registry.due)
         if limits.idle_timeout_seconds:  # a stream is not idle while its events may lie unread
             self.registry.end_idle(now, limits.idle_timeout_seconds, not swamped and not behind and not self._lag())
         for finished in finisher.step(self.registry.due):
@@ -173,7 +173,7 @@ class Shard:
             self.owner.patiently(self._survey)
 
     def _read(self) -> int:
-        records = self.reader.consume(BATCH, 0.002 if self.finisher.count else 0.02)
+        records = self.reader.consume(BATCH, 0.002 if self._finishing() else 0.02)
         read = len(records)
         reached: dict[int, int] = {}
         if any(map(Message.error, records)):
@@ -207,6 +207,9 @@ class Shard:
             else:  # a gap in the log among them: the restore that follows names it
                 raise KafkaException(error)
         return records, reached
+
+    def _finishing(self) -> int:
+        return len(self.registry.due) + self.finisher.count
 
     def _lag(self) -> int:
         """As of the last survey."""
@@ -260,7 +263,7 @@ class Shard:
             state_bytes=ledger.nbytes,
             open_streams=len(registry.open),
             waiting_streams=registry.waiting_count,
-            finishing_streams=self.finisher.count,
+            finishing_streams=self._finishing(),
             consumer_lag=self._lag(),
             checkpoint_bytes=self.checkpoint.nbytes,
             checkpoint_time=self.head.time,

@@ -17,7 +17,6 @@ from kextd.kafka.clients import TIMEOUT, Clients, error_of
 log = structlog.get_logger()
 T = TypeVar("T")
 
-RECORD_BYTES = 1_000_000
 CHECKPOINT_CONFIG = {
     "cleanup.policy": "compact",
     # The open segment is never compacted, so its size and age bound what a restore has to read.
@@ -126,7 +125,7 @@ class Topics:
             )
         if "compact" in solutions.get("cleanup.policy", ""):
             log.warning("the solution topic is compacted: a solution in several parts will lose all but its last")
-        ours = int(self.clients.properties.get("message.max.bytes", RECORD_BYTES))
+        ours = self.clients.most_bytes
         most = min(ours, *(int(config.get("max.message.bytes", ours)) for config in configs))
         if most < 16384:
             raise KextdError(f"max.message.bytes is {most} on the client or an output topic; kextd needs 16384")

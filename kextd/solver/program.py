@@ -127,6 +127,8 @@ class Program:
                 y_sum += y
             if (dual := self._dual(w, y_sum / ROUND)) < best:
                 best_y, best = y_sum / ROUND, dual
+            if dual <= (w * x).sum() * (1 + 1e-6) and (self.load(x) <= self.room + 1e-4).all():
+                break
         x, y = x_sum / ROUND, y_sum / ROUND
         cost = self.cost(y)
         margin = (w - cost) / (w + cost + 1e-300)

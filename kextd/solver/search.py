@@ -10,7 +10,7 @@ FEW = 40
 """The most elements that branch and bound is tried on."""
 NODES = 1000
 TESTS = 300_000
-"""How many times local search may ask whether an element fits."""
+"""How many times local search may ask whether an element fits; fewer for a large set, which takes an oracle longer."""
 
 
 class Incumbent:
@@ -88,7 +88,7 @@ def exchange(best: Incumbent) -> None:
             inside = set(best.places)
             if newcomer in inside:
                 continue
-            if (tests := tests + len(order)) > TESTS:
+            if (tests := tests + len(order) * (1 + len(inside) // 50)) > TESTS:
                 return
             others = sorted((i for i in order if i != newcomer), key=lambda i: i not in inside)
             improved |= best.consider([newcomer, *others])

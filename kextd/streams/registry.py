@@ -7,34 +7,19 @@ and it stays in the checkpoint until its solution is published. A peek waits in 
 empty stream, and becomes a copy of the real one when it is due.
 """
 
-import hashlib
 import uuid
 from collections import OrderedDict, deque
 from collections.abc import Callable, Iterator, Mapping
 
-import msgspec
-
 from kextd.streams.decoding import Decoder
+from kextd.streams.ended import Ended
 from kextd.streams.ledger import Ledger, refusal
 from kextd.streams.markers import Marker
 from kextd.streams.options import Limits
 from kextd.streams.solutions import Trigger
 from kextd.streams.stream import Request, Stream
 
-ENDED = 0
-"""The entry of a checkpoint that holds the ended names. Every other entry is a stream, by its serial."""
-REMEMBERED = 200_000
-"""How many ended names and marker ids are remembered."""
-
 Ends = Callable[[], Mapping[int, int]]
-
-
-def digest(name: str, marker_id: str | None = None) -> bytes:
-    return hashlib.blake2b(msgspec.msgpack.encode((name, marker_id)), digest_size=8).digest()
-
-
-def read_ended(entry: bytes) -> "OrderedDict[bytes, None]":
-    return OrderedDict.fromkeys(entry[i : i + 8] for i in range(0, len(entry), 8))
 
 
 class Registry:
@@ -56,11 +41,10 @@ class Registry:
         self.warm: dict[str, Stream] = {}
         """Open streams that are marked as changed and may take any event: all that the hot path asks."""
         self._changed: dict[int, Stream | None] = {}
-        self._ended: OrderedDict[bytes, None] = OrderedDict()
-        self._ended_changed = False
+        self._ended = Ended()
         self._active_at: OrderedDict[str, float] = OrderedDict()
         self._routed: set[str] = set()
-        self._serial = ENDED
+        self._serial = 0
 
     def route(self, name: str, partition: int, offset: int) -> Stream:
         """The stream that takes the event at this position. Raises BadEvent at the limit on streams."""
@@ -91,7 +75,7 @@ class Registry:
                     request.until.pop(partition, None)
                     self._changed[stream.serial] = stream
                     return self._settle(name)
-            if digest(name, marker.id) in self._ended:
+            if self._ended.knows(name, marker.id):
                 return None
         until = {p: end for p, end in ends().items() if p != partition and end > self.positions.get(p, 0)}
         return self._request(name, marker.kind, marker.id, (partition, offset), until)
@@ -139,29 +123,21 @@ class Registry:
             self.ledger.forget(stream)
             request = _request(stream)
             if request.marker_id is not None:
-                self._remember(digest(name, request.marker_id))
+                self._ended.add(name, request.marker_id)
             if request.trigger == "peek":
                 ending = (other for other in queue if _request(other).trigger != "peek")
                 if real := next(ending, self.open.get(name)):
                     stream = Stream.resume(self.decoder, self.reserve, real.snapshot(), stream.serial)
-            elif self._remember(digest(name)) and not stream.seen:  # a repeated marker
+            elif not stream.seen and self._ended.knows(name):  # a repeated marker
                 self.retire(stream)
                 continue
+            else:
+                self._ended.add(name)
             request.due, stream.request = True, request
             self._changed[stream.serial] = self.unanswered[stream.serial] = stream
             self.due.append(stream)
         if not queue:
             del self.waiting[name]
-
-    def _remember(self, token: bytes) -> bool:
-        """Returns whether it was known."""
-        known = token in self._ended
-        self._ended[token] = None
-        self._ended.move_to_end(token)
-        if len(self._ended) > REMEMBERED:
-            self._ended.popitem(last=False)
-        self._ended_changed = True
-        return known
 
     def retire(self, stream: Stream) -> None:
         """Forget a stream whose solution goes out with the next checkpoint."""
@@ -184,9 +160,7 @@ class Registry:
         self.warm.clear()
         for serial, stream in changed.items():
             yield serial, stream.snapshot() if stream else None
-        if self._ended_changed:
-            self._ended_changed = False
-            yield ENDED, b"".join(self._ended)
+        yield from self._ended.changes()
 
     def answered(self) -> dict[int, int]:
         """For each partition, the offset below which every marker has its solution."""
@@ -198,8 +172,8 @@ class Registry:
 
     def restore(self, serial: int, entry: bytes, now: float = 0.0) -> None:
         """Take in one entry of a checkpoint. Call `resume` after the last."""
-        if serial == ENDED:
-            self._ended = read_ended(entry)
+        if serial < 0:
+            self._ended.restore(serial, entry)
             return
         stream = Stream.resume(self.decoder, self.reserve, entry, serial)
         self._serial = max(self._serial, serial, stream.request.order if stream.request else 0)

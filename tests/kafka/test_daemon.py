@@ -107,4 +107,4 @@ def test_a_checkpoint_writes_only_what_changed_and_leaves_tombstones(new_rig):
     rig.mark("big")
     rig.solutions()
     live = {record.key(): record.value() for record in rig.read(rig.checkpoints)}
-    assert {key for key, value in live.items() if value} == {b"head", b"0/0", b"2/0"}
+    assert {key for key, value in live.items() if value} == {b"head", b"-1/0", b"2/0"}

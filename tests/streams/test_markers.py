@@ -2,7 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kextd import marker
-from kextd.streams import registry
+from kextd.streams import ended
 from tests.support.shards import Streams
 
 END, PEEK = marker("end", "x"), marker("peek", "x")
@@ -72,7 +72,7 @@ def test_markers_with_an_id_cut_a_backlog_exactly_through_any_restart(writes, re
             streams.restart()
     published = list(zip(streams.chosen(), streams.solutions, strict=True))
     assert {name: [ids for ids, s in published if s.stream == name] for name in "xy"} == expected
-    assert streams.checkpoint().keys() == {registry.ENDED}
+    assert streams.checkpoint().keys() == {-1}
     assert streams.registry.ledger.held == streams.registry.ledger.nbytes == 0
 
 
@@ -84,10 +84,13 @@ def test_in_layout_keyed_the_key_names_the_stream():
 
 
 def test_ended_names_are_forgotten_oldest_first(monkeypatch):
-    monkeypatch.setattr(registry, "REMEMBERED", 3)
-    streams = Streams().write(*(marker("end", name) for name in "abcdda")).read()
-    assert [solution.stream for solution in streams.publish()] == list("abcda")
-    assert len(streams.checkpoint()[registry.ENDED]) == 3 * 8
+    monkeypatch.setattr(ended, "PAGE", 2)
+    monkeypatch.setattr(ended, "PAGES", 2)
+    streams = Streams()
+    for name in "abcdecda":
+        streams.write(marker("end", name)).read().restart().publish()
+    assert [solution.stream for solution in streams.solutions] == list("abcdea")
+    assert streams.checkpoint().keys() == {-2, -3}
 
 
 def test_only_changed_streams_are_written():

@@ -1,0 +1,61 @@
+"""A bounded memory of ended names and marker ids, by which a repeated marker is known."""
+
+import hashlib
+from collections.abc import Iterator
+
+import msgspec
+
+DIGEST = 8
+PAGE = 500
+PAGES = 400
+
+
+class Ended:
+    """Digests in pages, so that a checkpoint rewrites only the newest. The oldest page is forgotten whole.
+
+    A page is an entry of the checkpoint. Pages are numbered −1, −2, …, and streams upwards from 1.
+    """
+
+    def __init__(self) -> None:
+        self._pages: dict[int, bytearray] = {}
+        self._page_of: dict[bytes, int] = {}
+        self._newest = -1
+        self._changed: set[int] = set()
+
+    def knows(self, name: str, marker_id: str | None = None) -> bool:
+        return _digest(name, marker_id) in self._page_of
+
+    def add(self, name: str, marker_id: str | None = None) -> None:
+        if self._page_of.get(digest := _digest(name, marker_id)) == self._newest:
+            return
+        if len(self._pages.get(self._newest, b"")) >= PAGE * DIGEST:
+            self._newest -= 1
+            self._forget(self._newest + PAGES)
+        self._pages.setdefault(self._newest, bytearray()).extend(digest)
+        self._page_of[digest] = self._newest
+        self._changed.add(self._newest)
+
+    def _forget(self, page: int) -> None:
+        if page in self._pages:
+            self._changed.add(page)
+            for digest in _split(self._pages.pop(page)):
+                if self._page_of[digest] == page:
+                    del self._page_of[digest]
+
+    def changes(self) -> Iterator[tuple[int, bytes | None]]:
+        changed, self._changed = self._changed, set()
+        return ((page, bytes(self._pages[page]) if page in self._pages else None) for page in changed)
+
+    def restore(self, page: int, entry: bytes) -> None:
+        self._pages[page] = bytearray(entry)
+        self._newest = min(self._newest, page)
+        for digest in _split(entry):
+            self._page_of[digest] = min(self._page_of.get(digest, 0), page)
+
+
+def _digest(name: str, marker_id: str | None) -> bytes:
+    return hashlib.blake2b(msgspec.msgpack.encode((name, marker_id)), digest_size=DIGEST).digest()
+
+
+def _split(page: bytes | bytearray) -> Iterator[bytes]:
+    return (bytes(page[at : at + DIGEST]) for at in range(0, len(page), DIGEST))
