@@ -16,7 +16,6 @@ COPY --from=build /opt/kextd /opt/kextd
 # kextd writes no file, so the root file system can be read-only.
 ENV PATH=/opt/kextd/bin:$PATH \
     PYTHONDONTWRITEBYTECODE=1 \
-    MALLOC_ARENA_MAX=2 \
     KEXTD_HTTP__HOST=0.0.0.0 \
     KEXTD_HTTP__PORT=9464
 WORKDIR /etc/kextd

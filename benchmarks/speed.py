@@ -112,7 +112,7 @@ def others(servers: str, cases: Path | None) -> None:
 def large_state(servers: str) -> None:
     header("mode", "held", "reading 10M events", "time in checkpoints", "checkpoint", "restore", "restore / reading")
     with runs.topic(servers, workloads.PROBLEM, solver__mode="paper") as rig:
-        fill_bids(rig, EVENTS, sides=250_000)
+        fill_bids(rig, EVENTS, sides=325_000)
         daemon = rig.start().active()
         runs.watch(daemon, lambda: daemon.metric("kextd_events_total") >= EVENTS)
         reading = time.time() - runs.logged_at(daemon, "restored")

@@ -36,16 +36,16 @@ class _Counters:
         return among
 
     def add(self, footprint: Keys, sets: int) -> None:
+        full, limits = self.full, self.limits
         for key in footprint:
             carry = sets
-            if (limit := self.limits.get(key, self.limit)) > 1:
+            if (limit := limits.get(key, self.limit) if limits else self.limit) > 1:
                 if (planes := self.planes.get(key)) is None:
                     planes = self.planes[key] = [-(-limit >> j & 1) for j in range((limit - 1).bit_length())]
                 for j, plane in enumerate(planes):
                     planes[j], carry = plane ^ carry, plane & carry
-            if carry:
-                full = self.full.get(key)
-                self.full[key] = full | carry if full else carry
+            if carry and (before := full.setdefault(key, carry)) != carry:
+                full[key] = before | carry
 
     def nbytes(self) -> int:
         return 200 + 100 * len(self.full) + (170 + 30 * self.limit.bit_length()) * len(self.planes)

@@ -68,7 +68,7 @@ class Held(dict[Id, Element]):
     __slots__ = ("event_bytes",)
 
     def __init__(self, elements: Sequence[Element] = ()) -> None:
-        super().__init__({element.id: element for element in elements})
+        super().__init__(zip([element.id for element in elements], elements, strict=True))
         self.event_bytes = sum([len(element.event) for element in elements])
 
     def hold(self, element: Element) -> None:

@@ -49,7 +49,7 @@ class Group:
     def __init__(self, system: System, held: Held, span: Range, elements: list[Element]) -> None:
         self.system, self.held, self.elements = system, held, elements
         self.range = span
-        self.index = self._indexed(element.levels for element in elements)
+        self.index = self._indexed([element.levels for element in elements])
 
     def feed(self, level: int, footprint: Any) -> int:
         """Feed an element to its sets, and return those that took it. If any did, the caller lists it."""
@@ -103,10 +103,11 @@ class Group:
             raise
 
     def _indexed(self, masks: Iterable[int]) -> Index[Any]:
-        index, footprint = self.system.constraint.index(), self.system.footprint
+        index = self.system.constraint.index()
+        add, footprint = index.add, self.system.footprint
         for element, mask in zip(self.elements, masks, strict=True):
             if mask:
-                index.add(footprint(element.event), mask)
+                add(footprint(element.event), mask)
         return index
 
     def solution(self) -> list[Element]:

@@ -66,7 +66,8 @@ class Decoder:
         return event
 
     def footprint(self, value: bytes) -> Any:
-        return self.constraint.read(self.decode(value))
+        """Of an event that is held, and so is known to decode."""
+        return self.constraint.read(self.decode(value) if self._paths else self._decode(value))
 
 
 def _walk(value: Any, path: list[str]) -> Any:

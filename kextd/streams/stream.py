@@ -75,7 +75,7 @@ class Stream:
         stream = cls(decoder, reserve, saved.name, serial)
         try:
             stream.selection = Selection(decoder.system, reserve, saved.state)
-        except (BadEvent, LookupError, TypeError, ValueError, RecursionError) as error:
+        except (BadEvent, LookupError, TypeError, ValueError, ArithmeticError, RecursionError) as error:
             raise KextdError(f"stream {quote(saved.name)} cannot be rebuilt from its snapshot: {error!r}") from None
         stream.request, stream.seen, stream.ignored = saved.request, saved.seen, saved.ignored
         stream.duplicates, stream.rejected = saved.duplicates, saved.rejected

@@ -97,11 +97,11 @@ class Faults:
             self.replicas.pop(0).kill()
 
     def broker_kill(self):
-        until(self._all_in_sync, 180)
+        until(self.all_in_sync, 180)
         (node := self.draw.choice(self.cluster.nodes)).kill()
         node.start()
 
-    def _all_in_sync(self):
+    def all_in_sync(self):
         with suppress(KafkaException):
             topics = self.rig.admin.list_topics(timeout=5).topics.values()
             return all(len(partition.isrs) == 3 for topic in topics for partition in topic.partitions.values())
@@ -116,6 +116,8 @@ def storm(new_rig, layout, cluster, steps, **sizes):
         traffic.send(step)
         time.sleep(draw.uniform(0, 0.3))
         fault()
+    if cluster:
+        until(faults.all_in_sync, 180)
     print(f"\n{layout}: {traffic.check()}, {faults.done.total()} faults {dict(faults.done)}")
     assert not any("crashed" in daemon.text() for daemon in rig.daemons)
 

@@ -16,7 +16,7 @@ export DOCKER_HOST=unix://$work/socket DOCKER_BUILDKIT=0
 dockerd --iptables=false --ip6tables=false --ip-forward=false --ip-masq=false --bridge=none \
   --host "$DOCKER_HOST" --data-root "$work/data" --exec-root "$work/run" --pidfile "$work/pid" >"$work/log" 2>&1 &
 engine=$!
-trap 'kill $engine; wait $engine; rm -rf --one-file-system "$work"' EXIT
+trap 'kill $engine; wait $engine; umount -q "$work/run/netns/default" || true; rm -rf --one-file-system "$work"' EXIT
 
 mkdir -p .cache
 if [ ! -f .cache/base.tar ]; then
