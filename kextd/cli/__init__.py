@@ -6,7 +6,7 @@ import sys
 import typer
 
 from kextd import logs
-from kextd.cli import broker, check, daemon, demo, solve, terminal
+from kextd.cli import admin, check, daemon, demo, result, send, solve, terminal
 from kextd.errors import KextdError
 
 app = typer.Typer(
@@ -18,8 +18,8 @@ app = typer.Typer(
     rich_markup_mode="markdown",
 )
 for command in (
-    *(daemon.run, demo.demo, broker.send, broker.end, broker.peek, broker.result),
-    *(solve.solve, check.check, broker.inspect, broker.reset),
+    *(daemon.run, demo.demo, send.send, send.end, send.peek, result.result),
+    *(solve.solve, check.check, admin.inspect, admin.reset),
 ):
     app.command()(command)
 

@@ -4,6 +4,7 @@ import gc
 import os
 import signal
 import threading
+from contextlib import suppress
 from typing import NoReturn
 
 import structlog
@@ -27,8 +28,8 @@ def run(config_path: options.Config = None) -> None:
     deadline = threading.Timer(allowed, _exit, [1, f"the broker did not let kextd stop within {allowed:g} s"])
 
     def stop(*_: object) -> None:
-        if not replica.stopping:
-            replica.stopping = True
+        replica.stopping = True
+        with suppress(RuntimeError):  # a second signal leaves the first deadline as it is
             deadline.start()
 
     for number in signal.SIGTERM, signal.SIGINT:

@@ -17,7 +17,8 @@ from confluent_kafka import OFFSET_END, Consumer, KafkaException, TopicPartition
 from kextd.config import Settings
 from kextd.errors import KextdError
 from kextd.kafka.clients import Clients, error_of
-from kextd.kafka.shard import Context, Owner
+from kextd.kafka.owner import Owner
+from kextd.kafka.shard import Context
 from kextd.kafka.topics import Topics
 from kextd.metrics import Metrics, Reading
 
@@ -46,7 +47,7 @@ class Replica:
 
     def healthy(self) -> bool:
         """Every loop turns."""
-        ticks = [self._ticked, *(owner.ticked for owner in list(self._owners.values()))]
+        ticks = [self._ticked, *(owner.pulse.ticked for owner in list(self._owners.values()))]
         return time.monotonic() - min(ticks) < STUCK_SECONDS
 
     def ready(self) -> bool:
@@ -150,7 +151,7 @@ class Replica:
         owners = [self._owners.pop(number) for number in numbers if number in self._owners]
         for owner in owners:
             owner.lost = lost
-            owner.stopping.set()
+            owner.pulse.stopping.set()
         deadline = time.monotonic() + (0 if lost else self.settings.checkpoint.shutdown_seconds)
         for owner in owners:
             owner.join(max(deadline - time.monotonic(), 0))

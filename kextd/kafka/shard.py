@@ -1,11 +1,10 @@
-"""One shard at work: restore, then one small step repeated. Each shard has a thread of its own."""
+"""One shard at work: restore, then one small step repeated."""
 
-import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from functools import cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import structlog
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
@@ -15,9 +14,9 @@ from kextd.config import Settings
 from kextd.errors import KextdError
 from kextd.kafka import recovery
 from kextd.kafka.checkpoints import Checkpoint
-from kextd.kafka.clients import error_of
 from kextd.kafka.finisher import Finisher
 from kextd.kafka.outbox import Outbox
+from kextd.kafka.pulse import Pulse
 from kextd.kafka.store import FRAMING, Store, partitions_of
 from kextd.kafka.topics import Topics
 from kextd.metrics import Metrics, Reading
@@ -26,7 +25,6 @@ from kextd.streams.intake import Intake
 from kextd.streams.registry import Registry
 
 log = structlog.get_logger()
-T = TypeVar("T")
 
 BATCH = 1000
 SURVEY_SECONDS = 2.0
@@ -45,92 +43,23 @@ class Context(NamedTuple):
     group: Callable[[], Any]
 
 
-class Abandoned(Exception):
-    """The shard was told to stop at a point where it cannot commit."""
-
-
-class Owner(threading.Thread):
-    """Keeps a shard running until told to stop. After any Kafka error it starts over from the log."""
-
-    def __init__(self, context: Context, number: int) -> None:
-        super().__init__(name=f"shard-{number}", daemon=True)
-        self.context, self.number = context, number
-        self.stopping = threading.Event()
-        self.lost = False
-        """Set before `stopping` when a last checkpoint is not wanted."""
-        self.reading: Reading | None = None
-        """None until the shard is restored."""
-        self.ticked = time.monotonic()
-        self.unsaved = False
-        self.failure: BaseException | None = None
-
-    def run(self) -> None:
-        delay = 0.1
-        try:
-            while not self.stopping.is_set():
-                began = time.monotonic()
-                try:
-                    self._own()
-                except KafkaException as exception:
-                    self.context.topics.clients.warn("shard will be restored", error_of(exception), shard=self.number)
-                    delay = 0.1 if time.monotonic() - began > 30 else min(2 * delay, 3.0)
-                    self.stopping.wait(delay)
-        except Abandoned:
-            pass
-        except BaseException as error:  # noqa: BLE001 - the replica raises it again
-            self.failure = error
-
-    def _own(self) -> None:
-        self.tick()
-        try:
-            with ExitStack() as resources:
-                with self.context.metrics.restore_seconds.time():
-                    shard = Shard(self, resources)
-                self.unsaved = True
-                shard.commit()  # proves the right to write, before the shard counts as ready
-                while not self.stopping.is_set():
-                    self.ticked, self.reading = time.monotonic(), shard.reading()
-                    shard.step()
-                if not self.lost:
-                    shard.commit()
-                    self.unsaved = False
-        finally:
-            self.reading = None
-
-    def tick(self) -> None:
-        """Show a sign of life during long work, and give it up if the shard is to stop."""
-        self.ticked = time.monotonic()
-        if self.stopping.is_set():
-            raise Abandoned
-
-    def patiently(self, ask: Callable[[], T]) -> T:
-        """Ask the broker until it answers. A question changes nothing, so the state can stay."""
-        while True:
-            try:
-                return ask()
-            except KafkaException as exception:
-                self.context.topics.clients.warn("waiting for the broker", error_of(exception), shard=self.number)
-                self.stopping.wait(0.5)
-                self.tick()
-
-
 class Shard:
-    def __init__(self, owner: Owner, resources: ExitStack) -> None:
+    def __init__(self, context: Context, number: int, pulse: Pulse, resources: ExitStack) -> None:
         """Fence, then read the checkpoint, then check it against the input."""
-        self.owner, self.number, self.log = owner, owner.number, log.bind(shard=owner.number)
-        self.settings, self.topics, self.metrics, most_bytes, self.group = owner.context
+        self.pulse, self.number, self.log = pulse, number, log.bind(shard=number)
+        self.settings, self.topics, self.metrics, most_bytes, self.group = context
         settings, self.kafka, self.room = self.settings, self.settings.kafka, most_bytes - FRAMING
 
         self.store = resources.enter_context(closing(Store(self.topics, self.number, most_bytes)))
         self.checkpoint = Checkpoint()
-        entries = self.checkpoint.load(self.store.read(owner.tick))
+        entries = self.checkpoint.load(self.store.read(pulse.tick))
         self.head = recovery.starting_point(settings, self.topics, self.number, self.checkpoint.head)
 
         decoder = Decoder(settings.problem, settings.limits.max_record_bytes)
         self.registry = Registry(decoder, settings.solver.places, settings.limits, self.head.origin)
         self.positions = self.registry.positions = dict(self.head.offsets)
         for serial in list(entries):
-            owner.tick()
+            pulse.tick()
             self.registry.restore(serial, b"".join(entries.pop(serial)), time.monotonic())
         self.ends = self.topics.ends(self.kafka.input_topic, self.positions)
         self.registry.resume(self.ends)
@@ -156,10 +85,11 @@ class Shard:
         """Read a batch, finish what is due, and commit if it is time."""
         limits, finisher = self.settings.limits, self.finisher
         swamped = self._finishing() >= MOST_FINISHING or finisher.nbytes >= limits.max_state_bytes
-        read = 0 if swamped and not self.owner.stopping.wait(0.005) else self._read()
+        read = 0 if swamped and not self.pulse.stopping.wait(0.005) else self._read()
         now, behind = time.monotonic(), read == BATCH or bool(self.registry.due)
         if limits.idle_timeout_seconds:  # a stream is not idle while its events may lie unread
-            self.registry.end_idle(now, limits.idle_timeout_seconds, not swamped and not behind and not self._lag())
+            caught_up = not (swamped or behind or self._lag()) and now - self.surveyed < 2 * SURVEY_SECONDS
+            self.registry.end_idle(now, limits.idle_timeout_seconds, caught_up)
         for finished in finisher.step(self.registry.due):
             self.registry.retire(finished.stream)
             self.outbox.add_solution(finished)
@@ -170,7 +100,7 @@ class Shard:
         if prompt or since >= self.settings.checkpoint.interval_seconds or self.outbox.full():
             self.commit()
         elif now - self.surveyed >= SURVEY_SECONDS:
-            self.owner.patiently(self._survey)
+            self.pulse.patiently(self._survey)
 
     def _read(self) -> int:
         records = self.reader.consume(BATCH, 0.002 if self._finishing() else 0.02)
@@ -179,7 +109,7 @@ class Shard:
         if any(map(Message.error, records)):
             records, reached = self._without_events(records)
         if records:
-            counts, rejected = self.intake.take(records, cache(lambda: self.owner.patiently(self._marker_ends)))
+            counts, rejected = self.intake.take(records, cache(lambda: self.pulse.patiently(self._marker_ends)))
             for outcome, count in counts.items():
                 if count:
                     self.metrics.events.labels(outcome).inc(count)
@@ -239,7 +169,7 @@ class Shard:
         self.surveyed = time.monotonic()
 
     def commit(self) -> None:
-        self.owner.patiently(self._survey)
+        self.pulse.patiently(self._survey)
         began = time.monotonic()
         self.head = replace(self.head, offsets=dict(self.positions), time=time.time())
         answered = self.registry.answered()

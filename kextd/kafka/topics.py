@@ -162,7 +162,9 @@ class Topics:
             code = error_of(exception).code()
             if code < 0 or code in (KafkaError.REQUEST_TIMED_OUT, KafkaError.NOT_CONTROLLER):
                 raise
-            return code in (KafkaError.TOPIC_ALREADY_EXISTS, KafkaError.INVALID_PARTITIONS)  # another replica did
+            if code not in (KafkaError.TOPIC_ALREADY_EXISTS, KafkaError.INVALID_PARTITIONS):  # by another replica
+                log.warning("cannot set up a topic", topic=request.topic, error=error_of(exception).str())
+                return False
         return True
 
     def _command(self, verb: str, name: str, partitions: int, config: dict[str, str]) -> str:

@@ -35,7 +35,8 @@ class Decoder:
         if self.constraint.roles() is not None:
             shape = cast(Any, TypedDict)("Needed", dict.fromkeys(needed, Any), total=False)
         exact = shape is not dict and any(part.decimal for part in self.constraint.parts)
-        self._decode = msgspec.json.Decoder(shape, float_hook=Decimal if exact else None).decode
+        # With a hook, 1e999 decodes and is rejected where it is read, by when its stream is known.
+        self._decode = msgspec.json.Decoder(shape, float_hook=Decimal if exact else float).decode
 
     def vet(self, value: bytes) -> bytes:
         """Check a record against the limits. Returns it as it will be held: with no byte-order mark."""

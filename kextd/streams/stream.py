@@ -1,6 +1,6 @@
 """One stream: its elements, its counts and its snapshot."""
 
-from math import inf
+from math import isfinite
 from typing import Any, Literal
 
 import msgspec
@@ -88,7 +88,7 @@ class Stream:
     def add(self, event: dict[str, Any], value: bytes, id: Any) -> Outcome:
         """Take a decoded event. `id` is its id field, or its position. After BadEvent, call `reject`."""
         weight = event.get(self.weight_field)
-        if type(weight) is not float or weight == inf:
+        if type(weight) is not float or not isfinite(weight):
             weight = values.number(weight, self.weight_field)
         if type(id) is not int or not 0 <= id < ID_LIMIT:
             id = compact(markers.name(id, self.id_field or ""))

@@ -174,3 +174,9 @@ def test_state_bytes_is_within_a_factor_of_two_of_tracemalloc(constraint, names,
     finally:
         tracemalloc.stop()
     assert measured / 2 <= estimate <= measured * 2
+
+
+def test_a_number_out_of_range_counts_in_its_stream():
+    streams = Streams().write(b'{"id":1,"s":"x","weight":-1e999}', kextd.marker("end", "x")).read()
+    assert str(streams.rejected[0]) == "weight: is beyond the range of a 64-bit float"
+    assert streams.publish()[0].stats.rejected == 1

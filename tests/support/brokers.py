@@ -92,6 +92,15 @@ def await_brokers(servers, count=1, seconds=120):
     raise NoBroker(f"Kafka at {servers} did not answer in {seconds} s")
 
 
+@contextmanager
+def frozen(process):
+    process.send_signal(signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        process.send_signal(signal.SIGCONT)
+
+
 class Node:
     """One KRaft process."""
 
@@ -113,13 +122,8 @@ class Node:
             self.process.kill()
             self.process.wait()
 
-    @contextmanager
     def frozen(self):
-        self.process.send_signal(signal.SIGSTOP)
-        try:
-            yield
-        finally:
-            self.process.send_signal(signal.SIGCONT)
+        return frozen(self.process)
 
 
 class Cluster:

@@ -2,19 +2,18 @@
 
 import json
 import os
-import signal
 import subprocess
 import sys
 import time
 import uuid
-from contextlib import closing, contextmanager
+from contextlib import closing
 from http.client import HTTPConnection
 
 from confluent_kafka import OFFSET_BEGINNING, Consumer, IsolationLevel, KafkaError, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic, OffsetSpec
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.support.brokers import ROOT
+from tests.support.brokers import ROOT, frozen
 
 MATCHING = """
 [problem]
@@ -118,13 +117,8 @@ class Daemon:
         self.process.terminate()
         assert self.process.wait(60) == 0, self.text()
 
-    @contextmanager
     def frozen(self):
-        self.process.send_signal(signal.SIGSTOP)
-        try:
-            yield
-        finally:
-            self.process.send_signal(signal.SIGCONT)
+        return frozen(self.process)
 
     def refusal(self):
         """The one message that it stopped with."""

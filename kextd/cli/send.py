@@ -1,0 +1,74 @@
+"""`kextd send`, `end` and `peek`: writing to the input topic."""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+from typer import Option
+
+from kextd import config
+from kextd.cli import files, options, terminal
+from kextd.cli.outgoing import Outgoing, count_sendable
+from kextd.errors import KextdError, quote
+from kextd.kafka.sending import ANY_PARTITION, Sender
+from kextd.kafka.topics import connected
+from kextd.streams.markers import Kind
+from kextd.streams.options import DEFAULT_STREAM
+
+
+def send(
+    file: options.File,
+    config_path: options.Config = None,
+    stream: Annotated[str | None, Option(help="Put every row in this stream.", callback=options.valid_name)] = None,
+    end: Annotated[bool, Option("--end", help="Then end the streams that the file has.")] = False,
+    spread: Annotated[bool, Option("--spread", help="Deal rows over all partitions; order is lost.")] = False,
+    format: options.Format = None,
+    encoding: options.Encoding = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    dates: options.Dates = None,
+) -> None:
+    """Produce a file's rows to the input topic, as events. A stream keeps its order, on one partition."""
+    settings = config.load(config_path)
+    if spread and settings.kafka.layout == "keyed":
+        raise KextdError("--spread needs layout topic: in layout keyed a stream lies on one partition")
+    outgoing = Outgoing(settings, stream and _checked(settings, stream), remember_streams=end)
+    dialect = options.dialect(format, encoding, delimiter, decimal, dates)
+
+    def rows(doing: str, total: int | None = None) -> Iterator[files.Row]:
+        return terminal.progress(files.read(file, outgoing.roles, dialect), doing, total)
+
+    with connected(settings.kafka) as topics:
+        total = count_sendable(rows("Checking"), topics.clients.most_bytes) if file.is_file() else None
+        sender = Sender(topics)
+        sender.send(outgoing.records(rows("Sending", total)), range(sender.partitions) if spread else [ANY_PARTITION])
+        outgoing.bad.close("sent, for the daemon to put in the dead-letter topic")
+        terminal.say(f"Sent {sender.acknowledged:,} events to {settings.kafka.input_topic}.")
+        if end:
+            sender.mark("end", streams := outgoing.streams or [stream or DEFAULT_STREAM])
+            terminal.say(f"Ended {len(streams):,} stream(s).")
+
+
+def end(config_path: options.Config = None, stream: options.StreamName = DEFAULT_STREAM) -> None:
+    """End a stream, so that the daemon publishes its solution."""
+    _mark("end", config.load(config_path), stream)
+
+
+def peek(config_path: options.Config = None, stream: options.StreamName = DEFAULT_STREAM) -> None:
+    """Have the daemon publish a stream's best solution so far. The stream goes on."""
+    _mark("peek", config.load(config_path), stream)
+
+
+def _mark(kind: Kind, settings: config.Settings, stream: str) -> None:
+    _checked(settings, stream)
+    with connected(settings.kafka) as topics:
+        Sender(topics).mark(kind, [stream])
+    terminal.say(f"Wrote the {kind} marker for stream {stream}. `kextd result --wait 60` shows the solution.")
+
+
+def _checked(settings: config.Settings, stream: str) -> str:
+    if stream != DEFAULT_STREAM and not settings.problem.stream and settings.kafka.layout == "topic":
+        raise KextdError(
+            f"there is no stream {quote(stream)}: with no problem.stream, all events are in {DEFAULT_STREAM!r}. "
+            "Set problem.stream to the field that names an event's stream"
+        )
+    return stream
