@@ -10,9 +10,9 @@ from kextd.solver.program import Program
 from kextd.solver.search import Incumbent
 
 CLOSE_ENOUGH = 0.999
-STEPS = 2000
+STEPS = 1200
 CUT_ROUNDS = 6
-DIVE_ROUNDS = 30
+DIVE_ROUNDS, DIVE_STEPS = 30, 200
 
 
 class Rounding:
@@ -65,7 +65,7 @@ class Rounding:
                     allowed[i] = index.free(footprints[i], 1)
                 if (allowed == taken).all():
                     break
-                relaxed = self.program.relax(self.best.weights, STEPS // 10, relaxed.y, taken, allowed)
+                relaxed = self.program.relax(self.best.weights, DIVE_STEPS, relaxed.y, taken, allowed)
         return order + [i for i in relaxed.order if not taken[i]]
 
     def bound(self, weights: list[float]) -> float:

@@ -45,8 +45,8 @@ class Selection:
     def __init__(self, system: System, reserve: float | None, state: State | None = None) -> None:
         state = state or State([], {}, None if reserve is None else ReserveState())
         self.system, self.ell = system, system.ell
-        self.gates: dict[int, tuple[int, list[dict[str, int]]]] = {}
-        """For `turns_away`, by a weight's exponent: the sets that it is fed to, and their full keys."""
+        self.gates: dict[int, tuple[int, list[dict[str, int]], list[dict[Any, float]]]] = {}
+        """For `turns_away`, by a weight's exponent: the sets that it is fed to, their full keys, and z."""
         self.held = Held(state.elements)
         members: dict[int, list[Element]] = {r: [] for r in state.ranges}
         for element in state.elements:
@@ -65,7 +65,7 @@ class Selection:
         if group.range is not span:
             self.gates.clear()
         elif not levels and self.system.keyed_by and i + 1 not in self.gates and len(self.held) > FEW:
-            self.gates[i + 1] = span.up_to(level), self.system.constraint.full_keys(group.index)
+            self._open_gate(i + 1, span.up_to(level), group)
         reserve = self.reserve
         reserved = reserve is not None and reserve.admits(weight, footprint)
         if not levels and not reserved:
@@ -80,14 +80,19 @@ class Selection:
             reserve.keep(element)
         return True
 
+    def _open_gate(self, exponent: int, among: int, group: Group) -> None:
+        if self.reserve is None or self.reserve.cover.z:  # until it has prices, a reserve takes everything
+            prices = [self.reserve.cover.z[part] for part in self.system.keyed_by] if self.reserve else []
+            self.gates[exponent] = among, self.system.constraint.full_keys(group.index), prices
+
     def turns_away(self, weight: float, keys: Sequence[str | int]) -> bool:
         """True only if `offer` would change nothing for an element with these values of the key fields."""
         gate = self.gates.get(frexp(weight)[1])
         if gate is None or weight <= 0.0:
             return False
-        among, tables = gate
+        among, full_keys, prices = gate
         n = 0
-        for full in tables:  # a counter costs less than zip
+        for full in full_keys:
             blocked = full.get(str(keys[n]), 0) & among
             if blocked == among:
                 break
@@ -95,16 +100,14 @@ class Selection:
             n += 1
         else:
             return False
-        if self.reserve is not None:
-            if not (z := self.reserve.cover.z):
-                return False
-            price, n = 0.0, 0
-            for part in self.system.keyed_by:
-                price += z[part].get(str(keys[n]), 0.0)
-                n += 1
-            if weight > price * 0.999999999:  # the reserve sums in another order
-                return False
-        return True
+        n = 0
+        weight *= 1.000000001  # the reserve sums in another order
+        for z in prices:
+            weight -= z.get(str(keys[n]), 0.0)
+            if weight <= 0.0:
+                return True
+            n += 1
+        return not prices
 
     def state(self) -> State:
         """A view that shares the elements: encode it before the next offer."""
@@ -118,7 +121,7 @@ class Selection:
         """An estimate of the memory in use."""
         indexes = sum([500 + group.index.nbytes() for group in self.groups.values()])
         reserve = self.reserve.nbytes() if self.reserve else 0
-        return 450 + indexes + 200 * len(self.gates) + reserve + ELEMENT_BYTES * len(self.held) + self.held.event_bytes
+        return 450 + indexes + 280 * len(self.gates) + reserve + ELEMENT_BYTES * len(self.held) + self.held.event_bytes
 
     def answer(self) -> Answer:
         """The best set so far. Changes nothing, so it may run beside a snapshot."""
