@@ -33,7 +33,7 @@ def micros(seconds: float, count: int) -> str:
     return f"{seconds / count * 1e6:.2f}"
 
 
-def main_workload(servers: str) -> None:
+def main_workload(servers: str, orders: bool = True) -> None:
     with runs.topic(servers, workloads.PROBLEM) as rig:
         fill_bids(rig, EVENTS // 10)
         rig.mark("default")
@@ -46,7 +46,7 @@ def main_workload(servers: str) -> None:
             for mode in MODES:
                 floors.append(runs.floor(rig, EVENTS))
                 long[mode].append(runs.kextd(rig, mode))
-        peer = runs.peer(rig, EVENTS)
+        peer = 5 * runs.peer(rig, EVENTS // 5)  # its state stops growing within the first 100,000 events
     floor = median(floors)
     seconds = {mode: median(run.seconds for run in long[mode]) for mode in MODES}
 
@@ -74,6 +74,8 @@ def main_workload(servers: str) -> None:
         axes.set(xlabel="million events read", ylabel="resident memory, MB", ylim=(0, 250))
         axes.legend(frameon=False)
 
+    if not orders:
+        return
     header("order of weights", "mode", "µs an event", "times shuffled", "peak RSS")
     for order, count in ("rising", EVENTS), ("leaping", EVENTS // 10):
         with runs.topic(servers, workloads.PROBLEM) as rig:
@@ -205,7 +207,7 @@ def failover(servers: str) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=Path)
-    parser.add_argument("parts", nargs="*", help="main others large elements scale failover; all by default")
+    parser.add_argument("parts", nargs="*", help="see docs/performance.md; all by default")
     arguments = parser.parse_args()
     parts = {
         "main": main_workload,
@@ -217,4 +219,4 @@ if __name__ == "__main__":
     }
     with any_broker() as broker:
         for part in arguments.parts or parts:
-            parts[part](broker)
+            main_workload(broker, orders=False) if part == "headline" else parts[part](broker)

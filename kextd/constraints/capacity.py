@@ -1,7 +1,7 @@
 """Counting constraints: `count` and `capacity`."""
 
 from collections.abc import Hashable, Iterable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -14,6 +14,8 @@ from kextd.errors import BadEvent
 Keys = tuple[str, ...]
 Limit = Annotated[int, Field(ge=0, lt=2**53)]
 MAX_KEYS = 10_000
+_shared = lru_cache(4096)(int)
+"""Most keys end up with one of a few masks. One object for each stays in the processor's cache."""
 
 
 class _Counters:
@@ -45,7 +47,7 @@ class _Counters:
                 for j, plane in enumerate(planes):
                     planes[j], carry = plane ^ carry, plane & carry
             if carry and (before := full.setdefault(key, carry)) != carry:
-                full[key] = before | carry
+                full[key] = _shared(before | carry)
 
     def nbytes(self) -> int:
         return 200 + 100 * len(self.full) + (170 + 30 * self.limit.bit_length()) * len(self.planes)

@@ -1,6 +1,5 @@
 """One stream's solver: Algorithm 1 (the modulo-ℓ split) over Algorithm 3, with the reserve beside it."""
 
-from collections.abc import Sequence
 from fractions import Fraction
 from math import frexp
 from typing import Any, NamedTuple
@@ -15,6 +14,9 @@ from kextd.solver.search import FEW
 
 ELEMENT_BYTES = 240
 """What holding an element takes, beyond its event and the indexes."""
+
+Gate = tuple[int, list[dict[str, int]], list[dict[Any, float]]]
+"""The sets that a weight is fed to; and for each key field, the sets in which a key is full, and its z."""
 
 
 class State(msgspec.Struct, array_like=True):
@@ -45,8 +47,8 @@ class Selection:
     def __init__(self, system: System, reserve: float | None, state: State | None = None) -> None:
         state = state or State([], {}, None if reserve is None else ReserveState())
         self.system, self.ell = system, system.ell
-        self.gates: dict[int, tuple[int, list[dict[str, int]], list[dict[Any, float]]]] = {}
-        """For `turns_away`, by a weight's exponent: the sets that it is fed to, their full keys, and z."""
+        self.gates: dict[int, Gate] = {}
+        """By the exponent of `frexp(weight)`. They let the sieve see that an offer would change nothing."""
         self.held = Held(state.elements)
         members: dict[int, list[Element]] = {r: [] for r in state.ranges}
         for element in state.elements:
@@ -84,30 +86,6 @@ class Selection:
         if self.reserve is None or self.reserve.cover.z:  # until it has prices, a reserve takes everything
             prices = [self.reserve.cover.z[part] for part in self.system.keyed_by] if self.reserve else []
             self.gates[exponent] = among, self.system.constraint.full_keys(group.index), prices
-
-    def turns_away(self, weight: float, keys: Sequence[str | int]) -> bool:
-        """True only if `offer` would change nothing for an element with these values of the key fields."""
-        gate = self.gates.get(frexp(weight)[1])
-        if gate is None or weight <= 0.0:
-            return False
-        among, full_keys, prices = gate
-        n = 0
-        for full in full_keys:
-            blocked = full.get(str(keys[n]), 0) & among
-            if blocked == among:
-                break
-            among ^= blocked
-            n += 1
-        else:
-            return False
-        n = 0
-        weight *= 1.000000001  # the reserve sums in another order
-        for z in prices:
-            weight -= z.get(str(keys[n]), 0.0)
-            if weight <= 0.0:
-                return True
-            n += 1
-        return not prices
 
     def state(self) -> State:
         """A view that shares the elements: encode it before the next offer."""

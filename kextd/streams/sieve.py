@@ -6,6 +6,7 @@ and capacities, where a typed decode is all the validation that an event needs.
 """
 
 from collections.abc import Iterable, Iterator
+from math import frexp
 from operator import attrgetter
 from typing import Annotated, Any, Protocol, TypeVar
 
@@ -51,7 +52,7 @@ class Sieve:
 
         attributes = {name: f"key_{n}" for n, name in enumerate(keys) if name}
         attributes |= {name: attribute for attribute, name in named.items() if name}
-        types = {"weight": float, "id": _Id}
+        types = {"weight": Annotated[float, Meta(gt=0)], "id": _Id}
         unset = {"id": 0, "stream": DEFAULT_STREAM, "blank": ""}  # what a field that is not configured reads as
         row = msgspec.defstruct(
             "Row",
@@ -61,26 +62,40 @@ class Sieve:
             gc=False,
         )
         self._decode = msgspec.json.Decoder(row).decode
-        self._keys = attrgetter(*(attributes.get(field, "blank") for field in keys), "blank")
+        self._keys = attrgetter(*(attributes.get(field, "blank") for field in (keys if keys[1:] else [*keys, ""])))
         self._may_repeat = any(len(fields or ()) > 1 for fields in parts)
 
     def sift(self, records: Iterable[R]) -> Iterator[R]:
         """The records that need the intake. It is lazy, so each is judged by the state that it would meet."""
         decode, vet, plain_bytes = self._decode, self._decoder.vet, self._decoder.plain_bytes
         keys_of, may_repeat, warm, keyed = self._keys, self._may_repeat, self._warm, self._keyed
-        for record in records:
+        for record in records:  # one flat loop: here a call or a `zip` costs as much as a look-up
             value = record.value()
             try:
                 row: Any = decode(value if len(value) <= plain_bytes and value.isascii() else vet(value))
-                stream = warm.get(record.key().decode() if keyed else str(row.stream))
-            except (msgspec.DecodeError, BadEvent, TypeError, AttributeError, UnicodeDecodeError):
-                stream = None
-            if (
-                stream is not None
-                and stream.selection.turns_away(row.weight, keys := keys_of(row))
-                and (id if type(id := row.id) is int else compact(id)) not in stream.selection.held
-                and (not may_repeat or len(set(map(str, keys))) == len(keys))  # a key named twice is priced once
-            ):
+                stream = warm[record.key().decode() if keyed else str(row.stream)]
+                among, full_keys, prices = stream.selection.gates[frexp(row.weight)[1]]
+            except (KeyError, msgspec.DecodeError, BadEvent, TypeError, AttributeError, UnicodeDecodeError):
+                yield record
+                continue
+
+            keys, n = keys_of(row), 0
+            for full in full_keys:
+                if not (among := among ^ among & full.get(str(keys[n]), 0)):
+                    break
+                n += 1
+            unpaid, n = 0.0, 0
+            if prices:
+                unpaid = row.weight * 1.000000001  # the reserve sums in another order
+                for z in prices:
+                    if (unpaid := unpaid - z.get(str(keys[n]), 0.0)) <= 0.0:
+                        break
+                    n += 1
+                if may_repeat and n and len(set(map(str, keys))) < len(keys):  # a key named twice is priced once
+                    unpaid = row.weight
+
+            id = row.id
+            if not among and unpaid <= 0.0 and (id if type(id) is int else compact(id)) not in stream.selection.held:
                 stream.seen += 1
             else:
                 yield record
