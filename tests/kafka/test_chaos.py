@@ -117,6 +117,7 @@ def storm(new_rig, layout, cluster, steps, **sizes):
         time.sleep(draw.uniform(0, 0.3))
         fault()
     if cluster:
+        time.sleep(5)  # until the cluster has noticed a broker that the last fault killed
         until(faults.all_in_sync, 180)
     print(f"\n{layout}: {traffic.check()}, {faults.done.total()} faults {dict(faults.done)}")
     assert not any("crashed" in daemon.text() for daemon in rig.daemons)

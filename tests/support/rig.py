@@ -6,10 +6,18 @@ import subprocess
 import sys
 import time
 import uuid
-from contextlib import closing
+from contextlib import closing, suppress
 from http.client import HTTPConnection
 
-from confluent_kafka import OFFSET_BEGINNING, Consumer, IsolationLevel, KafkaError, Producer, TopicPartition
+from confluent_kafka import (
+    OFFSET_BEGINNING,
+    Consumer,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    Producer,
+    TopicPartition,
+)
 from confluent_kafka.admin import AdminClient, NewTopic, OffsetSpec
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -206,9 +214,13 @@ class Rig:
         return [json.loads(line) for line in self.run("solve", "-", "--json", input=lines).stdout.splitlines()]
 
     def ends(self, topic):
-        asked = {TopicPartition(topic, p): OffsetSpec.latest() for p in range(self.partitions(topic))}
-        found = self.admin.list_offsets(asked, isolation_level=IsolationLevel.READ_UNCOMMITTED) if asked else {}
-        return {where.partition: future.result(30).offset for where, future in found.items()}
+        def ask():
+            asked = {TopicPartition(topic, p): OffsetSpec.latest() for p in range(self.partitions(topic))}
+            found = self.admin.list_offsets(asked, isolation_level=IsolationLevel.READ_UNCOMMITTED, request_timeout=5)
+            with suppress(KafkaException):  # a leader may just have been killed
+                return {where.partition: future.result().offset for where, future in found.items()}
+
+        return until(ask, 120)
 
     def read(self, topic):
         """All committed records of a topic, as of now."""
