@@ -179,6 +179,9 @@ class Shard:
             {p: (at, answered[p]) for p, at in self.positions.items()},
             self.group,
         )
+        # The first commit showed that the fence was set by a member of the group. From here the fence is
+        # enough, and naming no generation keeps a rebalance elsewhere from failing a commit.
+        self.group = self.reader.consumer_group_metadata
         self.outbox.committed()
         self.committed = time.monotonic()
         self.commit_took = self.committed - began
