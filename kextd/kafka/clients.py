@@ -88,7 +88,8 @@ class Clients:
             "queued.min.messages": 30_000,
             "queued.max.messages.kbytes": 8192,
         }
-        ours = {"group.id": self.kafka.group, "enable.partition.eof": True, "group.instance.id": None}
+        no_identity = dict.fromkeys(("group.instance.id", "group.protocol", "group.remote.assignor"))
+        ours = {"group.id": self.kafka.group, "enable.partition.eof": True, **no_identity}
         return self._make(Consumer, defaults, ours)  # type: ignore[no-any-return]
 
     def member(self) -> Consumer:
