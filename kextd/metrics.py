@@ -44,7 +44,7 @@ _SUMMED = {
     "held_elements": "Elements held by open and waiting streams.",
     "state_bytes": "Estimated memory of open and waiting streams.",
     "open_streams": "Streams that have had an event and no end marker.",
-    "waiting_streams": "Streams and peeks whose marker waits for other partitions to be read.",
+    "waiting_streams": "Streams and peeks whose marker waits for other partitions, or for an earlier peek.",
     "finishing_streams": "Streams and peeks whose solution is being worked out.",
     "consumer_lag": "Offsets between what has been processed and the end of the input.",
     "checkpoint_bytes": "Size of the latest checkpoints, before compression.",

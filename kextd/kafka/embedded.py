@@ -16,7 +16,7 @@ class _Topics(Topics):
     def find(self, name: str, timeout: float = TIMEOUT) -> Topic:
         return Topic(name, len(self.admin.list_topics(name, timeout=timeout).topics[name].partitions))
 
-    def provision(self) -> int:
+    def check_outputs(self) -> int:
         return self.clients.most_bytes
 
 

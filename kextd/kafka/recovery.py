@@ -7,8 +7,9 @@ from msgspec.structs import replace
 
 from kextd.config import Settings
 from kextd.errors import KextdError
+from kextd.kafka import lookup
 from kextd.kafka.checkpoints import HEAD, Checkpoint, Head
-from kextd.kafka.store import FRAMING, Store, mirrored, new_head, partitions_of
+from kextd.kafka.store import Store, mirrored, new_head, partitions_of
 from kextd.kafka.topics import Topic, Topics
 
 Start = Literal["earliest", "committed", "latest"]
@@ -69,19 +70,24 @@ def check_identity(head: Head, topic: Topic) -> None:
 def reset(settings: Settings, topics: Topics, start: Start | None) -> dict[int, int]:
     """Drop all state and go to `start`, or with None, keep it and skip what is lost. Returns the offsets."""
     kafka = settings.kafka
-    most_bytes = topics.provision()
+    topics.provision()
     if replicas := len(topics.members()):
         raise KextdError(f"group {kafka.group} has {replicas} running replica(s); stop them first")
     topic, shards = topics.get(kafka.input_topic), topics.shards()
     everywhere = range(topic.partitions)
     starts, ends = topics.starts(kafka.input_topic, everywhere), topics.ends(kafka.input_topic, everywhere)
+    if start is None and (stranded := [s.shard for s in lookup.checkpoints(topics) if s.shard >= shards and s.streams]):
+        raise KextdError(
+            f"shard {stranded[-1]} has streams, and {kafka.input_topic} no longer has that partition. Nothing was "
+            f"changed. Give the topic {stranded[-1] + 1} partitions, or run `kextd reset --start-over`"
+        )
 
     def within_log(offsets: dict[int, int], partitions: list[int]) -> dict[int, int]:
         return {p: min(max(offsets.get(p, 0), starts[p]), ends[p]) for p in partitions}
 
     moved: dict[int, int] = {}
     for shard in range(max(shards, topics.get(kafka.checkpoint_topic).partitions)):
-        with closing(Store(topics, shard, most_bytes)) as store, closing(topics.clients.reader()) as outsider:
+        with closing(Store(topics, shard)) as store, closing(topics.clients.reader()) as outsider:
             records, checkpoint = store.read(), Checkpoint()
             partitions = partitions_of(kafka, shard, topic) if shard < shards else []
             if start is None:
@@ -97,9 +103,7 @@ def reset(settings: Settings, topics: Topics, start: Start | None) -> dict[int, 
                 if start == "committed" and partitions:
                     wanted = {p: where.offset for p, where in mirrored(topics.clients, partitions).items()}
                 head, stale = (new_head(settings, topic, within_log(wanted, partitions)), records.keys() | {HEAD})
-            writes = dict.fromkeys(stale) | dict(
-                checkpoint.writes(head, (), most_bytes - FRAMING) if partitions else ()
-            )
+            writes = dict.fromkeys(stale) | dict(checkpoint.writes(head, (), store.room) if partitions else ())
             offsets = {p: (offset, offset) for p, offset in head.offsets.items()}
             store.commit((), writes.items(), offsets, outsider.consumer_group_metadata)
             moved |= head.offsets

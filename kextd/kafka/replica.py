@@ -33,7 +33,6 @@ class Replica:
         self.settings = settings
         self.topics = topics or Topics(Clients(settings.kafka))
         self.clients = self.topics.clients
-        self.most_bytes: int | None = None
         self.metrics = Metrics(settings.limits, self._readings, self.ready)
         self.stopping = False
         """Set it, from any thread or a signal handler, to make `run` checkpoint and return."""
@@ -80,11 +79,12 @@ class Replica:
                 )
 
     def _provision(self) -> bool:
-        while self.most_bytes is None and not self.stopping:
+        while not self.stopping:
             self._ticked = time.monotonic()
             try:
                 self.topics.find(self.settings.kafka.input_topic, timeout=2)
-                self.most_bytes = self.topics.provision()
+                self.topics.provision()
+                break
             except KafkaException as exception:
                 self.clients.warn(
                     "waiting for the broker", error_of(exception), at=self.settings.kafka.bootstrap_servers
@@ -129,8 +129,7 @@ class Replica:
         if self.stopping:
             return
         self._group = member.consumer_group_metadata()
-        assert self.most_bytes is not None
-        context = Context(self.settings, self.topics, self.metrics, self.most_bytes, lambda: self._group)
+        context = Context(self.settings, self.topics, self.metrics, lambda: self._group)
         for number in self._shards(partitions):
             self._owners[number] = Owner(context, number)
             self._owners[number].start()

@@ -17,7 +17,7 @@ from kextd.kafka.checkpoints import Checkpoint
 from kextd.kafka.finisher import Finisher
 from kextd.kafka.outbox import Outbox
 from kextd.kafka.pulse import Pulse
-from kextd.kafka.store import FRAMING, Store, partitions_of
+from kextd.kafka.store import Store, partitions_of
 from kextd.kafka.topics import Topics
 from kextd.metrics import Metrics, Reading
 from kextd.streams.decoding import Decoder
@@ -39,7 +39,6 @@ class Context(NamedTuple):
     settings: Settings
     topics: Topics
     metrics: Metrics
-    most_bytes: int
     group: Callable[[], Any]
 
 
@@ -47,10 +46,10 @@ class Shard:
     def __init__(self, context: Context, number: int, pulse: Pulse, resources: ExitStack) -> None:
         """Fence, then read the checkpoint, then check it against the input."""
         self.pulse, self.number, self.log = pulse, number, log.bind(shard=number)
-        self.settings, self.topics, self.metrics, most_bytes, self.group = context
-        settings, self.kafka, self.room = self.settings, self.settings.kafka, most_bytes - FRAMING
+        self.settings, self.topics, self.metrics, self.group = context
+        settings, self.kafka = self.settings, self.settings.kafka
 
-        self.store = resources.enter_context(closing(Store(self.topics, self.number, most_bytes)))
+        self.store = resources.enter_context(closing(Store(self.topics, self.number)))
         self.checkpoint = Checkpoint()
         entries = self.checkpoint.load(self.store.read(pulse.tick))
         self.head = recovery.starting_point(settings, self.topics, self.number, self.checkpoint.head)
@@ -64,8 +63,8 @@ class Shard:
         self.ends = self.topics.ends(self.kafka.input_topic, self.positions)
         self.registry.resume(self.ends)
         self.intake = Intake(self.registry, self._position, keyed=self.kafka.layout == "keyed")
-        self.finisher = Finisher(self.metrics, self.room)
-        self.outbox = Outbox(settings, self.metrics, self.room, self.log)
+        self.finisher = Finisher(self.metrics, self.store.room)
+        self.outbox = Outbox(settings, self.metrics, self.store.room, self.log)
 
         self.reader = resources.enter_context(closing(self.topics.clients.reader()))
         self.reader.assign([TopicPartition(self.kafka.input_topic, p, at) for p, at in self.positions.items()])
@@ -175,7 +174,7 @@ class Shard:
         answered = self.registry.answered()
         self.store.commit(
             self.outbox.records,
-            self.checkpoint.writes(self.head, self.registry.changes(), self.room),
+            self.checkpoint.writes(self.head, self.registry.changes(), self.store.room),
             {p: (at, answered[p]) for p, at in self.positions.items()},
             self.group,
         )

@@ -28,8 +28,11 @@ class Store:
     After any error the outcome may be unknown: close the store, and restore from a new one.
     """
 
-    def __init__(self, topics: Topics, shard: int, most_bytes: int) -> None:
+    def __init__(self, topics: Topics, shard: int) -> None:
         self.topics, self.kafka, self.shard = topics, topics.kafka, shard
+        most_bytes = topics.check_outputs()  # each time: a topic that changed may be why the last store failed
+        self.room = most_bytes - FRAMING
+        """The bytes that a record's key, value and headers may take."""
         topics.ensure_shard(shard)
         self.topic_id = topics.get(self.kafka.checkpoint_topic).id
         self._producer = topics.clients.producer(f"{self.kafka.group}-{shard}", most_bytes)
@@ -46,7 +49,7 @@ class Store:
 
         `offsets` gives each input partition's position, which the group's offsets mirror, and the offset
         below which every marker is answered, which rides along for `kextd result --wait`. `group` returns
-        the group's metadata; the broker refuses a member that has been expelled.
+        a consumer's group metadata: the broker refuses a member that has been expelled, and takes any outsider.
         """
         producer, kafka = self._producer, self.kafka
         producer.begin_transaction()

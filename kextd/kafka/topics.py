@@ -13,6 +13,7 @@ from confluent_kafka.admin import ConfigResource, NewPartitions, NewTopic, Offse
 from kextd.config import Kafka
 from kextd.errors import KextdError
 from kextd.kafka.clients import TIMEOUT, Clients, error_of
+from kextd.logs import Throttle
 
 log = structlog.get_logger()
 T = TypeVar("T")
@@ -37,6 +38,7 @@ class Topics:
         self.clients, self.kafka = clients, clients.kafka
         self.admin = clients.admin()
         self._reached = False
+        self._throttle = Throttle(log, seconds=3600)
 
     def wait(self, future: "Future[T]") -> T:
         while True:
@@ -98,8 +100,8 @@ class Topics:
         self._ensure({self.kafka.input_topic: (self.kafka.input_partitions, {})})
         return self.get(self.kafka.input_topic)
 
-    def provision(self) -> int:
-        """Create what is missing and check what is there. Returns the largest record that all outputs take."""
+    def provision(self) -> None:
+        """Create what is missing, and check what is there."""
         kafka = self.kafka
         found = self.find(kafka.input_topic)
         partitions = found.partitions if found else kafka.input_partitions
@@ -111,6 +113,11 @@ class Topics:
                 kafka.checkpoint_topic: (partitions if kafka.layout == "keyed" else 1, CHECKPOINT_CONFIG),
             }
         )
+        self.check_outputs()
+
+    def check_outputs(self) -> int:
+        """Raise unless every topic that kextd writes is fit for it. Returns the largest record that all take."""
+        kafka = self.kafka
         outputs = kafka.checkpoint_topic, kafka.solution_topic, kafka.dead_letter_topic
         checkpoints, solutions, dead_letters = configs = [self._config(name) for name in outputs]
         if (policy := checkpoints.get("cleanup.policy", "compact")) != "compact":
@@ -124,7 +131,7 @@ class Topics:
                 "Set cleanup.policy=delete on it"
             )
         if "compact" in solutions.get("cleanup.policy", ""):
-            log.warning("the solution topic is compacted: a solution in several parts will lose all but its last")
+            self._throttle.warn(0, "the solution topic is compacted: a solution in parts will lose all but its last")
         ours = self.clients.most_bytes
         most = min(ours, *(int(config.get("max.message.bytes", ours)) for config in configs))
         if most < 16384:
@@ -173,13 +180,14 @@ class Topics:
         return f"  kafka-topics.sh {server} --{verb} --topic {name} --partitions {partitions}{options}"
 
     def _config(self, name: str) -> dict[str, str]:
+        self.get(name)
         resource = ConfigResource(ResourceType.TOPIC, name)
         try:
             entries = self.wait(self.admin.describe_configs([resource], request_timeout=TIMEOUT)[resource])
         except KafkaException as exception:
             if error_of(exception).code() != KafkaError.TOPIC_AUTHORIZATION_FAILED:
                 raise
-            log.warning("cannot check a topic's settings without the DescribeConfigs ACL", topic=name)
+            self._throttle.warn(name, "cannot check a topic's settings without the DescribeConfigs ACL", topic=name)
             return {}
         return {key: entry.value for key, entry in entries.items()}
 

@@ -4,7 +4,7 @@ A name has at most one *open* stream. A marker turns it into a *waiting* one, wh
 events that other partitions hold below the marker's `until`, while later events open a new stream.
 No partition is ever paused. When every `until` is reached the stream is *due*: it no longer changes,
 and it stays in the checkpoint until its solution is published. A peek waits in the same queue, as an
-empty stream, and becomes a copy of the real one when it is due.
+empty stream, and becomes a copy of the real one when it is due and the ledger has room for that.
 """
 
 import uuid
@@ -117,7 +117,7 @@ class Registry:
 
     def _settle(self, name: str) -> None:
         queue = self.waiting[name]
-        while queue and all(self.positions.get(p, 0) >= end for p, end in _request(queue[0]).until.items()):
+        while queue and self._is_due(queue[0]):
             stream = queue.popleft()
             self.waiting_count -= 1
             self.ledger.forget(stream)
@@ -128,6 +128,7 @@ class Registry:
                 ending = (other for other in queue if _request(other).trigger != "peek")
                 if real := next(ending, self.open.get(name)):
                     stream = Stream.resume(self.decoder, self.reserve, real.snapshot(), stream.serial)
+                self.ledger.count_copy(stream, 1)
             elif not stream.seen and self._ended.knows(name):  # a repeated marker
                 self.retire(stream)
                 continue
@@ -139,10 +140,19 @@ class Registry:
         if not queue:
             del self.waiting[name]
 
+    def _is_due(self, stream: Stream) -> bool:
+        request = _request(stream)
+        reached = all(self.positions.get(p, 0) >= end for p, end in request.until.items())
+        return reached and (request.trigger != "peek" or self.ledger.may_copy(stream.name))
+
     def retire(self, stream: Stream) -> None:
-        """Forget a stream whose solution goes out with the next checkpoint."""
+        """Forget a stream whose solution goes out with the next checkpoint. That may make others due."""
         del self.unanswered[stream.serial]
         self._changed[stream.serial] = None
+        if _request(stream).trigger == "peek":
+            self.ledger.count_copy(stream, -1)
+            if stream.name in self.waiting:
+                self._settle(stream.name)
 
     def end_idle(self, now: float, timeout: float, caught_up: bool) -> None:
         """Note which streams had events since the last call, and end those that had none for `timeout`."""
@@ -189,6 +199,8 @@ class Registry:
         for stream in sorted(self.unanswered.values(), key=lambda stream: _request(stream).order):
             if (request := _request(stream)).due:
                 self.due.append(stream)
+                if request.trigger == "peek":
+                    self.ledger.count_copy(stream, 1)
             else:
                 request.until = {p: min(end, ends.get(p, 0)) for p, end in request.until.items()}
                 self._changed[stream.serial] = stream

@@ -1,10 +1,11 @@
 """Input and checkpoint topics in every state that Kafka can leave them in."""
 
 import json
+import time
 
 import pytest
 from confluent_kafka import TopicPartition
-from confluent_kafka.admin import NewPartitions
+from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource, NewPartitions
 
 from tests.support.instances import matching
 from tests.support.rig import MATCHING, until
@@ -112,6 +113,34 @@ def test_retention_passed_the_checkpoint(rig):
     assert "stop them first" in rig.run("reset", "--start-over", "--yes", ok=False).stderr
 
 
+def test_retention_passes_a_running_daemon(new_rig):
+    rig = new_rig(kafka__client__session_timeout_ms=30_000)
+    rig.send(matching(100))
+    daemon = rig.start().has_read(100).checkpointed()
+    with daemon.frozen():
+        time.sleep(0.5)  # until the broker has answered its last fetch
+        rig.send(matching(50, first=100))
+        for future in rig.admin.delete_records([TopicPartition(rig.input, 0, 130)]).values():
+            future.result(30)
+    assert "offsets 100 to 129" in daemon.refusal()
+
+
+def test_accepting_a_gap_strands_no_stream_on_a_partition_that_is_gone(new_rig):
+    rig = new_rig(partitions=2, kafka__layout="keyed")
+    rig.send(matching(10), 1, key="x")
+    rig.start().has_read(10).stop()
+    rig.delete(rig.input)
+    rig.create(rig.input, 1)
+    assert "Give the topic 2 partitions" in rig.run("reset", "--accept-gap", "--yes", ok=False).stderr
+    rig.admin.create_partitions([NewPartitions(rig.input, 2)])[rig.input].result(30)
+    until(lambda: rig.partitions(rig.input) == 2)
+    rig.run("reset", "--accept-gap", "--yes")
+    rig.run("end", "--stream", "x")
+    rig.start()
+    until(rig.published)
+    assert [solution["stats"]["seen"] for solution in rig.published()] == [10]
+
+
 @pytest.mark.parametrize(("way_on", "seen"), [("--accept-gap", 300), ("--start-over", 200)])
 def test_the_input_was_recreated(new_rig, way_on, seen):
     rig = new_rig(MATCHING.replace('id = "id"', ""))  # elements are named by offsets, which now come twice
@@ -167,3 +196,25 @@ def test_a_checkpoint_topic_that_is_lost_or_not_compacted_is_refused(rig):
     assert "cleanup.policy=delete" in rig.start().refusal()
     rig.delete(rig.checkpoints)
     assert "has no checkpoint" in rig.start().refusal()
+
+
+def test_an_output_topic_is_deleted_under_a_running_daemon(rig):
+    rig.send(matching(100))
+    daemon = rig.start().has_read(100)
+    rig.delete(rig.output)
+    rig.mark()
+    assert f"topic {rig.output} does not exist" in daemon.refusal()
+    rig.start().active()
+    assert rig.solutions()[0]["stats"]["seen"] == 100
+
+
+def test_the_record_limit_is_lowered_under_a_running_daemon(new_rig):
+    rig = new_rig(solver__mode="paper")
+    rig.send(matching(3000, nodes=10**6))
+    rig.start().has_read(3000)
+    lower = ConfigEntry("max.message.bytes", "20000", incremental_operation=AlterConfigOpType.SET)
+    topic = ConfigResource("topic", rig.output, incremental_configs=[lower])
+    rig.admin.incremental_alter_configs([topic])[topic].result(30)
+    until(lambda: rig.admin.describe_configs([topic])[topic].result(30)[lower.name].value == lower.value)
+    rig.mark()
+    assert rig.solutions(seconds=60)[0]["parts"] > 10

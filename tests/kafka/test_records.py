@@ -12,6 +12,13 @@ from tests.support.rig import MATCHING, essence
 HEAD = MATCHING.split("[[")[0] + "[[problem.constraints]]\n"
 
 
+def cap_memory(daemon, more_megabytes):
+    with open(f"/proc/{daemon.process.pid}/status") as status:
+        in_use = next(int(line.split()[1]) for line in status if line.startswith("VmData")) * 1024
+    cap = in_use + more_megabytes * 2**20
+    resource.prlimit(daemon.process.pid, resource.RLIMIT_DATA, (cap, cap))
+
+
 def test_odd_records_are_read_and_bad_ones_are_dead_lettered_whole(rig):
     good, headers = [json.dumps(event).encode() for event in matching(4)], [("trace", b"\xff"), ("empty", None)]
     for key, value in zip([None, b"", b"\xff\x00", b"k"], [*good[:3], b"\xef\xbb\xbf" + good[3]], strict=True):
@@ -97,16 +104,23 @@ def test_an_event_that_makes_the_oracle_raise_is_dead_lettered(new_rig):
 def test_a_limit_refuses_by_name_before_memory_runs_out(new_rig, limit, value, count, event):
     rig = new_rig(**{f"limits__{limit}": value})
     daemon = rig.start().active()
-    with open(f"/proc/{daemon.process.pid}/status") as status:
-        in_use = next(int(line.split()[1]) for line in status if line.startswith("VmData")) * 1024
-    cap = in_use + (1000 if count == 10**6 else 350) * 2**20  # less than the events of the third case weigh
-    resource.prlimit(daemon.process.pid, resource.RLIMIT_DATA, (cap, cap))
+    cap_memory(daemon, 1000 if count == 10**6 else 350)  # less than the events of the third case weigh
     rig.send({"id": n, "w": 1, "a": n, "b": n} | event(n) for n in range(count))
     daemon.has_read(count).checkpointed()
     kept, refused = daemon.metric("kextd_events_total", outcome="kept"), daemon.metric("kextd_dead_letters_total")
     assert 0 < kept == count - refused < count
     assert f"limits.{limit} = {value:,}" in daemon.logged("event rejected")[0]["reason"]
     assert 1 <= daemon.metric("kextd_limit_usage_ratio", limit=limit) < 1.1
+
+
+def test_a_backlog_of_peeks_does_not_multiply_a_stream_in_memory(new_rig):
+    rig = new_rig(solver__mode="paper", limits__max_state_bytes=100_000_000)
+    daemon = rig.start().active()
+    cap_memory(daemon, 350)
+    rivals = {"s": "x", "a": "a", "b": "b"}  # both are held, and the small one is chosen
+    rig.send([rivals | {"id": "large", "w": 1, "pad": "." * 900_000}, rivals | {"id": "small", "w": 4}])
+    rig.send([{"kextd": "peek", "stream": "x"}] * 900 + [{"kextd": "end", "stream": "x"}])
+    assert [(s["final"], s["stats"]["held"]) for s in rig.solutions(901)] == [(False, 2)] * 900 + [(True, 2)]
 
 
 def test_an_idle_stream_is_published_as_such(new_rig):

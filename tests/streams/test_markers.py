@@ -48,6 +48,15 @@ def test_a_peek_waits_too_and_comes_before_a_later_end():
     assert [solution.trigger for solution in streams.solutions] == ["peek", "end"]
 
 
+def test_with_no_room_for_copies_a_peek_waits_for_the_one_before_and_holds_up_no_other_stream():
+    large = event(1) | {"pad": "." * 200_000}
+    streams = Streams(max_state_bytes=1_000_000).write(large, PEEK, PEEK, event(2), END, event(3))
+    streams.write(event(4, "y"), marker("peek", "y")).read().restart()
+    assert [stream.name for stream in streams.registry.due] == ["x", "y"]
+    assert streams.chosen() == [[1], [4], [1, 2], [1, 2]]
+    assert [solution.final for solution in streams.solutions] == [False, False, False, True]
+
+
 @given(
     st.lists(st.tuples(st.sampled_from("xy"), st.sampled_from([0, 1, 2, 0, 1, 2, "end"])), max_size=40),
     st.lists(st.tuples(st.integers(0, 2), st.integers(1, 9), st.booleans(), st.booleans())),
