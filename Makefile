@@ -32,7 +32,7 @@ test-docker: .venv/.has-dev ## builds the image, and kills it beside a Kafka con
 broker: .venv/.has-base ## Apache Kafka on 127.0.0.1:9092 until Ctrl-C; needs Java and Maven
 	@$(BIN)/python -m tests.support.brokers 9092
 
-chaos: .venv/.has-dev ## 200 faults on three brokers, and a million stream names
+chaos: .venv/.has-dev ## 300 faults on three brokers, and a million stream names
 	$(PYTEST) -s -m slow
 
 fuzz: .venv/.has-dev .venv/.has-fuzz ## atheris on each decoder, for FUZZ_SECONDS each

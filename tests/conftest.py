@@ -32,9 +32,9 @@ def new_rig(request, tmp_path):
     rigs = []
 
     def make(*args, on=None, **settings):
-        # Short timers, so that tests do not sit and wait. benchmarks/failover.py measures the defaults.
+        # Short timers, so that tests do not sit and wait. `make bench` measures the defaults.
         settings = {"checkpoint__interval_seconds": 0.3} | settings
-        if "kafka__client__group_protocol" not in settings:
+        if settings.get("kafka__client__group_protocol") != "consumer":
             settings.setdefault(
                 "kafka__client__session_timeout_ms", 6000 if brokers.ENVIRONMENT in os.environ else 3000
             )

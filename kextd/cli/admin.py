@@ -12,7 +12,7 @@ from typer import Option
 from kextd import config
 from kextd.cli import options, terminal
 from kextd.errors import KextdError
-from kextd.kafka import lookup, recovery
+from kextd.kafka import lookup, resets
 from kextd.kafka.topics import connected
 
 
@@ -69,7 +69,7 @@ def reset(
     config_path: options.Config = None,
     start_over: Annotated[bool, Option("--start-over", help="Drop every open stream, and read from --from.")] = False,
     accept_gap: Annotated[bool, Option("--accept-gap", help="Keep the streams; skip the lost input.")] = False,
-    start: Annotated[recovery.Start, Option("--from", help="`committed` is where the group was.")] = "earliest",
+    start: Annotated[resets.Start, Option("--from", help="`committed` is where the group was.")] = "earliest",
     yes: Annotated[bool, Option("--yes", help="Do not ask.")] = False,
 ) -> None:
     """Get past a checkpoint that the daemon refuses. Stop every replica first."""
@@ -84,5 +84,5 @@ def reset(
     if not yes and not (sys.stdin.isatty() and typer.confirm("Go ahead?", err=True)):
         raise KextdError("nothing was changed; confirm with --yes")
     with connected(settings.kafka) as topics:
-        offsets = recovery.reset(settings, topics, start if start_over else None)
+        offsets = resets.start_over(settings, topics, start) if start_over else resets.accept_gap(settings, topics)
     terminal.say(f"Done. Offsets, by partition: {_offsets(offsets.items())}")

@@ -48,6 +48,7 @@ class Owner(threading.Thread):
             with ExitStack() as resources:
                 with self.context.metrics.restore_seconds.time():
                     shard = Shard(self.context, self.number, self.pulse, resources)
+                self.pulse.tick()
                 self.unsaved = True
                 shard.commit()  # proves the right to write, before the shard counts as ready
                 while not self.pulse.stopping.is_set():

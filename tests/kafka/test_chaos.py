@@ -25,6 +25,7 @@ class Traffic:
     def __init__(self, rig, draw, steps, small, large, large_size):
         self.rig, self.draw, self.keyed = rig, draw, rig.settings["kafka__layout"] == "keyed"
         self.steps, self.acknowledged, self.homes = defaultdict(list), defaultdict(list), {}
+        self.peeks = Counter()
         for n, size in enumerate([draw.randint(1, 30) for _ in range(small)] + [large_size] * large):
             name, first = f"s{n}", draw.randrange(steps)
             last = min(first + draw.randrange(steps // 2), steps - 1)
@@ -39,22 +40,30 @@ class Traffic:
             home = self.homes[name]
             self.rig.send(events, (lambda n: n % PARTITIONS) if home is None else home, key=name)
             self.acknowledged[name] += events
-            for _ in range(self.draw.choice([1, 1, 2]) if ends else 0):  # some markers are retried
-                self.rig.mark(name, partition=home if self.keyed else self.draw.randrange(PARTITIONS))
+            if ends:
+                for _ in range(self.draw.choice([1, 1, 2])):  # some markers are retried
+                    self.mark(name, "end")
+            elif self.draw.random() < 0.01:
+                self.mark(name, "peek")
+                self.peeks[name] += 1
+
+    def mark(self, name, kind):
+        self.rig.mark(name, kind, self.homes[name] if self.keyed else self.draw.randrange(PARTITIONS))
 
     def check(self):
         rig, sent = self.rig, self.acknowledged
-        until(lambda: rig.caught_up() and len(rig.published()) >= len(sent), 600)
-        solutions = rig.published()
+        until(lambda: rig.caught_up() and len(rig.published()) >= len(sent) + self.peeks.total(), 600)
+        solutions = [s for s in rig.published() if s["final"]]
         assert Counter(s["stream"] for s in solutions) == Counter(sent.keys()), "one solution for each end"
+        assert Counter(s["stream"] for s in rig.published() if not s["final"]) == self.peeks, "one for each peek"
         assert {s["stream"]: s["stats"]["seen"] for s in solutions} == {name: len(sent[name]) for name in sent}
         letters = Counter(record.value() for record, _ in rig.dead_letters())
         assert letters == Counter(json.dumps(e).encode() for events in sent.values() for e in events if e["w"] == "bad")
         ordered = [name for name, home in self.homes.items() if home is not None]
         expected = {s["stream"]: essence(s) for s in rig.solve(event for name in ordered for event in sent[name])}
         assert {s["stream"]: essence(s) for s in solutions if s["stream"] in expected} == expected
-        events = sum(map(len, sent.values()))
-        return f"{events:,} events, {letters.total():,} bad, {len(sent):,} streams, {len(expected):,} compared"
+        counts = {"events": sum(map(len, sent.values())), "bad": letters.total(), "peeks": self.peeks.total()}
+        return counts | {"streams": len(sent), "compared with solve": len(expected)}
 
 
 class Faults:
@@ -107,10 +116,11 @@ class Faults:
             return all(len(partition.isrs) == 3 for topic in topics for partition in topic.partitions.values())
 
 
-def storm(new_rig, layout, cluster, steps, **sizes):
-    rig = new_rig(on=cluster and cluster.servers, partitions=PARTITIONS, kafka__layout=layout, solver__reserve=1)
-    traffic = Traffic(rig, random.Random(f"{SEED} traffic {layout}"), steps, **sizes)
-    faults = Faults(rig, draw := random.Random(f"{SEED} faults {layout}"), cluster)
+def storm(new_rig, layout, protocol, cluster, steps, **sizes):
+    settings = {"kafka__layout": layout, "kafka__client__group_protocol": protocol, "solver__reserve": 1}
+    rig = new_rig(on=cluster and cluster.servers, partitions=PARTITIONS, **settings)
+    traffic = Traffic(rig, random.Random(f"{SEED} traffic {layout} {protocol}"), steps, **sizes)
+    faults = Faults(rig, draw := random.Random(f"{SEED} faults {layout} {protocol}"), cluster)
     for step in range(steps):
         fault = faults.choose()
         traffic.send(step)
@@ -119,20 +129,20 @@ def storm(new_rig, layout, cluster, steps, **sizes):
     if cluster:
         time.sleep(5)  # until the cluster has noticed a broker that the last fault killed
         until(faults.all_in_sync, 180)
-    print(f"\n{layout}: {traffic.check()}, {faults.done.total()} faults {dict(faults.done)}")
+    print(f"\n{layout}, {protocol}: {traffic.check()}, {faults.done.total()} faults {dict(faults.done)}")
     assert not any("crashed" in daemon.text() for daemon in rig.daemons)
 
 
 @pytest.mark.slow
 @pytest.mark.timeout(1800)
-@pytest.mark.parametrize("layout", ["topic", "keyed"])
-def test_chaos(new_rig, layout):
+@pytest.mark.parametrize(("layout", "protocol"), [("topic", "classic"), ("keyed", "classic"), ("keyed", "consumer")])
+def test_chaos(new_rig, layout, protocol):
     with Cluster(3) as cluster:
-        storm(new_rig, layout, cluster, steps=100, small=600, large=40, large_size=25_000)
+        storm(new_rig, layout, protocol, cluster, steps=100, small=600, large=40, large_size=25_000)
 
 
 def test_a_little_chaos(new_rig):
-    storm(new_rig, "topic", None, steps=4, small=30, large=2, large_size=3000)
+    storm(new_rig, "topic", "classic", None, steps=4, small=30, large=2, large_size=3000)
 
 
 def test_the_checker_catches_a_broken_commit(new_rig):

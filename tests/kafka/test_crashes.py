@@ -36,8 +36,11 @@ def test_sigkill_between_any_two_steps_of_a_commit(new_rig, moment):
     assert len(rig.dead_letters()) == 1
 
 
-@pytest.mark.parametrize("step", ["head", "commit_transaction"])
-def test_a_frozen_replica_commits_nothing_and_rejoins(rig, step):
+@pytest.mark.parametrize(
+    ("step", "protocol"), [("head", "classic"), ("commit_transaction", "classic"), ("commit_transaction", "consumer")]
+)
+def test_a_frozen_replica_commits_nothing_and_rejoins(new_rig, step, protocol):
+    rig = new_rig(kafka__client__group_protocol=protocol)
     rig.send(matching(100))
     first = rig.start(SABOTAGE, f"pause:{step}").active()
     second = rig.start().ready()
@@ -56,9 +59,24 @@ def test_a_frozen_replica_commits_nothing_and_rejoins(rig, step):
 
 
 @pytest.mark.parametrize("protocol", ["classic", "consumer"])
+def test_a_replica_that_thaws_before_its_fence_does_not_keep_the_shard(new_rig, protocol):
+    rig = new_rig(kafka__client__group_protocol=protocol)
+    rig.send(matching(100))
+    first = rig.start(SABOTAGE, "pause:init_transactions")
+    until(lambda: first.logged("sabotage"))
+    second = rig.start().has_read(100).checkpointed()
+    first.process.send_signal(signal.SIGCONT)
+    first.until(lambda: first.logged("lost"))
+    second.until(lambda: second.metric("kextd_restores_total") > 1)  # it was fenced, and took the shard back
+    rig.mark()
+    assert rig.solutions()[0]["stats"]["seen"] == 100
+    second.until(lambda: second.metric("kextd_solutions_total") == 1)
+
+
+@pytest.mark.parametrize("protocol", ["classic", "consumer"])
 def test_replicas_join_and_leave_under_load(new_rig, protocol):
-    extra = {"kafka__client__group_protocol": protocol}
-    rig, streams = new_rig(partitions=2, kafka__layout="keyed", solver__reserve=0.3, **extra), {0: [], 1: []}
+    rig = new_rig(partitions=2, kafka__layout="keyed", solver__reserve=0.3, kafka__client__group_protocol=protocol)
+    streams = {0: [], 1: []}
 
     def feed():
         for partition, events in streams.items():

@@ -75,6 +75,10 @@ def node_properties(number, ports, controller_ports):
         "transaction.abort.timed.out.transaction.cleanup.interval.ms": 1000,
         "group.initial.rebalance.delay.ms": 0,
         "group.min.session.timeout.ms": 1000,
+        "group.consumer.min.session.timeout.ms": 3000,  # under KIP-848 the broker sets these timers
+        "group.consumer.session.timeout.ms": 3000,
+        "group.consumer.min.heartbeat.interval.ms": 500,
+        "group.consumer.heartbeat.interval.ms": 500,
         "broker.heartbeat.interval.ms": 500,
         "broker.session.timeout.ms": 4000 if replicas > 1 else 9000,
         "log.cleaner.backoff.ms": 500,

@@ -1,7 +1,7 @@
 """`python -m tests.support.sabotage FAULT run`: the real daemon, with its producer made to misbehave.
 
 before:STEP, after:STEP   SIGKILL around that step of the first commit that carries a solution
-pause:STEP                SIGSTOP before that step of the same commit
+pause:STEP                SIGSTOP before that step of the same commit, or before the first init_transactions
 leak:STEP                 publish outside the transaction, and SIGKILL before that step: a broken commit
 """
 
@@ -21,7 +21,7 @@ class Sabotaged:
     spent = False
 
     def __init__(self, config):
-        self.real, self.armed = Producer(config), False
+        self.real, self.armed = Producer(config), step == "init_transactions"
         self.outside = Producer({"bootstrap.servers": config["bootstrap.servers"], "log_level": 0})
 
     def __getattr__(self, name):

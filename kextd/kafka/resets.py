@@ -1,0 +1,81 @@
+"""The explicit ways past a checkpoint that the daemon refuses. Each returns the offsets to read on from."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing
+from typing import Literal
+
+from msgspec.structs import replace
+
+from kextd.config import Settings
+from kextd.errors import KextdError
+from kextd.kafka import lookup
+from kextd.kafka.checkpoints import Checkpoint, Write
+from kextd.kafka.recovery import check_problem
+from kextd.kafka.store import Store, mirrored, new_head, partitions_of
+from kextd.kafka.topics import Topics
+
+Start = Literal["earliest", "committed", "latest"]
+
+
+def start_over(settings: Settings, topics: Topics, start: Start) -> dict[int, int]:
+    """Drop all state, and go to `start`."""
+    log, moved = _Input(topics), dict[int, int]()
+    wanted = log.ends if start == "latest" else log.starts
+    for store, partitions in _fenced_shards(topics, log):
+        writes: dict[bytes, bytes | None] = dict.fromkeys(store.read())
+        if start == "committed" and partitions:
+            wanted = {p: where.offset for p, where in mirrored(topics.clients, partitions).items()}
+        offsets = log.nearest(wanted, partitions)
+        if partitions:
+            writes.update(Checkpoint().writes(new_head(settings, log.topic, offsets), (), store.room))
+        moved |= _commit(store, writes.items(), offsets)
+    return moved
+
+
+def accept_gap(settings: Settings, topics: Topics) -> dict[int, int]:
+    """Keep the streams, and skip the input that is lost."""
+    log, moved, shards = _Input(topics), dict[int, int](), topics.shards()
+    if stranded := [stored.shard for stored in lookup.checkpoints(topics) if stored.shard >= shards and stored.streams]:
+        raise KextdError(
+            f"shard {stranded[-1]} has streams, and {settings.kafka.input_topic} no longer has that partition. Nothing "
+            f"was changed. Give the topic {stranded[-1] + 1} partitions, or run `kextd reset --start-over`"
+        )
+    for store, partitions in _fenced_shards(topics, log):
+        (checkpoint := Checkpoint()).load(store.read())
+        if (head := checkpoint.head) and partitions:
+            check_problem(settings, head)
+            if head.input_id != log.topic.id:
+                head = replace(new_head(settings, log.topic, {}), recreations=head.recreations + 1)
+            head = replace(head, offsets=log.nearest(head.offsets, partitions))
+            moved |= _commit(store, checkpoint.writes(head, (), store.room), head.offsets)
+    return moved
+
+
+class _Input:
+    """The input topic as it is now. Raises if a replica is still reading it."""
+
+    def __init__(self, topics: Topics) -> None:
+        kafka = topics.kafka
+        topics.provision()
+        if replicas := len(topics.members()):
+            raise KextdError(f"group {kafka.group} has {replicas} running replica(s); stop them first")
+        self.topic = topics.get(kafka.input_topic)
+        self.starts = topics.starts(kafka.input_topic, range(self.topic.partitions))
+        self.ends = topics.ends(kafka.input_topic, range(self.topic.partitions))
+
+    def nearest(self, offsets: Mapping[int, int], partitions: list[int]) -> dict[int, int]:
+        return {p: min(max(offsets.get(p, 0), self.starts[p]), self.ends[p]) for p in partitions}
+
+
+def _fenced_shards(topics: Topics, log: _Input) -> Iterator[tuple[Store, list[int]]]:
+    """Each shard's store and its input partitions. One that is left from another layout or topic has none."""
+    shards = topics.shards()
+    for shard in range(max(shards, topics.get(topics.kafka.checkpoint_topic).partitions)):
+        with closing(Store(topics, shard)) as store:
+            yield store, partitions_of(topics.kafka, shard, log.topic) if shard < shards else []
+
+
+def _commit(store: Store, writes: Iterable[Write], offsets: dict[int, int]) -> dict[int, int]:
+    with closing(store.topics.clients.reader()) as outsider:
+        store.commit((), writes, {p: (at, at) for p, at in offsets.items()}, outsider.consumer_group_metadata)
+    return offsets
