@@ -33,7 +33,7 @@ def micros(seconds: float, count: int) -> str:
     return f"{seconds / count * 1e6:.2f}"
 
 
-def main_workload(servers: str, orders: bool = True) -> None:
+def main_workload(servers: str) -> None:
     with runs.topic(servers, workloads.PROBLEM) as rig:
         fill_bids(rig, EVENTS // 10)
         rig.mark("default")
@@ -74,17 +74,21 @@ def main_workload(servers: str, orders: bool = True) -> None:
         axes.set(xlabel="million events read", ylabel="resident memory, MB", ylim=(0, 250))
         axes.legend(frameon=False)
 
-    if not orders:
-        return
-    header("order of weights", "mode", "µs an event", "times shuffled", "peak RSS")
-    for order, count in ("rising", EVENTS), ("leaping", EVENTS // 10):
+
+def orders(servers: str) -> None:
+    def in_both_modes(count: int, order: str) -> list[runs.Run]:
         with runs.topic(servers, workloads.PROBLEM) as rig:
             fill_bids(rig, count, order)
             rig.mark("default")
-            for mode in MODES:
-                run, shuffled = runs.kextd(rig, mode), seconds[mode] if count == EVENTS else short[mode].seconds
-                cells = micros(run.seconds, count), f"{run.seconds / shuffled:.1f}", f"{run.peak_mb:.0f} MB"
-                row(f"{order}, {count // 10**6}M events", mode, *cells)
+            return [runs.kextd(rig, mode) for mode in MODES]
+
+    header("order of weights", "mode", "µs an event", "times shuffled", "peak RSS")
+    for order, count in ("rising", EVENTS), ("leaping", EVENTS // 10):
+        for mode, run, shuffled in zip(
+            MODES, in_both_modes(count, order), in_both_modes(count, "shuffled"), strict=True
+        ):
+            cells = micros(run.seconds, count), f"{run.seconds / shuffled.seconds:.1f}", f"{run.peak_mb:.0f} MB"
+            row(f"{order}, {count // 10**6}M events", mode, *cells)
 
 
 def others(servers: str, cases: Path | None) -> None:
@@ -211,6 +215,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     parts = {
         "main": main_workload,
+        "orders": orders,
         "others": lambda servers: others(servers, arguments.cases),
         "large": large_state,
         "elements": elements,
@@ -219,4 +224,4 @@ if __name__ == "__main__":
     }
     with any_broker() as broker:
         for part in arguments.parts or parts:
-            main_workload(broker, orders=False) if part == "headline" else parts[part](broker)
+            parts[part](broker)

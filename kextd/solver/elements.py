@@ -41,8 +41,8 @@ class System:
         self.K = 1 << self.ell
         self.guarantee = 2 * self.ell * 4 * self.K  # Lemma 3.3 with the α = 4K of Proposition A.1
         fields = [part.key_fields() for part in constraint.parts]
-        self.keyed_by = [] if None in fields else [n for n, some in enumerate(fields) for _ in some or ()]
-        """If all parts only count keys: the part that each key field belongs to."""
+        self.keyed_by = [] if None in fields else [(n, field) for n, some in enumerate(fields) for field in some or ()]
+        """If all parts only count keys: each key field, after the number of its part."""
 
     def footprints(self, elements: Iterable[Element]) -> list[Any]:
         return [self.footprint(element.event) for element in elements]

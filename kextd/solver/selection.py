@@ -84,7 +84,7 @@ class Selection:
 
     def _open_gate(self, exponent: int, among: int, group: Group) -> None:
         if self.reserve is None or self.reserve.cover.z:  # until it has prices, a reserve takes everything
-            prices = [self.reserve.cover.z[part] for part in self.system.keyed_by] if self.reserve else []
+            prices = [self.reserve.cover.z[part] for part, _ in self.system.keyed_by] if self.reserve else []
             self.gates[exponent] = among, self.system.constraint.full_keys(group.index), prices
 
     def state(self) -> State:

@@ -37,12 +37,11 @@ R = TypeVar("R", bound=Record)
 class Sieve:
     def __init__(self, decoder: Decoder, warm: dict[str, Stream], *, keyed: bool) -> None:
         self._decoder, self._warm, self._keyed = decoder, warm, keyed
-        problem, parts = decoder.problem, [part.key_fields() for part in decoder.constraint.parts]
-        keys = [field for fields in parts for field in fields or ()]
+        problem, keys = decoder.problem, [field for _, field in decoder.system.keyed_by]
         named = {"weight": problem.weight, "id": problem.id, "stream": None if keyed else problem.stream}
         names = [name for name in named.values() if name]
         self.applies = (
-            None not in parts
+            bool(keys)
             and len({*names}) == len(names)
             and problem.weight not in keys
             and all(map(_is_plain, names + keys))
@@ -63,7 +62,7 @@ class Sieve:
         )
         self._decode = msgspec.json.Decoder(row).decode
         self._keys = attrgetter(*(attributes.get(field, "blank") for field in (keys if keys[1:] else [*keys, ""])))
-        self._may_repeat = any(len(fields or ()) > 1 for fields in parts)
+        self._may_repeat = len(keys) > len(decoder.constraint.parts)
 
     def sift(self, records: Iterable[R]) -> Iterator[R]:
         """The records that need the intake. It is lazy, so each is judged by the state that it would meet."""
