@@ -264,9 +264,13 @@ class Rig:
         """Whether the group's offsets, which lag tools read, are at the end of the input."""
         ends = self.ends(self.input)
         config = {"bootstrap.servers": self.servers, "group.id": self.group, "isolation.level": "read_uncommitted"}
-        with closing(Consumer(config | {"enable.auto.commit": False, "log_level": 0})) as consumer:
-            found = consumer.committed([TopicPartition(self.input, p) for p in ends], 30)
-        return all(where.offset == ends[where.partition] for where in found)
+        config |= {"enable.auto.commit": False, "log_level": 0}
+
+        def ask():
+            with closing(Consumer(config)) as consumer, suppress(KafkaException):  # the coordinator may be moving
+                return consumer.committed([TopicPartition(self.input, p) for p in ends], 30)
+
+        return all(where.offset == ends[where.partition] for where in until(ask, 120))
 
     def dead_letters(self):
         """Each as its record, and its headers as a dict."""
