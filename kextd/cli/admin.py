@@ -48,16 +48,7 @@ def _describe(stored: lookup.Stored, settings: config.Settings) -> dict[str, Any
         "age_seconds": time.time() - stored.head.time,
         "bytes": stored.nbytes,
         "offsets": stored.head.offsets,
-        "streams": [
-            {
-                "stream": saved.name,
-                "state": "open" if not saved.request else "finishing" if saved.request.due else "waiting",
-                "seen": saved.seen,
-                "held": len(saved.state.elements),
-                "bytes": size,
-            }
-            for saved, size in stored.streams
-        ],
+        "streams": [stream._asdict() for stream in stored.streams],
     }
 
 

@@ -23,6 +23,7 @@ def run(config_path: options.Config = None) -> None:
     """Run the daemon. SIGTERM or Ctrl-C makes it checkpoint and exit."""
     settings = config.load(config_path)
     logs.configure(settings.log.level)
+    _allow_many_open_files()
     replica = Replica(settings)
     allowed = settings.checkpoint.shutdown_seconds + LEAVE_SECONDS
     deadline = threading.Timer(allowed, _exit, [1, f"the broker did not let kextd stop within {allowed:g} s"])
@@ -48,6 +49,15 @@ def run(config_path: options.Config = None) -> None:
         log.exception("crashed; nothing is lost, and a restart resumes from the checkpoint")
         os._exit(1)
     _exit(0, "stopped")
+
+
+def _allow_many_open_files() -> None:
+    """A shard's clients take 16 descriptors or more, and one replica may be left with every shard."""
+    with suppress(ImportError, ValueError, OSError):  # Windows has no such limit, and macOS may refuse
+        import resource
+
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 def _exit(code: int, why: str) -> NoReturn:

@@ -22,6 +22,7 @@ def scan(
     """
     unread = set(starts)
     with closing(clients.reader()) as reader:
+        reader.list_topics(topic, TIMEOUT)  # or looking up a partition's beginning waits half a second for its leader
         reader.assign([TopicPartition(topic, partition, offset) for partition, offset in starts.items()])
         deadline = time.monotonic() + stall
         while unread:

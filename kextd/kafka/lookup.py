@@ -2,8 +2,10 @@
 
 import time
 from collections.abc import Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
-from typing import NamedTuple
+from functools import partial
+from typing import Literal, NamedTuple
 
 from confluent_kafka import OFFSET_BEGINNING, KafkaException, Message, TopicPartition
 
@@ -17,7 +19,19 @@ from kextd.streams import markers
 from kextd.streams.ended import Ended
 from kextd.streams.options import DEFAULT_STREAM
 from kextd.streams.solutions import Solution, read_solutions
-from kextd.streams.stream import Snapshot, read_snapshot
+from kextd.streams.stream import read_snapshot
+
+State = Literal["open", "waiting", "finishing"]
+READERS = 8
+"""How many shards' checkpoints are read at once."""
+
+
+class StoredStream(NamedTuple):
+    stream: str
+    state: State
+    seen: int
+    held: int
+    bytes: int
 
 
 class Stored(NamedTuple):
@@ -25,24 +39,27 @@ class Stored(NamedTuple):
     head: Head
     nbytes: int
     ended: Ended
-    streams: list[tuple[Snapshot, int]]
-    """Each with its size in bytes."""
+    streams: list[StoredStream]
 
 
 def checkpoints(topics: Topics) -> Iterator[Stored]:
     """The newest committed checkpoint of each shard. Fences no one."""
     topic = topics.find(topics.kafka.checkpoint_topic)
-    for shard in range(topic.partitions if topic else 0):
-        checkpoint = Checkpoint()
-        chunks = checkpoint.load(live_records(topics.clients, shard, {}))
-        if checkpoint.head:
-            ended, streams = Ended(), []
-            for serial, parts in chunks.items():
-                if serial < 0:
-                    ended.restore(serial, b"".join(parts))
-                else:
-                    streams.append((read_snapshot(b"".join(parts)), sum(map(len, parts))))
-            yield Stored(shard, checkpoint.head, checkpoint.nbytes, ended, streams)
+    with ThreadPoolExecutor(READERS) as pool:
+        yield from filter(None, pool.map(partial(_stored, topics), range(topic.partitions if topic else 0)))
+
+
+def _stored(topics: Topics, shard: int) -> Stored | None:
+    checkpoint, ended, streams = Checkpoint(), Ended(), []
+    for serial, chunks in checkpoint.load(live_records(topics.clients, shard, {})).items():
+        entry = b"".join(chunks)
+        if serial < 0:
+            ended.restore(serial, entry)
+        else:
+            saved = read_snapshot(entry)
+            state: State = "open" if not saved.request else "finishing" if saved.request.due else "waiting"
+            streams.append(StoredStream(saved.name, state, saved.seen, len(saved.state.elements), len(entry)))
+    return Stored(shard, checkpoint.head, checkpoint.nbytes, ended, streams) if checkpoint.head else None
 
 
 def homes(topics: Topics, streams: Collection[str]) -> dict[str, set[int]]:
@@ -59,7 +76,7 @@ def homes(topics: Topics, streams: Collection[str]) -> dict[str, set[int]]:
         if stored.shard in starts and stored.head.input_id == topic.id:
             starts[stored.shard] = max(starts[stored.shard], stored.head.offsets.get(stored.shard, 0))
         is_open |= {(stream, stored.shard): False for stream in streams if stored.ended.knows(stream)}
-        is_open |= {(saved.name, stored.shard): True for saved, _ in stored.streams if not saved.request}
+        is_open |= {(saved.stream, stored.shard): True for saved in stored.streams if saved.state == "open"}
     for record in io.scan(topics.clients, name, starts, topics.ends(name, starts)):
         if record.key() in keys and record.value() is not None:
             place, found = (keys[record.key() or b""], record.partition() or 0), _marker(record)

@@ -1,5 +1,6 @@
 """Replicas that die, freeze, join and leave."""
 
+import resource
 import signal
 import time
 
@@ -144,6 +145,16 @@ def test_a_replica_that_is_stopped_during_its_restore_hands_the_shard_on(new_rig
     gate.unlink()
     rig.mark()
     assert rig.solutions()[0]["stats"]["seen"] == 5
+
+
+def test_one_replica_can_take_every_shard_under_a_low_soft_limit_on_open_files(new_rig):
+    rig, limits = new_rig(partitions=12, kafka__layout="keyed"), resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (128, limits[1]))  # for the daemon to inherit
+    try:
+        daemon = rig.start()
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    assert daemon.active(12).metric("process_open_fds") > 128
 
 
 def test_sigterm_makes_a_last_checkpoint(new_rig):
