@@ -76,19 +76,22 @@ def main_workload(servers: str) -> None:
 
 
 def orders(servers: str) -> None:
-    def in_both_modes(count: int, order: str) -> list[runs.Run]:
-        with runs.topic(servers, workloads.PROBLEM) as rig:
-            fill_bids(rig, count, order)
-            rig.mark("default")
-            return [runs.kextd(rig, mode) for mode in MODES]
-
-    header("order of weights", "mode", "µs an event", "times shuffled", "peak RSS")
+    header("order of weights", "mode", "µs an event", "times shuffled (range)", "peak RSS")
     for order, count in ("rising", EVENTS), ("leaping", EVENTS // 10):
-        for mode, run, shuffled in zip(
-            MODES, in_both_modes(count, order), in_both_modes(count, "shuffled"), strict=True
-        ):
-            cells = micros(run.seconds, count), f"{run.seconds / shuffled.seconds:.1f}", f"{run.peak_mb:.0f} MB"
-            row(f"{order}, {count // 10**6}M events", mode, *cells)
+        with runs.topic(servers, workloads.PROBLEM) as ordered, runs.topic(servers, workloads.PROBLEM) as shuffled:
+            for rig, its_order in (ordered, order), (shuffled, "shuffled"):
+                fill_bids(rig, count, its_order)
+                rig.mark("default")
+            for mode in MODES:
+                pairs = [(runs.kextd(ordered, mode), runs.kextd(shuffled, mode)) for _ in range(ROUNDS)]
+                ratios = [run.seconds / baseline.seconds for run, baseline in pairs]
+                row(
+                    f"{order}, {count // 10**6}M events",
+                    mode,
+                    micros(median(run.seconds for run, _ in pairs), count),
+                    f"{median(ratios):.1f} ({min(ratios):.1f}–{max(ratios):.1f})",
+                    f"{max(run.peak_mb for run, _ in pairs):.0f} MB",
+                )
 
 
 def others(servers: str, cases: Path | None) -> None:
