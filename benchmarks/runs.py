@@ -68,8 +68,7 @@ def kextd(rig: Rig, mode: str, solutions: int = 1) -> Run:
     rig.new_group()
     daemon = rig.start(solver__mode=mode).active()
     samples = watch(daemon, lambda: daemon.metric("kextd_solutions_total") >= solutions)
-    status = Path(f"/proc/{daemon.process.pid}/status").read_text()
-    peak = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    peak = daemon.memory("VmHWM") / 1e6
     checkpoints = daemon.metric("kextd_checkpoint_duration_seconds_sum")
     daemon.stop()
     seconds = logged_at(daemon, "solution published", -1) - logged_at(daemon, "restored")

@@ -68,13 +68,9 @@ def summarise(solution: Solution) -> None:
 
 
 def _amount(total: Total) -> str:
-    return (
-        f"{Decimal(total):.6g}"
-        if isinstance(total, int)
-        else f"{total:,.10g}"
-        if not 1e9 < total < 1e15
-        else f"{total:,.0f}"
-    )
+    if isinstance(total, int):
+        return f"{Decimal(total):.6g}"
+    return f"{total:,.0f}" if 1e9 < total < 1e15 else f"{total:,.10g}"
 
 
 def _write_csv(solutions: list[Solution]) -> None:

@@ -34,8 +34,9 @@ def start_over(settings: Settings, topics: Topics, start: Start) -> dict[int, in
 
 def accept_gap(settings: Settings, topics: Topics) -> dict[int, int]:
     """Keep the streams, and skip the input that is lost."""
-    log, moved, shards = _Input(topics), dict[int, int](), topics.shards()
-    if stranded := [stored.shard for stored in lookup.checkpoints(topics) if stored.shard >= shards and stored.streams]:
+    log, moved = _Input(topics), dict[int, int]()
+    # This reads every shard, so a damaged one is also refused before any other is changed.
+    if stranded := [s.shard for s in lookup.checkpoints(topics) if s.shard >= log.shards and s.streams]:
         raise KextdError(
             f"shard {stranded[-1]} has streams, and {settings.kafka.input_topic} no longer has that partition. Nothing "
             f"was changed. Give the topic {stranded[-1] + 1} partitions, or run `kextd reset --start-over`"
@@ -59,7 +60,7 @@ class _Input:
         topics.provision()
         if replicas := len(topics.members()):
             raise KextdError(f"group {kafka.group} has {replicas} running replica(s); stop them first")
-        self.topic = topics.get(kafka.input_topic)
+        self.topic, self.shards = topics.get(kafka.input_topic), topics.shards()
         self.starts = topics.starts(kafka.input_topic, range(self.topic.partitions))
         self.ends = topics.ends(kafka.input_topic, range(self.topic.partitions))
 
@@ -69,10 +70,9 @@ class _Input:
 
 def _fenced_shards(topics: Topics, log: _Input) -> Iterator[tuple[Store, list[int]]]:
     """Each shard's store and its input partitions. One that is left from another layout or topic has none."""
-    shards = topics.shards()
-    for shard in range(max(shards, topics.get(topics.kafka.checkpoint_topic).partitions)):
+    for shard in range(max(log.shards, topics.get(topics.kafka.checkpoint_topic).partitions)):
         with closing(Store(topics, shard)) as store:
-            yield store, partitions_of(topics.kafka, shard, log.topic) if shard < shards else []
+            yield store, partitions_of(topics.kafka, shard, log.topic) if shard < log.shards else []
 
 
 def _commit(store: Store, writes: Iterable[Write], offsets: dict[int, int]) -> dict[int, int]:

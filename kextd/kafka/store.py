@@ -33,8 +33,7 @@ class Store:
         most_bytes = topics.check_outputs()  # each time: a topic that changed may be why the last store failed
         self.room = most_bytes - FRAMING
         """The bytes that a record's key, value and headers may take."""
-        topics.ensure_shard(shard)
-        self.topic_id = topics.get(self.kafka.checkpoint_topic).id
+        self.topic_id = topics.ensure_shard(shard)
         self._producer = topics.clients.producer(f"{self.kafka.group}-{shard}", most_bytes)
         io.persist(self._producer.init_transactions)
 

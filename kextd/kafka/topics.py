@@ -138,13 +138,14 @@ class Topics:
             raise KextdError(f"max.message.bytes is {most} on the client or an output topic; kextd needs 16384")
         return most
 
-    def ensure_shard(self, shard: int) -> None:
-        """Shard n keeps its checkpoint in partition n, so the checkpoint topic grows with the input."""
+    def ensure_shard(self, shard: int) -> str:
+        """Shard n keeps its checkpoint in partition n, so the checkpoint topic grows with the input. Returns its id."""
         name = self.kafka.checkpoint_topic
-        if self.get(name).partitions <= shard:
+        if (topic := self.get(name)).partitions <= shard:
             wanted = max(self.shards(), shard + 1)
             if not self._change(self.admin.create_partitions, NewPartitions(name, wanted)):
                 raise KextdError(f"kextd may not add partitions. Run:\n{self._command('alter', name, wanted, {})}")
+        return topic.id
 
     def _ensure(self, wanted: dict[str, tuple[int, dict[str, str]]]) -> None:
         refused = [

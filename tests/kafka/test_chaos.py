@@ -53,9 +53,10 @@ class Traffic:
     def check(self):
         rig, sent = self.rig, self.acknowledged
         until(lambda: rig.caught_up() and len(rig.published()) >= len(sent) + self.peeks.total(), 600)
-        solutions = [s for s in rig.published() if s["final"]]
+        published = rig.published()
+        solutions = [s for s in published if s["final"]]
         assert Counter(s["stream"] for s in solutions) == Counter(sent.keys()), "one solution for each end"
-        assert Counter(s["stream"] for s in rig.published() if not s["final"]) == self.peeks, "one for each peek"
+        assert Counter(s["stream"] for s in published if not s["final"]) == self.peeks, "one for each peek"
         assert {s["stream"]: s["stats"]["seen"] for s in solutions} == {name: len(sent[name]) for name in sent}
         letters = Counter(record.value() for record, _ in rig.dead_letters())
         assert letters == Counter(json.dumps(e).encode() for events in sent.values() for e in events if e["w"] == "bad")

@@ -4,8 +4,7 @@ import json
 import time
 
 import pytest
-from confluent_kafka import TopicPartition
-from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource, NewPartitions
+from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 
 from tests.support.instances import matching
 from tests.support.rig import MATCHING, until
@@ -83,8 +82,7 @@ def test_partitions_added_before_the_marker_are_read(rig):
     daemon = rig.start().active()
     rig.send(matching(10))
     with daemon.has_read(10).frozen():
-        rig.admin.create_partitions([NewPartitions(rig.input, 3)])[rig.input].result(30)
-        until(lambda: rig.partitions(rig.input) == 3)
+        rig.grow(3)
         rig.send(matching(20, first=10), 2, rig.new_producer())
         rig.mark()
     assert rig.solutions()[0]["stats"]["seen"] == 30
@@ -93,7 +91,7 @@ def test_partitions_added_before_the_marker_are_read(rig):
 def test_partitions_added_in_layout_keyed_become_shards(new_rig):
     rig = new_rig(kafka__layout="keyed")
     daemon = rig.start().active()
-    rig.admin.create_partitions([NewPartitions(rig.input, 3)])[rig.input].result(30)
+    rig.grow(3)
     daemon.active(3)
     rig.send([*matching(20), {"kextd": "end"}], 2, rig.new_producer(), key="x")
     assert rig.solutions()[0]["stats"]["seen"] == 20
@@ -102,8 +100,7 @@ def test_partitions_added_in_layout_keyed_become_shards(new_rig):
 def test_retention_passed_the_checkpoint(rig):
     checkpointed(rig)
     rig.send(matching(50, first=100))
-    for future in rig.admin.delete_records([TopicPartition(rig.input, 0, 130)]).values():
-        future.result(30)
+    rig.expire(130)
     message = rig.start().refusal()
     assert "offsets 100 to 129" in message
     assert "kextd reset --accept-gap" in message
@@ -120,8 +117,7 @@ def test_retention_passes_a_running_daemon(new_rig):
     with daemon.frozen():
         time.sleep(0.5)  # until the broker has answered its last fetch
         rig.send(matching(50, first=100))
-        for future in rig.admin.delete_records([TopicPartition(rig.input, 0, 130)]).values():
-            future.result(30)
+        rig.expire(130)
     assert "offsets 100 to 129" in daemon.refusal()
 
 
@@ -132,8 +128,7 @@ def test_accepting_a_gap_strands_no_stream_on_a_partition_that_is_gone(new_rig):
     rig.delete(rig.input)
     rig.create(rig.input, 1)
     assert "Give the topic 2 partitions" in rig.run("reset", "--accept-gap", "--yes", ok=False).stderr
-    rig.admin.create_partitions([NewPartitions(rig.input, 2)])[rig.input].result(30)
-    until(lambda: rig.partitions(rig.input) == 2)
+    rig.grow(2)
     rig.run("reset", "--accept-gap", "--yes")
     rig.run("end", "--stream", "x")
     rig.start()

@@ -13,9 +13,7 @@ HEAD = MATCHING.split("[[")[0] + "[[problem.constraints]]\n"
 
 
 def cap_memory(daemon, more_megabytes):
-    with open(f"/proc/{daemon.process.pid}/status") as status:
-        in_use = next(int(line.split()[1]) for line in status if line.startswith("VmData")) * 1024
-    cap = in_use + more_megabytes * 2**20
+    cap = daemon.memory("VmData") + more_megabytes * 2**20
     resource.prlimit(daemon.process.pid, resource.RLIMIT_DATA, (cap, cap))
 
 

@@ -8,6 +8,7 @@ import time
 import uuid
 from contextlib import closing, suppress
 from http.client import HTTPConnection
+from pathlib import Path
 
 from confluent_kafka import (
     OFFSET_BEGINNING,
@@ -18,7 +19,7 @@ from confluent_kafka import (
     Producer,
     TopicPartition,
 )
-from confluent_kafka.admin import AdminClient, NewTopic, OffsetSpec
+from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic, OffsetSpec
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.brokers import ROOT, frozen
@@ -99,6 +100,11 @@ class Daemon:
         assert samples, f"no metric {name}"
         return sum(s.value for s in samples if labels.items() <= s.labels.items())
 
+    def memory(self, field):
+        """In bytes, from the process's status."""
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(status.split(f"{field}:")[1].split()[0]) * 1024
+
     def ready(self):
         self.until(lambda: self.get("/readyz")[0] == 200)
         return self
@@ -171,6 +177,15 @@ class Rig:
     def create(self, topic, partitions=1, config=None):
         self.admin.create_topics([NewTopic(topic, partitions, config=config or {})])[topic].result(30)
         until(lambda: self.partitions(topic) == partitions)
+
+    def grow(self, partitions):
+        self.admin.create_partitions([NewPartitions(self.input, partitions)])[self.input].result(30)
+        until(lambda: self.partitions(self.input) == partitions)
+
+    def expire(self, offset):
+        """Delete the input below this offset, as retention would."""
+        for future in self.admin.delete_records([TopicPartition(self.input, 0, offset)]).values():
+            future.result(30)
 
     def delete(self, topic):
         self.admin.delete_topics([topic])[topic].result(30)
