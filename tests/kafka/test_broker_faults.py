@@ -5,9 +5,9 @@ import time
 
 import pytest
 
-from tests.support.brokers import Cluster, free_port
+from tests.support.brokers import Cluster, await_stop, free_port
 from tests.support.instances import matching
-from tests.support.rig import essence, until
+from tests.support.rig import essence
 
 pytestmark = pytest.mark.xdist_group("own-broker")
 SABOTAGE = "tests.support.sabotage"
@@ -30,7 +30,7 @@ def test_a_broker_that_is_down_at_start_and_restarts_in_a_commit(new_rig, cluste
     daemon.ready()
 
     rig.mark()
-    until(lambda: daemon.logged("sabotage"))
+    await_stop(daemon.process)
     cluster.nodes[0].kill()
     daemon.process.send_signal(signal.SIGCONT)
     daemon.until(lambda: daemon.get("/readyz")[0] == 503)
@@ -43,7 +43,7 @@ def test_a_stall_past_the_transaction_timeout(new_rig, cluster):
     rig.send(matching(500))
     daemon = rig.start(SABOTAGE, "pause:send_offsets_to_transaction").active()
     rig.mark()
-    until(lambda: daemon.logged("sabotage"))
+    await_stop(daemon.process)
     with cluster.nodes[0].frozen():
         daemon.process.send_signal(signal.SIGCONT)
         daemon.until(lambda: daemon.get("/readyz")[0] == 503)

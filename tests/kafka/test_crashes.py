@@ -6,6 +6,7 @@ import time
 
 import pytest
 
+from tests.support.brokers import await_stop
 from tests.support.instances import matching
 from tests.support.rig import MATCHING, essence, until
 
@@ -47,7 +48,7 @@ def test_a_frozen_replica_commits_nothing_and_rejoins(new_rig, step, protocol):
     second = rig.start().ready()
     assert second.metric("kextd_active_shards") == 0
     rig.mark()
-    until(lambda: first.logged("sabotage"))
+    await_stop(first.process)
     rig.solutions()
     first.process.send_signal(signal.SIGCONT)
     first.until(lambda: first.logged("lost"))
@@ -56,7 +57,7 @@ def test_a_frozen_replica_commits_nothing_and_rejoins(new_rig, step, protocol):
     rig.send(matching(50))
     rig.mark()
     assert [solution["stats"]["seen"] for solution in rig.solutions(2)] == [100, 50]
-    assert first.metric("kextd_solutions_total") == 1
+    assert first.until(lambda: first.metric("kextd_solutions_total")) == 1
 
 
 @pytest.mark.parametrize("protocol", ["classic", "consumer"])
@@ -64,7 +65,7 @@ def test_a_replica_that_thaws_before_its_fence_does_not_keep_the_shard(new_rig, 
     rig = new_rig(kafka__client__group_protocol=protocol)
     rig.send(matching(100))
     first = rig.start(SABOTAGE, "pause:init_transactions")
-    until(lambda: first.logged("sabotage"))
+    await_stop(first.process)
     second = rig.start().has_read(100).checkpointed()
     first.process.send_signal(signal.SIGCONT)
     first.until(lambda: first.logged("lost"))
@@ -164,4 +165,4 @@ def test_sigterm_makes_a_last_checkpoint(new_rig):
     daemon.has_read(100)
     assert not rig.caught_up()
     daemon.stop()
-    assert rig.caught_up()
+    until(rig.caught_up)  # the broker applies a commit just after it has acknowledged it

@@ -5,7 +5,6 @@ pause:STEP                SIGSTOP before that step of the same commit, or before
 leak:STEP                 publish outside the transaction, and SIGKILL before that step: a broken commit
 """
 
-import os
 import signal
 import sys
 
@@ -50,7 +49,8 @@ class Sabotaged:
         Sabotaged.spent = True
         self.real.flush(10)  # so that the broker has what was produced
         print('{"event": "sabotage", "level": "info"}', file=sys.stderr, flush=True)
-        os.kill(os.getpid(), signal.SIGSTOP if when == "pause" else signal.SIGKILL)
+        # Aimed at this thread: a SIGSTOP to the process lets it run on until the main thread is scheduled.
+        signal.raise_signal(signal.SIGSTOP if when == "pause" else signal.SIGKILL)
 
 
 clients.Producer = Sabotaged
