@@ -22,6 +22,8 @@ ROOT = Path(__file__).parents[2]
 JARS = ROOT / ".cache" / "kafka"
 ENVIRONMENT = "KAFKA_TEST_BROKER"
 IMAGE = os.environ.get("KAFKA_TEST_IMAGE", "apache/kafka:4.1.0")
+UNUSED_PORTS = random.SystemRandom().sample(range(12000, 32000), 20000)
+"""Each is handed out once: a cluster picks all its ports before it binds any."""
 
 
 class NoBroker(Exception):
@@ -32,7 +34,7 @@ def free_port():
     """A port below the ephemeral range, so that no client takes it while its server is restarting."""
     while True:
         with socket.socket() as probe, suppress(OSError):
-            probe.bind(("127.0.0.1", port := random.SystemRandom().randrange(12000, 32000)))
+            probe.bind(("127.0.0.1", port := UNUSED_PORTS.pop()))
             return port
 
 
@@ -131,6 +133,10 @@ class Node:
         with self.log.open("a") as log:
             self.process = subprocess.Popen([*self.java, "kafka.Kafka", self.config], stdout=log, stderr=log)
 
+    def report(self):
+        state = "is running" if (code := self.process.poll()) is None else f"exited with {code}"
+        return f"Node {self.log.parent.name} {state}. Its log ends:\n{self.log.read_text()[-3000:]}"
+
     def kill(self):
         if self.process:
             self.process.kill()
@@ -159,7 +165,7 @@ class Cluster:
         try:
             await_brokers(self.servers, len(self.nodes))
         except NoBroker as error:
-            raise NoBroker(f"{error}:\n{self.nodes[0].log.read_text()[-3000:]}") from None
+            raise NoBroker("\n".join([f"{error}:", *(node.report() for node in self.nodes)])) from None
 
     def __enter__(self):
         try:
