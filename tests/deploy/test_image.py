@@ -9,7 +9,8 @@ from testcontainers.core.container import DockerContainer
 
 from tests.support import brokers
 from tests.support.instances import matching
-from tests.support.rig import environment, essence, until
+from tests.support.rig import environment, essence
+from tests.support.waiting import until
 
 pytestmark = [pytest.mark.docker, pytest.mark.timeout(900)]
 

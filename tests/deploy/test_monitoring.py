@@ -11,7 +11,7 @@ import yaml
 
 from tests.support.brokers import ROOT, free_port
 from tests.support.instances import matching
-from tests.support.rig import until
+from tests.support.waiting import until
 
 pytestmark = pytest.mark.tools
 PROMETHEUS = ROOT / "deploy" / "prometheus"

@@ -5,9 +5,10 @@ import time
 
 import pytest
 
-from tests.support.brokers import Cluster, await_stop, free_port
+from tests.support.brokers import Cluster, free_port
 from tests.support.instances import matching
 from tests.support.rig import essence
+from tests.support.waiting import await_stop
 
 pytestmark = pytest.mark.xdist_group("own-broker")
 SABOTAGE = "tests.support.sabotage"

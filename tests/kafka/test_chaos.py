@@ -13,7 +13,8 @@ from confluent_kafka import KafkaException
 
 from tests.support.brokers import Cluster
 from tests.support.instances import matching
-from tests.support.rig import essence, until
+from tests.support.rig import essence
+from tests.support.waiting import until
 
 SEED = int(os.environ.get("CHAOS_SEED", "1"))
 PARTITIONS = 6

@@ -6,9 +6,9 @@ import time
 
 import pytest
 
-from tests.support.brokers import await_stop
 from tests.support.instances import matching
-from tests.support.rig import MATCHING, essence, until
+from tests.support.rig import MATCHING, essence
+from tests.support.waiting import await_stop, until
 
 SABOTAGE = "tests.support.sabotage"
 GATED = MATCHING.split("[[")[0] + '[[problem.constraints]]\ntype="python"\nfactory="tests.support.oracles:Gated"\nk=1'

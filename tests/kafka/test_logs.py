@@ -7,7 +7,8 @@ import pytest
 from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 
 from tests.support.instances import matching
-from tests.support.rig import MATCHING, until
+from tests.support.rig import MATCHING
+from tests.support.waiting import until
 
 EAGER = {"cleanup.policy": "compact", "segment.ms": "100", "min.cleanable.dirty.ratio": "0", "delete.retention.ms": "1"}
 

@@ -18,6 +18,8 @@ from pathlib import Path
 from confluent_kafka import KafkaException
 from confluent_kafka.admin import AdminClient
 
+from tests.support.waiting import frozen
+
 ROOT = Path(__file__).parents[2]
 JARS = ROOT / ".cache" / "kafka"
 ENVIRONMENT = "KAFKA_TEST_BROKER"
@@ -96,25 +98,6 @@ def await_brokers(servers, count=1, seconds=120):
                 return
         time.sleep(0.2)
     raise NoBroker(f"Kafka at {servers} did not answer in {seconds} s")
-
-
-def await_stop(process, seconds=60):
-    """Wait until SIGSTOP has reached every thread of a child."""
-    deadline = time.monotonic() + seconds
-    while not (change := os.waitpid(process.pid, os.WUNTRACED | os.WNOHANG))[0]:
-        assert time.monotonic() < deadline, f"{process.args} did not stop in {seconds} s"
-        time.sleep(0.01)
-    assert os.WIFSTOPPED(change[1]), f"{process.args} exited"
-
-
-@contextmanager
-def frozen(process):
-    process.send_signal(signal.SIGSTOP)
-    try:
-        await_stop(process)
-        yield
-    finally:
-        process.send_signal(signal.SIGCONT)
 
 
 class Node:

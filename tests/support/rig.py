@@ -22,7 +22,8 @@ from confluent_kafka import (
 from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic, OffsetSpec
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.support.brokers import ROOT, frozen
+from tests.support.brokers import ROOT
+from tests.support.waiting import frozen, until
 
 MATCHING = """
 [problem]
@@ -34,15 +35,6 @@ type = "capacity"
 fields = ["a", "b"]
 limit = 1
 """
-
-
-def until(condition, seconds=60, what=None):
-    """Poll until the condition gives something true, and return that."""
-    deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline, f"timed out after {seconds} s" + (f": {what()}" if what else "")
-        time.sleep(0.05)
-    return found
 
 
 def environment(**settings):
