@@ -10,7 +10,7 @@ from statistics import mean
 import kextd
 from benchmarks.report import chart, header, row
 from kextd import config
-from kextd.cli import files
+from kextd.formats import files
 
 ORDERS = "file", "shuffled", "rising", "falling"
 

@@ -14,7 +14,7 @@ import kextd
 from benchmarks import runs, workloads
 from benchmarks.report import chart, header, row
 from kextd import config
-from kextd.cli import files
+from kextd.formats import files
 from kextd.streams.options import Problem
 from tests.support.brokers import any_broker
 from tests.support.rig import Rig

@@ -13,8 +13,10 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 
 from kextd.constraints import AnyConstraint
 from kextd.errors import KextdError, quote
+from kextd.formats.options import Input
 from kextd.logs import Level
-from kextd.streams.options import Limits, Problem, Section, SolverOptions
+from kextd.settings import Section
+from kextd.streams.options import Limits, Problem, SolverOptions
 
 DEFAULT_PATH = Path("kextd.toml")
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,230}$")]
@@ -78,6 +80,7 @@ class Settings(BaseSettings):
         env_prefix="KEXTD_", env_nested_delimiter="__", extra="forbid", frozen=True, hide_input_in_errors=True
     )
 
+    input: Input = Input()
     problem: Problem
     solver: SolverOptions = SolverOptions()
     kafka: Kafka = Kafka()

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import jsonschema
 import msgspec
@@ -60,7 +61,7 @@ def test_the_schema_is_that_of_the_message():
 
 
 def test_every_metric_and_setting_is_documented():
-    metrics, settings = (DOCS / "metrics.md").read_text(), (DOCS / "configuration.md").read_text()
+    metrics, settings = (DOCS / "metrics.md").read_text(), "".join(map(Path.read_text, DOCS.glob("*.md")))
     for family in Metrics(Limits(), list, bool).registry.collect():
         if family.name.startswith("kextd"):
             assert re.search(rf"`{family.name}\S*` \| {re.escape(family.documentation)}", metrics), family.name

@@ -11,8 +11,8 @@ from typer import Option
 
 from kextd import config
 from kextd.cli import options, terminal
+from kextd.client import lookup, resets
 from kextd.errors import KextdError
-from kextd.kafka import lookup, resets
 from kextd.kafka.topics import connected
 
 

@@ -9,9 +9,10 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from kextd import config
-from kextd.cli import files, options, terminal
+from kextd.cli import options, terminal
 from kextd.constraints import Capacity, NoOverlap, values
 from kextd.errors import BadEvent, KextdError
+from kextd.formats import files
 from kextd.kafka.topics import connected
 from kextd.streams.decoding import MARK, Decoder
 from kextd.streams.markers import read_marker

@@ -11,8 +11,8 @@ import structlog
 
 from kextd import config, logs, metrics
 from kextd.cli import options
+from kextd.daemon.replica import Replica
 from kextd.errors import KextdError
-from kextd.kafka.replica import Replica
 
 log = structlog.get_logger()
 LEAVE_SECONDS = 3.0

@@ -9,13 +9,14 @@ from pathlib import Path
 from prometheus_client.parser import text_string_to_metric_families
 
 from kextd import config, metrics
-from kextd.cli import files, output, terminal
+from kextd.cli import output, terminal
+from kextd.client import lookup
+from kextd.client.sending import Sender
 from kextd.constraints import Capacity
+from kextd.daemon.replica import Replica
 from kextd.errors import KextdError
-from kextd.kafka import lookup
+from kextd.formats import files
 from kextd.kafka.embedded import embedded_broker
-from kextd.kafka.replica import Replica
-from kextd.kafka.sending import Sender
 from kextd.kafka.topics import Topics
 from kextd.streams.options import DEFAULT_STREAM, Problem
 from kextd.streams.solutions import Solution

@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
-from kextd.cli.files import Dialect
 from kextd.errors import KextdError
+from kextd.formats.files import Dialect
 from kextd.streams.options import MAX_NAME
 
 

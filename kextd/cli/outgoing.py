@@ -5,9 +5,10 @@ from contextlib import suppress
 
 import msgspec
 
-from kextd.cli import files, terminal
+from kextd.cli import terminal
 from kextd.config import Settings
 from kextd.errors import BadEvent, KextdError
+from kextd.formats import files
 from kextd.streams import markers
 from kextd.streams.decoding import MARK, Decoder
 from kextd.streams.options import DEFAULT_STREAM

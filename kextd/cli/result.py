@@ -7,8 +7,8 @@ from typer import Option
 
 from kextd import config
 from kextd.cli import options, output, terminal
+from kextd.client import lookup
 from kextd.errors import KextdError, quote
-from kextd.kafka import lookup
 from kextd.kafka.topics import connected
 from kextd.streams.options import DEFAULT_STREAM
 

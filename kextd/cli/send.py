@@ -6,10 +6,11 @@ from typing import Annotated
 from typer import Option
 
 from kextd import config
-from kextd.cli import files, options, terminal
+from kextd.cli import options, terminal
 from kextd.cli.outgoing import Outgoing, count_sendable
+from kextd.client.sending import ANY_PARTITION, Sender
 from kextd.errors import KextdError, quote
-from kextd.kafka.sending import ANY_PARTITION, Sender
+from kextd.formats import files
 from kextd.kafka.topics import connected
 from kextd.streams.markers import Kind
 from kextd.streams.options import DEFAULT_STREAM

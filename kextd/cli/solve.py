@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from itertools import islice
 
 from kextd import config
-from kextd.cli import files, options, output, terminal
+from kextd.cli import options, output, terminal
 from kextd.errors import KextdError
+from kextd.formats import files
 from kextd.streams.decoding import Decoder
 from kextd.streams.intake import Intake
 from kextd.streams.options import DEFAULT_STREAM

@@ -1,1 +1,1 @@
-"""The only package that talks to Kafka: the loop, ownership, checkpoints, topics and the embedded broker."""
+"""The thin layer on confluent_kafka: clients, topics, bounded reads, and the embedded broker."""

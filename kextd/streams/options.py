@@ -5,11 +5,12 @@ from decimal import Decimal
 from typing import Annotated, Literal
 
 import msgspec
-from pydantic import BaseModel, Field, PositiveFloat, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt
 
 from kextd.constraints import AnyConstraint, intersect
-from kextd.constraints.base import SETTINGS, FieldName, Role
+from kextd.constraints.base import FieldName, Role
 from kextd.constraints.values import EXACT
+from kextd.settings import Section
 from kextd.solver import reserve
 
 DEFAULT_STREAM = "default"
@@ -18,10 +19,6 @@ MAX_NAME = 1024
 """The most characters in an id or a stream's name."""
 
 Mode = Literal["refined", "paper"]
-
-
-class Section(BaseModel):
-    model_config = SETTINGS | {"frozen": True}
 
 
 class Problem(Section):

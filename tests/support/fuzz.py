@@ -11,7 +11,7 @@ if __name__ == "__main__":
 
 with atheris.instrument_imports(include=["kextd"]) if __name__ == "__main__" else nullcontext():
     import kextd
-    from kextd.kafka.checkpoints import Checkpoint
+    from kextd.checkpoints.records import Checkpoint
     from kextd.streams.options import Problem
     from kextd.streams.stream import Stream
     from tests.support import instances

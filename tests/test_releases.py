@@ -8,8 +8,8 @@ import pytest
 
 import kextd
 from kextd import config
-from kextd.kafka import recovery
-from kextd.kafka.checkpoints import Checkpoint
+from kextd.checkpoints import recovery
+from kextd.checkpoints.records import Checkpoint
 from tests.support import fuzz
 from tests.support.shards import Streams
 

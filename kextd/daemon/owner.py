@@ -6,9 +6,9 @@ from contextlib import ExitStack
 
 from confluent_kafka import KafkaException
 
+from kextd.daemon.pulse import Abandoned, Pulse
+from kextd.daemon.shard import Context, Shard
 from kextd.kafka.clients import error_of
-from kextd.kafka.pulse import Abandoned, Pulse
-from kextd.kafka.shard import Context, Shard
 from kextd.metrics import Reading
 
 

@@ -8,12 +8,12 @@ from typing import TextIO
 
 import msgspec
 
-from kextd.cli.files import spellings
-from kextd.cli.files.rows import MOST_CHARACTERS, Dialect, Row
-from kextd.cli.files.text import utf8
 from kextd.constraints import values
 from kextd.constraints.base import Role
 from kextd.errors import BadEvent, KextdError
+from kextd.formats.files import spellings
+from kextd.formats.files.rows import MOST_CHARACTERS, Dialect, Row
+from kextd.formats.files.text import utf8
 
 _SPACE = re.compile(r"\s*")
 _SKIP = json.JSONDecoder(parse_int=len, parse_float=len, strict=False).raw_decode

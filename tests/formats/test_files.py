@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kextd import KextdError
-from kextd.cli import files
+from kextd.formats import files
 
 ROLES = {"id": "key", "who": "key", "price": "number", "at": "time"}
 CLEAN = "id,who,price,at\n007,Zoë,1234,2024-03-01T10:00:00\nNA,NA,20500.25,2024-03-13T15:30:00\n"

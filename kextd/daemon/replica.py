@@ -15,10 +15,10 @@ import structlog
 from confluent_kafka import OFFSET_END, Consumer, KafkaException, TopicPartition
 
 from kextd.config import Settings
+from kextd.daemon.owner import Owner
+from kextd.daemon.shard import Context
 from kextd.errors import KextdError
 from kextd.kafka.clients import Clients, error_of
-from kextd.kafka.owner import Owner
-from kextd.kafka.shard import Context
 from kextd.kafka.topics import Topics
 from kextd.metrics import Metrics, Reading
 

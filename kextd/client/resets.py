@@ -6,12 +6,12 @@ from typing import Literal
 
 from msgspec.structs import replace
 
+from kextd.checkpoints.records import Checkpoint, Write
+from kextd.checkpoints.recovery import check_problem
+from kextd.checkpoints.store import Store, mirrored, new_head, partitions_of
+from kextd.client import lookup
 from kextd.config import Settings
 from kextd.errors import KextdError
-from kextd.kafka import lookup
-from kextd.kafka.checkpoints import Checkpoint, Write
-from kextd.kafka.recovery import check_problem
-from kextd.kafka.store import Store, mirrored, new_head, partitions_of
 from kextd.kafka.topics import Topics
 
 Start = Literal["earliest", "committed", "latest"]

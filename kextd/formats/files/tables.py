@@ -10,12 +10,12 @@ from typing import Any
 
 import msgspec
 
-from kextd.cli.files import spellings
-from kextd.cli.files.rows import MOST_CHARACTERS, Dialect, Row
-from kextd.cli.files.spellings import Habit, Undecided
-from kextd.cli.files.text import utf8
 from kextd.constraints.base import Role
 from kextd.errors import KextdError, quote
+from kextd.formats.files import spellings
+from kextd.formats.files.rows import MOST_CHARACTERS, Dialect, Row
+from kextd.formats.files.spellings import Habit, Undecided
+from kextd.formats.files.text import utf8
 
 DELIMITERS = ",;\t|"
 TITLE_LINES = 50

@@ -2,10 +2,10 @@
 
 from msgspec.structs import replace
 
+from kextd.checkpoints.records import Head
+from kextd.checkpoints.store import mirrored, new_head, partitions_of
 from kextd.config import Settings
 from kextd.errors import KextdError
-from kextd.kafka.checkpoints import Head
-from kextd.kafka.store import mirrored, new_head, partitions_of
 from kextd.kafka.topics import Topic, Topics
 
 _WAYS_ON = (

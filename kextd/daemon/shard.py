@@ -10,14 +10,14 @@ import structlog
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 from msgspec.structs import replace
 
+from kextd.checkpoints import recovery
+from kextd.checkpoints.records import Checkpoint
+from kextd.checkpoints.store import Store, partitions_of
 from kextd.config import Settings
+from kextd.daemon.finisher import Finisher
+from kextd.daemon.outbox import Outbox
+from kextd.daemon.pulse import Pulse
 from kextd.errors import KextdError
-from kextd.kafka import recovery
-from kextd.kafka.checkpoints import Checkpoint
-from kextd.kafka.finisher import Finisher
-from kextd.kafka.outbox import Outbox
-from kextd.kafka.pulse import Pulse
-from kextd.kafka.store import Store, partitions_of
 from kextd.kafka.topics import Topics
 from kextd.metrics import Metrics, Reading
 from kextd.streams.decoding import Decoder

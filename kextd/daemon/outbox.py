@@ -5,11 +5,11 @@ from typing import Any
 
 from confluent_kafka import Message
 
+from kextd.checkpoints.store import Outgoing
 from kextd.config import Settings
+from kextd.daemon.dead_letters import dead_letter
+from kextd.daemon.finisher import Finished
 from kextd.errors import BadEvent, KextdError
-from kextd.kafka.dead_letters import dead_letter
-from kextd.kafka.finisher import Finished
-from kextd.kafka.store import Outgoing
 from kextd.logs import Throttle
 from kextd.metrics import Metrics
 

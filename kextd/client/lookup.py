@@ -9,11 +9,11 @@ from typing import Literal, NamedTuple
 
 from confluent_kafka import OFFSET_BEGINNING, KafkaException, Message, TopicPartition
 
+from kextd.checkpoints.records import Checkpoint, Head
+from kextd.checkpoints.store import live_records, mirrored
 from kextd.errors import BadEvent
 from kextd.kafka import io
-from kextd.kafka.checkpoints import Checkpoint, Head
 from kextd.kafka.clients import DENIED, error_of
-from kextd.kafka.store import live_records, mirrored
 from kextd.kafka.topics import Topics
 from kextd.streams import markers
 from kextd.streams.ended import Ended

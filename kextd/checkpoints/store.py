@@ -8,9 +8,9 @@ from typing import Any
 
 from confluent_kafka import OFFSET_BEGINNING, KafkaException, TopicPartition
 
+from kextd.checkpoints.records import Head, Write
 from kextd.config import Kafka, Settings
 from kextd.kafka import io
-from kextd.kafka.checkpoints import Head, Write
 from kextd.kafka.clients import TIMEOUT, Clients
 from kextd.kafka.topics import Topic, Topics
 

@@ -7,8 +7,9 @@ from itertools import cycle
 
 from confluent_kafka import KafkaError, KafkaException, Message
 
+from kextd.client import lookup
 from kextd.errors import KextdError
-from kextd.kafka import io, lookup
+from kextd.kafka import io
 from kextd.kafka.clients import error_of
 from kextd.kafka.topics import Topics
 from kextd.streams.markers import Kind, marker

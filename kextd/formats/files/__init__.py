@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
 
-from kextd.cli.files import documents, tables, text
-from kextd.cli.files.rows import Dialect, Row
 from kextd.constraints.base import Role
+from kextd.formats.files import documents, tables, text
+from kextd.formats.files.rows import Dialect, Row
 
 __all__ = ["Dialect", "Row", "read"]
 

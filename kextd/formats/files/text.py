@@ -10,8 +10,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
-from kextd.cli.files.rows import MOST_CHARACTERS
 from kextd.errors import KextdError
+from kextd.formats.files.rows import MOST_CHARACTERS
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

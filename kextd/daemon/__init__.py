@@ -1,0 +1,1 @@
+"""The long-running process: a replica, its shards, and what they publish."""

@@ -1,0 +1,1 @@
+"""From bytes to events: the formats of records, and people's files."""

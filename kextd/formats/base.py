@@ -1,0 +1,64 @@
+"""What a format owes: a batch of records in, a column for each wanted field out."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+from kextd.errors import BadEvent
+
+Headers = Sequence[tuple[str, bytes | None]]
+Column = list[object]
+"""One field of each event in a batch: None, a bool, a number, text, or a list or dict of these."""
+
+WHOLE = ""
+"""Not a field's name: its column has each event whole, as a dict."""
+CHANGE = "kextd.change"
+"""The column that an envelope fills with "update" or "delete". It is None for any other event."""
+
+
+class Record(Protocol):
+    """Kafka's `Message`, or a row of a file."""
+
+    def value(self) -> bytes | None: ...
+    def key(self) -> bytes | None: ...
+    def headers(self) -> Headers | None: ...
+    def partition(self) -> int: ...
+    def offset(self) -> int: ...
+    def timestamp(self) -> tuple[int, int]:
+        """Its kind, and milliseconds since 1970; negative if there is none."""
+
+
+class Decoded(NamedTuple):
+    """Every list has an entry for each record. A record that failed has None in each column."""
+
+    columns: dict[str, Column]
+    failures: dict[int, BadEvent]
+    """By the record's place in the batch."""
+    schemas: list[bytes] | None = None
+    """The handle of each record's schema. None if all are plain JSON, for which the handle is empty."""
+
+
+class Decoder(Protocol):
+    def __call__(self, values: list[bytes], records: Sequence[Record]) -> Decoded:
+        """`values` are those of `records`, none of which is a tombstone. May raise `Unavailable`, and nothing else."""
+
+
+class Format(Protocol):
+    def decoder(self, fields: Sequence[str], *, exact: bool) -> Decoder:
+        """Decodes just these top-level fields. A fraction is a `Decimal` if `exact`, and otherwise a float."""
+
+
+class Catalog(Protocol):
+    """The schemas that events were written with. With it, a held event needs no registry and no settings."""
+
+    def render(self, schema: bytes, value: bytes) -> bytes:
+        """A record that was decoded before, as a JSON object. May be called from any thread."""
+
+    def export(self, schema: bytes) -> bytes:
+        """All that is known of a schema, for a checkpoint."""
+
+    def adopt(self, exported: Mapping[bytes, bytes]) -> None:
+        """Take in exported schemas, by handle."""
+
+
+class Unavailable(Exception):
+    """The batch cannot be decoded for now, through no fault of its own: try it again later."""
