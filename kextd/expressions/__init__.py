@@ -1,0 +1,1 @@
+"""The language of computed fields and conditions, and how one value is read."""
