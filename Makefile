@@ -48,7 +48,7 @@ quality: .venv/.has-bench ## solution quality over CASES=folder
 
 lock: ## pins the newest dependencies in requirements.txt
 	$(PYTHON) -m venv --clear .venv-lock
-	.venv-lock/bin/pip install -q .
+	.venv-lock/bin/pip install -q '.[all]'
 	{ head -1 requirements.txt; .venv-lock/bin/pip freeze | grep -v '^kextd'; } > .venv-lock/pins
 	mv .venv-lock/pins requirements.txt
 

@@ -1,0 +1,132 @@
+"""Plain JSON. A batch is checked and decoded by calls that loop in C; only a failure is looked at alone."""
+
+import re
+from codecs import BOM_UTF8
+from collections.abc import Callable, Iterator, Sequence
+from decimal import Decimal
+from operator import attrgetter, methodcaller
+from typing import Any
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from kextd.errors import BadEvent
+from kextd.formats.base import CHANGE, WHOLE, Column, Decoded, Record
+
+MAX_NESTING = 100
+TOO_DEEP = f"is nested deeper than the limit of {MAX_NESTING}"
+
+_ERRORS = (msgspec.DecodeError, ArithmeticError, ValueError, RecursionError)
+_NOT_BRACKETS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[^][{}"]++', re.DOTALL)
+_NOT_FOR_A_STRUCT = re.compile(r'["\\\x00-\x1f\ud800-\udfff]')
+_ESCAPES = re.compile(rb"\\(?:ud[89ab]..\\ud[c-f]..|(ud[89a-f][0-9a-f]{2})|.)", re.IGNORECASE)
+
+
+class Json:
+    """The format `json`."""
+
+    def decoder(self, fields: Sequence[str], *, exact: bool) -> "JsonDecoder":
+        return JsonDecoder(fields, exact=exact)
+
+
+class JsonDecoder:
+    def __init__(self, fields: Sequence[str], *, exact: bool) -> None:
+        self._fields = fields
+        names = [name for name in dict.fromkeys(fields) if name != CHANGE]
+        self._getters: dict[str, Callable[[Any], object]]
+        shape: type
+        if WHOLE in names or _NOT_FOR_A_STRUCT.search("".join(names)):
+            shape = dict
+            self._getters = {name: dict if name == WHOLE else methodcaller("get", name) for name in names}
+        else:
+            slots = {f"field{n}": name for n, name in enumerate(names)}
+            shape = msgspec.defstruct("Event", [(slot, Any, None) for slot in slots], rename=slots, gc=False)
+            self._getters = {name: attrgetter(slot) for slot, name in slots.items()}
+        self._blank: object = shape()
+        self._decode = msgspec.json.Decoder(shape, float_hook=Decimal if exact else None).decode
+        # With a hook, 1e999 decodes and is rejected where it is read, by when its stream is known.
+        self._decode_slowly = msgspec.json.Decoder(shape, float_hook=Decimal if exact else float).decode
+
+    def __call__(self, values: list[bytes], records: Sequence[Record] = ()) -> Decoded:
+        failures = dict(past_limits(values))
+        if failures:
+            values = [b"{}" if n in failures else value for n, value in enumerate(values)]
+        events: list[object] = []
+        remaining = iter(values)
+        while len(events) < len(values):
+            try:
+                events.extend(map(self._decode, remaining))  # keeps what came before an error
+            except _ERRORS:
+                value = values[len(events)].removeprefix(BOM_UTF8)
+                try:
+                    events.append(self._decode_slowly(value))
+                except _ERRORS as error:
+                    failures[len(events)] = unreadable(error, value)
+                    events.append(self._blank)
+        columns: dict[str, Column] = {name: list(map(get, events)) for name, get in self._getters.items()}
+        if WHOLE in columns:
+            for n in failures:
+                columns[WHOLE][n] = None
+        if CHANGE in self._fields:
+            columns[CHANGE] = [None] * len(values)
+        return Decoded(columns, failures)
+
+
+def past_limits(values: list[bytes]) -> Iterator[tuple[int, BadEvent]]:
+    """The values that are too deep or not UTF-8. msgspec sees neither in a field that it skips."""
+    joined = bytearray(b"\n").join(values)
+    if not joined.isascii() and _not_utf8(joined):
+        for n, value in enumerate(values):
+            if not value.isascii() and (fault := _not_utf8(value.removeprefix(BOM_UTF8))):
+                yield n, _framed(value) or fault
+    if max(map(len, values), default=0) > 2 * MAX_NESTING:
+        ends = np.cumsum(np.fromiter(map(len, values), np.int64, len(values)) + 1)
+        openings = np.searchsorted(np.flatnonzero(_openings(joined)), ends)
+        for n in np.flatnonzero(np.diff(openings, prepend=0) > MAX_NESTING).tolist():
+            brackets = bytearray(_NOT_BRACKETS.sub(b"", values[n]))
+            if np.cumsum(2 * _openings(brackets) - 1).max(initial=0) > MAX_NESTING:
+                yield n, _framed(values[n]) or BadEvent(TOO_DEEP)
+
+
+def _openings(text: bytearray) -> NDArray[np.bool_]:
+    """Where `[` and `{` are, which differ in one bit. Overwrites `text`: fresh memory costs more than the scan."""
+    codes = np.frombuffer(text, np.uint8)
+    codes |= 0x20
+    found = codes.view(np.bool_)
+    np.equal(codes, ord("{"), out=found)
+    return found
+
+
+def _not_utf8(text: bytes | bytearray) -> BadEvent | None:
+    try:
+        text.decode()
+    except UnicodeDecodeError as error:
+        return BadEvent(f"is not UTF-8 (byte {error.start})")
+    return None
+
+
+def _framed(value: bytes) -> BadEvent | None:
+    if (value.startswith(b"\0\0") and len(value) >= 5) or (value.startswith(b"\1") and len(value) >= 17):
+        return BadEvent('is not JSON, and looks framed for a schema registry: set input.format = "registry"')
+    return None
+
+
+def unreadable(error: Exception, value: bytes) -> BadEvent:
+    """Why msgspec refused a value, in the user's terms."""
+    if not value.strip():
+        return BadEvent("is empty")
+    if framed := _framed(value):
+        return framed
+    if isinstance(error, RecursionError):
+        return BadEvent(TOO_DEEP)
+    if isinstance(error, ArithmeticError) or "out of range" in str(error):
+        return BadEvent("holds a number beyond the range of a 64-bit float")
+    if isinstance(error, msgspec.ValidationError):
+        return BadEvent("is not a JSON object")
+    if not_a_number := re.search(rb'"([^"\\]{1,200})"\s*:\s*(NaN|-?Infinity)', value):
+        field = not_a_number[1].decode(errors="replace")
+        return BadEvent(f"is {not_a_number[2].decode()}, which JSON does not allow", field)
+    if half := next(filter(None, _ESCAPES.findall(value)), None):
+        return BadEvent(f"holds \\{half.decode()}, half of a surrogate pair, which is not Unicode text")
+    return BadEvent(f"is not valid JSON ({str(error).removeprefix('JSON is malformed: ')})")
