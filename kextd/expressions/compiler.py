@@ -1,0 +1,200 @@
+"""From a tree to a function of a batch's columns. What is wrong whatever the event is a Mistake here."""
+
+import difflib
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from itertools import pairwise
+from typing import cast
+
+from kextd.errors import BadEvent
+from kextd.expressions import conditions
+from kextd.expressions.arithmetic import Arithmetic
+from kextd.expressions.columns import Column, Value, choose, coalesce, each
+from kextd.expressions.conditions import negate, truths
+from kextd.expressions.functions import Function, flat_list, functions, item
+from kextd.expressions.syntax import Node
+from kextd.expressions.tokens import Mistake
+
+Step = Callable[[Sequence[Column], int], Column]
+"""A node's values, from the inputs and the batch's size."""
+
+_ELSEWHERE = {
+    "int": "floor",
+    "float": "number",
+    "str": "text",
+    "string": "text",
+    "concat": "key",
+    "join": "key",
+    "ifnull": "coalesce",
+    "nvl": "coalesce",
+    "length": "len",
+    "ln": "log",
+    "least": "min",
+    "greatest": "max",
+    "haversine": "distance_km",
+}
+"""What other languages call these functions."""
+
+
+class Compiler:
+    def __init__(self, arithmetic: Arithmetic) -> None:
+        self.arithmetic, self.functions = arithmetic, functions(arithmetic)
+        self.inputs: dict[str, int] = {}
+        self.roles: dict[str, set[str]] = {"number": set(), "time": set(), "any": set()}
+
+    def step(self, node: Node, role: str = "any") -> Step:
+        """`role` is what the node's value is used as."""
+        parts = node.parts
+        match node.kind:
+            case "number" | "constant":
+                return self._read(node, lambda column: column)
+            case "field":
+                self.roles[role].add(name := str(node.value))
+                place = self.inputs.setdefault(name, len(self.inputs))
+                return lambda inputs, size: inputs[place]
+            case "list" if not parts:
+                return lambda inputs, size: Column([[] for _ in range(size)])
+            case "list":
+                return _apply(partial(each, flat_list, null=...), *map(self.step, parts))
+            case "index":
+                return _apply(_index, *map(self.step, parts))
+            case "arithmetic":
+                return self._arithmetic(node)
+            case "compare":
+                return self._comparison(node)
+            case "not":
+                return _apply(negate, self._read(parts[0], truths))
+            case "and":
+                return _apply(lambda *columns: reduce(_both, columns), *map(self.step, parts))
+            case "or":
+                return _apply(lambda *columns: reduce(_either, columns), *self._alternatives(parts, role))
+            case "if":
+                then, otherwise = self._alternatives(parts[1:], role)
+                return _apply(choose, self._read(parts[0], truths), then, otherwise)
+            case "call" if node.value == "coalesce" and parts:
+                return _apply(lambda *columns: reduce(coalesce, columns), *self._alternatives(parts, role))
+            case _:
+                return self._call(node)
+
+    def _alternatives(self, parts: Sequence[Node], role: str) -> list[Step]:
+        """In coalesce(tip, 0), tip is a number too."""
+        if role == "any" and any(map(self._is_number, parts)):
+            role = "number"
+        return [self.step(part, role) for part in parts]
+
+    def _read(self, node: Node, read: Callable[[Column], Column], role: str = "any", remedy: str = "") -> Step:
+        """An operand, as `read` takes it. A constant is read now."""
+        if not _is_constant(node):
+            step = self.step(node, role)
+            return lambda inputs, size: read(step(inputs, size))
+        (value,) = read(Column([self._constant(node)])).values
+        if isinstance(value, BadEvent):
+            raise Mistake(f"this {value.reason}{remedy}", node.at)
+        types = {type(value)}
+        return lambda inputs, size: Column([value] * size, types)
+
+    def _constant(self, node: Node) -> Value:
+        try:
+            return self.arithmetic.number(node.value) if node.kind == "number" else node.value
+        except BadEvent as error:
+            raise Mistake(f"this {error.reason}", node.at) from None
+
+    def _operand(self, node: Node, remedy: str = "") -> Step:
+        if _is_condition(node):
+            node = Node("call", node.at, "number", (node,))
+        if node.kind != "number" and self._is_number(node):
+            return self.step(node)
+        return self._read(node, self.arithmetic.numbers, "number", remedy)
+
+    def _arithmetic(self, node: Node) -> Step:
+        arithmetic, operator = self.arithmetic, self.arithmetic.operators[str(node.value)]
+        remedy = "; `+` never joins text, but key(a, b) does" if node.value == "+" else ""
+        divides = node.value in ("/", "//", "%")
+        if divides and node.parts[1].kind == "number" and not self._constant(node.parts[1]):
+            raise Mistake("this divides by zero", node.at)
+
+        def compute(a: Column, b: Column) -> Column:
+            return arithmetic.numbers(each(operator, a, b, gives=arithmetic.types, blame=b.field if divides else ""))
+
+        return _apply(compute, *(self._operand(part, remedy) for part in node.parts))
+
+    def _comparison(self, node: Node) -> Step:
+        signs, (first, *_, last) = cast("tuple[str, ...]", node.value), node.parts
+        if signs in (("in",), ("not in",)) and last.kind == "list" and all(map(_is_constant, last.parts)):
+            among = partial(conditions.among, self.arithmetic, [self._constant(part) for part in last.parts])
+            found = _apply(among, self.step(first))
+            return found if signs == ("in",) else _apply(negate, found)
+        roles = ["any"] * len(node.parts)
+        for i, sign in enumerate(signs):
+            if sign in conditions.ORDERS and any(map(self._is_number, node.parts[i : i + 2])):
+                roles[i : i + 2] = "number", "number"
+
+        def compare(*columns: Column) -> Column:
+            links = zip(signs, pairwise(columns), strict=True)
+            return reduce(_both, (conditions.compare(self.arithmetic, sign, a, b) for sign, (a, b) in links))
+
+        return _apply(compare, *map(self.step, node.parts, roles))
+
+    def _call(self, node: Node) -> Step:
+        function, arithmetic = self._function(node), self.arithmetic
+        parameters = function.parameters + function.parameters[-1:] * len(node.parts)
+        arguments = [
+            self._read(part, parameter.read, parameter.role)
+            for part, parameter in zip(node.parts, parameters, strict=False)
+        ]
+
+        def call(*columns: Column) -> Column:
+            result = each(function.body, *columns, blame="" if function.repeats else columns[0].field)
+            return arithmetic.numbers(result) if function.numeric else result
+
+        step = _apply(call, *arguments)
+        if all(map(_is_constant, node.parts)):
+            (value,) = step((), 1).values
+            if isinstance(value, BadEvent):
+                raise Mistake(f"this {value.reason}", node.parts[0].at)
+            return lambda inputs, size: Column([value] * size, {type(value)})
+        return step
+
+    def _function(self, node: Node) -> Function:
+        name, count = str(node.value), len(node.parts)
+        if name == "coalesce":
+            raise Mistake("this is written coalesce(a, b, ...)", node.at)
+        if name not in self.functions:
+            known = sorted({"coalesce", "field", *filter(str.isidentifier, self.functions)})
+            near = _ELSEWHERE.get(name.lower()) or next(iter(difflib.get_close_matches(name.lower(), known)), None)
+            remedy = f"did you mean `{near}`?" if near else f"there are {', '.join(known)}"
+            raise Mistake(f"there is no function `{name}`; {remedy}", node.at)
+        function = (count == 1 and self.functions.get(f"{name}(list)")) or self.functions[name]
+        if count < function.least or (count > len(function.parameters) and not function.repeats):
+            raise Mistake(f"this is written {function.usage}, and has {count} argument(s) here", node.at)
+        return function
+
+    def _is_number(self, node: Node) -> bool:
+        function = self.functions.get(str(node.value)) if node.kind == "call" else None
+        return function.numeric if function else node.kind in ("number", "arithmetic")
+
+
+def _is_constant(node: Node) -> bool:
+    return node.kind in ("number", "constant")
+
+
+def _is_condition(node: Node) -> bool:
+    return node.kind in ("compare", "not") or (node.kind in ("and", "or") and all(map(_is_condition, node.parts)))
+
+
+def _apply(function: Callable[..., Column], *steps: Step) -> Step:
+    return lambda inputs, size: function(*[step(inputs, size) for step in steps])
+
+
+def _both(a: Column, b: Column) -> Column:
+    return choose(truths(a), b, a)
+
+
+def _either(a: Column, b: Column) -> Column:
+    return choose(truths(a), a, b)
+
+
+def _index(whole: Column, index: Column) -> Column:
+    found = each(item, whole, index, blame=index.field)
+    found.field = whole.field
+    return found

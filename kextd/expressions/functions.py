@@ -1,0 +1,209 @@
+"""The functions that an expression may call. But for `coalesce`, each gives null if an argument is null."""
+
+import math
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime, timedelta, tzinfo
+from functools import cache, partial
+from types import NoneType
+from typing import NamedTuple
+from zoneinfo import ZoneInfo, available_timezones
+
+from kextd.errors import BadEvent
+from kextd.expressions import values
+from kextd.expressions.arithmetic import FLOATS, Arithmetic, Number
+from kextd.expressions.columns import Column, Value, read
+
+MAX_KEY = 10_000
+"""The most characters that `key` gives. No other function could double a text, field after field."""
+EARTH_RADIUS_KM = 6371.0088
+
+_UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_HALF_DEGREE = math.pi / 360
+
+
+class Parameter(NamedTuple):
+    role: str
+    """number, time or any: what a field in this place is plainly used as"""
+    read: Callable[[Column], Column]
+
+
+class Function(NamedTuple):
+    usage: str
+    body: Callable[..., Value]
+    parameters: tuple[Parameter, ...]
+    least: int = 1
+    repeats: bool = False
+    """Whether the last parameter may be given any number of times."""
+    numeric: bool = True
+
+
+def composite(parts: Sequence[str]) -> str:
+    """The parts joined by `/`. A `/` or `\\` within a part gets a `\\` before it, so no two lists give one name."""
+    joined = "/".join(parts)
+    if joined.count("/") < len(parts) and "\\" not in joined:
+        return joined
+    return "/".join(part.replace("\\", "\\\\").replace("/", "\\/") for part in parts)
+
+
+@cache
+def functions(arithmetic: Arithmetic) -> dict[str, Function]:
+    number, anything = Parameter("number", arithmetic.numbers), Parameter("any", lambda column: column)
+    text, time = Parameter("any", _texts), Parameter("time", partial(read, _instant))
+    zone, unit = Parameter("any", partial(read, _zone)), Parameter("any", partial(read, _unit))
+    places = Parameter("number", partial(read, _places))
+    point = tuple(Parameter("number", partial(_degrees, *ends)) for ends in ((-90, 90), (-180, 360)))
+    table = (
+        Function("min(a, b, ...)", min, (number,), least=2, repeats=True),
+        Function("max(a, b, ...)", max, (number,), least=2, repeats=True),
+        Function("min(list)", partial(_extreme, arithmetic, min), (anything,)),
+        Function("max(list)", partial(_extreme, arithmetic, max), (anything,)),
+        Function("abs(x)", abs, (number,)),
+        Function("round(x, places)", round, (number, places)),
+        Function("floor(x)", math.floor, (number,)),
+        Function("ceil(x)", math.ceil, (number,)),
+        Function("sqrt(x)", _sqrt, (number,)),
+        Function("log(x, base)", _log, (number, number)),
+        Function("exp(x)", math.exp, (number,)),
+        Function("number(x)", partial(_number, arithmetic), (anything._replace(role="number"),)),
+        Function("distance_km(lat, lon, lat, lon)", _distance_km, point * 2, least=4),
+        Function("len(x)", _len, (anything,)),
+        Function("time(x, unit)", partial(_time, arithmetic), (anything._replace(role="time"), unit)),
+        Function("hour(t, zone)", lambda *when: _local(*when).hour, (time, zone)),
+        Function("date(t, zone)", lambda *when: _local(*when).date().isoformat(), (time, zone), numeric=False),
+        Function("text(x)", str, (text,), numeric=False),
+        Function("lower(text)", str.lower, (text,), numeric=False),
+        Function("upper(text)", str.upper, (text,), numeric=False),
+        Function("split(text, separator)", _split, (text, text), numeric=False),
+        Function("key(a, b, ...)", _key, (text,), repeats=True, numeric=False),
+    )
+    return {f.usage if f.usage.endswith("(list)") else f.usage.partition("(")[0]: f for f in table}
+
+
+def item(whole: Value, index: Value) -> Value:
+    """`whole[index]`, or null if it has nothing there."""
+    if type(whole) is dict:
+        return whole.get(index if type(index) is str else values.key(index, ""))
+    if type(whole) in (list, str):
+        place = FLOATS.comparable(index)
+        if type(place) in FLOATS.types and -len(whole) <= place < len(whole) and place == int(place):
+            return whole[int(place)]
+    return None
+
+
+def flat_list(*items: Value) -> list[Value]:
+    """A list of lists could double in size from one field to the next."""
+    for value in items:
+        if type(value) in (list, dict):
+            raise values.unfit(value, "text or a number to be put in a list", "")
+    return list(items)
+
+
+def _texts(column: Column) -> Column:
+    return column if column.types <= {str, NoneType} else read(lambda value: values.key(value, ""), column)
+
+
+def _number(arithmetic: Arithmetic, value: Value) -> Number:
+    return int(value) if type(value) is bool else arithmetic.number(value)
+
+
+def _extreme(arithmetic: Arithmetic, pick: Callable[..., Value], items: Value) -> Value:
+    if type(items) is not list:
+        raise values.unfit(items, "a list", "")
+    return pick((arithmetic.number(value) for value in items if value is not None), default=None)
+
+
+def _places(value: Value) -> int:
+    if type(places := values.exact(value, "")) is int and abs(places) <= values.MAX_DIGITS:
+        return places
+    raise values.unfit(value, f"a whole number of places, {values.MAX_DIGITS} at most", "")
+
+
+def _sqrt(x: Number) -> float:
+    if x < 0:
+        raise values.unfit(x, "0 or more for sqrt", "")
+    return math.sqrt(x)
+
+
+def _log(x: Number, base: Number = math.e) -> float:
+    if float(x) <= 0:
+        raise values.unfit(x, "above 0 for log", "")
+    if float(base) <= 0 or float(base) == 1:
+        raise BadEvent("has no logarithm to a base that is 1, or not above 0")
+    return math.log10(x) if base == 10 else math.log2(x) if base == 2 else math.log(x, base)
+
+
+def _degrees(least: int, most: int, column: Column) -> Column:
+    def angle(degrees: float) -> float:
+        if not least <= degrees <= most:
+            raise values.unfit(degrees, f"between {least} and {most} degrees", "")
+        return degrees
+
+    column = FLOATS.numbers(column)
+    if column.types <= FLOATS.types and least <= min(column.values, default=0) <= max(column.values, default=0) <= most:
+        return column
+    return read(angle, column)
+
+
+def _distance_km(lat1: float, lon1: float, lat2: float, lon2: float) -> float:
+    """Along a great circle, by the haversine formula."""
+    north, east = math.sin((lat2 - lat1) * _HALF_DEGREE), math.sin((lon2 - lon1) * _HALF_DEGREE)
+    middle = math.cos((lat1 + lat2) * _HALF_DEGREE)
+    square = north * north * (1.0 - east * east) + middle * middle * east * east
+    return 2 * EARTH_RADIUS_KM * math.asin(math.sqrt(square) if square < 1.0 else 1.0)
+
+
+def _len(value: Value) -> int:
+    return len(value if type(value) in (str, list, dict) else values.key(value, ""))
+
+
+def _split(text: str, separator: str | None = None) -> list[str]:
+    if separator == "":
+        raise BadEvent("cannot be split by an empty separator")
+    return text.split(separator) if text else []
+
+
+def _key(*parts: str) -> str:
+    if len(name := composite(parts)) > MAX_KEY:
+        raise BadEvent(f"gives a key of more than {MAX_KEY:,} characters")
+    return name
+
+
+def _unit(value: Value) -> int:
+    if type(value) is str and value in _UNITS:
+        return _UNITS[value]
+    raise values.unfit(value, 'the unit "s", "ms", "us" or "ns"', "")
+
+
+def _time(arithmetic: Arithmetic, value: Value, per_second: int = 1) -> Value:
+    if per_second == 1 or (type(value) is str and not values.numeral(value)):
+        return values.moment(value, "")
+    return arithmetic.operators["/"](arithmetic.number(value), per_second)
+
+
+def _instant(value: Value) -> datetime:
+    seconds = math.floor(values.moment(value, ""))
+    if not -62_135_510_400 <= seconds < 253_402_214_400:  # a day inside the years 1 to 9999, in any zone
+        raise values.unfit(value, 'seconds since 1970 (for milliseconds, use time(x, "ms"))', "")
+    return _EPOCH + timedelta(0, seconds)
+
+
+def _local(instant: datetime, zone: tzinfo = UTC) -> datetime:
+    return instant.astimezone(zone)
+
+
+def _zone(name: Value) -> tzinfo:
+    """Only a listed name is looked up, so an event cannot have a file of its choosing opened."""
+    if name == "UTC":
+        return UTC
+    if type(name) is str and name in _zone_names():
+        return _load_zone(name)
+    raise values.unfit(name, 'a time zone such as "Europe/Paris"', "")
+
+
+@cache
+def _zone_names() -> frozenset[str]:
+    return frozenset(available_timezones() - {"localtime"})  # which would differ from replica to replica
+
+
+_load_zone = cache(ZoneInfo)

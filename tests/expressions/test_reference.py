@@ -1,0 +1,75 @@
+from decimal import Decimal
+from fractions import Fraction
+
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+from kextd.expressions import Expression, composite
+from tests.support import fuzz_expressions
+from tests.support.reference_expressions import Failure, Reference
+
+INTS = st.integers(-9, 9) | st.sampled_from([2**53 + 1, 10**30])
+FLOATS = st.sampled_from([0.0, 0.1, -2.5, 7.0, 1e-7, 1e22])
+DECIMALS = st.decimals(-9, 9, places=2)
+WORDS = st.sampled_from(["", "x", "X|y", "a/b", "true", " No", "7", "07", "7.0", "-2.5", "0", "10"])
+ODD = st.sampled_from([None, True, False, float("inf"), 10**400, [], [7, "x"], [[7]], {"x": 1}])
+KINDS = [INTS, FLOATS, DECIMALS, INTS | FLOATS | st.none(), WORDS, st.booleans(), INTS | DECIMALS | WORDS | ODD]
+COLUMN = st.sampled_from(KINDS).flatmap(lambda kind: st.lists(kind, min_size=4, max_size=4))
+"""Most columns are of one kind, as only those take the fast paths."""
+
+SIGNS = ["+", "-", "*", "/", "//", "%", "==", "!=", "<", "<=", ">", ">=", "and", "or", "in", "not in"]
+SHAPES = [
+    *(f"{{}} {sign} {{}}" for sign in SIGNS),
+    *(f"({{}} {sign} {{}})" for sign in SIGNS),
+    *(f"{name}({{}})" for name in ("abs", "round", "floor", "ceil", "len", "text", "lower", "upper", "-")),
+    *(f"{name}({{}}, {{}})" for name in ("min", "max", "coalesce", "key")),
+    *("(not {})", "({} if ({}) else {})", "[{}, {}]", "({})[0]", "({})[-1]", "round({}, 1)", "split({}, '|')"),
+    *("({} in ['x', 'true', null])", "({} not in [7, '-2.5', 0.1])", "({} in [true, 'x'])"),
+]
+LEAVES = st.sampled_from([*"aaabbbccc", "2", "7", "0.1", "'7'", "'x'", "true", "null"])
+
+
+@st.composite
+def texts(draw, depth=3):
+    shape = draw(st.sampled_from(SHAPES))
+    parts = (texts(depth - 1) if depth and draw(st.booleans()) else LEAVES for _ in range(shape.count("{}")))
+    return shape.format(*map(draw, parts))
+
+
+def by_value(value):
+    if isinstance(value, list):
+        return [by_value(item) for item in value]
+    return Fraction(value) if isinstance(value, Decimal) else value
+
+
+@settings(max_examples=max(600, settings().max_examples))
+@given(texts(), st.fixed_dictionaries(dict.fromkeys("abc", COLUMN)))
+def test_a_batch_has_the_values_of_the_reference(text, table):
+    try:
+        expression = Expression(text)
+    except ValueError:
+        assume(False)  # such as 'x' * a
+    for exact in (False, True):
+        values, failures = expression.evaluate([table[name] for name in expression.inputs], 4, exact=exact)
+        for row, value in enumerate(values):
+            expected = Reference({name: column[row] for name, column in table.items()}, exact)(text)
+            assert (Failure if row in failures else by_value(value)) == by_value(expected)
+            assert isinstance(value, bool) == isinstance(expected, bool)
+
+
+@settings(max_examples=max(60, settings().max_examples // 5))
+@given(texts(), st.integers(0, 40))
+def test_wild_values_never_raise_or_depend_on_their_batch(text, padding):
+    fuzz_expressions.expressions(text.encode() + b" " * padding)
+
+
+@pytest.mark.parametrize("seed", fuzz_expressions.SEEDS)
+def test_every_function_takes_wild_values(seed):
+    for shift in range(len(fuzz_expressions.VALUES)):
+        fuzz_expressions.agrees_with_itself(Expression(seed.decode()), shift)
+
+
+@given(*[st.lists(st.text("a/\\", max_size=3), min_size=1, max_size=3)] * 2)
+def test_only_equal_parts_give_one_composite(a, b):
+    assert (composite(a) == composite(b)) == (a == b)
