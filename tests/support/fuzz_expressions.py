@@ -1,8 +1,19 @@
-"""Any text is an expression or a ValueError, and no value makes one raise or depend on the rest of its batch."""
+"""Any text is an expression or a ValueError, and no value makes one raise or depend on the rest of its batch.
 
+`python -m tests.support.fuzz_expressions [libFuzzer flags]` runs atheris on it.
+"""
+
+import sys
+import tempfile
+from contextlib import nullcontext
 from decimal import Decimal
+from pathlib import Path
 
-from kextd.expressions import Expression
+if __name__ == "__main__":
+    import atheris
+
+with atheris.instrument_imports(include=["kextd"]) if __name__ == "__main__" else nullcontext():
+    from kextd.expressions import Expression
 
 VALUES = [
     *(None, True, 0, -7, 2**63, 10**400, 0.1, -1e308, 5e-324, float("inf"), float("nan")),
@@ -41,3 +52,10 @@ def agrees_with_itself(expression, shift):
 
 
 TARGETS = {"expressions": (expressions, SEEDS)}
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as corpus:
+        for n, seed in enumerate(SEEDS):
+            Path(corpus, str(n)).write_bytes(seed)
+        atheris.Setup([sys.argv[0], corpus, *sys.argv[1:]], expressions)
+        atheris.Fuzz()
