@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 
 from kextd.errors import BadEvent
 from kextd.formats.base import CHANGE, WHOLE, Column, Decoded, Record
+from kextd.formats.framing import misread
 
 MAX_NESTING = 100
 TOO_DEEP = f"is nested deeper than the limit of {MAX_NESTING}"
 
-_ERRORS = (msgspec.DecodeError, ArithmeticError, ValueError, RecursionError)
+ERRORS = (msgspec.DecodeError, ArithmeticError, ValueError, RecursionError)
 _NOT_BRACKETS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[^][{}"]++', re.DOTALL)
 _NOT_FOR_A_STRUCT = re.compile(r'["\\\x00-\x1f\ud800-\udfff]')
 _ESCAPES = re.compile(rb"\\(?:ud[89ab]..\\ud[c-f]..|(ud[89a-f][0-9a-f]{2})|.)", re.IGNORECASE)
@@ -46,7 +47,7 @@ class JsonDecoder:
         self._blank: object = shape()
         self._decode = msgspec.json.Decoder(shape, float_hook=Decimal if exact else None).decode
         # With a hook, 1e999 decodes and is rejected where it is read, by when its stream is known.
-        self._decode_slowly = msgspec.json.Decoder(shape, float_hook=Decimal if exact else float).decode
+        self._decode_slowly = msgspec.json.Decoder(shape, float_hook=_decimal if exact else float).decode
 
     def __call__(self, values: list[bytes], records: Sequence[Record] = ()) -> Decoded:
         failures = dict(past_limits(values))
@@ -57,11 +58,11 @@ class JsonDecoder:
         while len(events) < len(values):
             try:
                 events.extend(map(self._decode, remaining))  # keeps what came before an error
-            except _ERRORS:
+            except ERRORS:
                 value = values[len(events)].removeprefix(BOM_UTF8)
                 try:
                     events.append(self._decode_slowly(value))
-                except _ERRORS as error:
+                except ERRORS as error:
                     failures[len(events)] = unreadable(error, value)
                     events.append(self._blank)
         columns: dict[str, Column] = {name: list(map(get, events)) for name, get in self._getters.items()}
@@ -73,20 +74,27 @@ class JsonDecoder:
         return Decoded(columns, failures)
 
 
+def _decimal(text: str) -> Decimal | float:
+    try:
+        return Decimal(text)
+    except ArithmeticError:  # an exponent of 19 digits
+        return float(text)
+
+
 def past_limits(values: list[bytes]) -> Iterator[tuple[int, BadEvent]]:
     """The values that are too deep or not UTF-8. msgspec sees neither in a field that it skips."""
     joined = bytearray(b"\n").join(values)
     if not joined.isascii() and _not_utf8(joined):
         for n, value in enumerate(values):
             if not value.isascii() and (fault := _not_utf8(value.removeprefix(BOM_UTF8))):
-                yield n, _framed(value) or fault
+                yield n, misread(value, "JSON") or fault
     if max(map(len, values), default=0) > 2 * MAX_NESTING:
         ends = np.cumsum(np.fromiter(map(len, values), np.int64, len(values)) + 1)
         openings = np.searchsorted(np.flatnonzero(_openings(joined)), ends)
         for n in np.flatnonzero(np.diff(openings, prepend=0) > MAX_NESTING).tolist():
             brackets = bytearray(_NOT_BRACKETS.sub(b"", values[n]))
             if np.cumsum(2 * _openings(brackets) - 1).max(initial=0) > MAX_NESTING:
-                yield n, _framed(values[n]) or BadEvent(TOO_DEEP)
+                yield n, misread(values[n], "JSON") or BadEvent(TOO_DEEP)
 
 
 def _openings(text: bytearray) -> NDArray[np.bool_]:
@@ -106,21 +114,15 @@ def _not_utf8(text: bytes | bytearray) -> BadEvent | None:
     return None
 
 
-def _framed(value: bytes) -> BadEvent | None:
-    if (value.startswith(b"\0\0") and len(value) >= 5) or (value.startswith(b"\1") and len(value) >= 17):
-        return BadEvent('is not JSON, and looks framed for a schema registry: set input.format = "registry"')
-    return None
-
-
 def unreadable(error: Exception, value: bytes) -> BadEvent:
     """Why msgspec refused a value, in the user's terms."""
     if not value.strip():
         return BadEvent("is empty")
-    if framed := _framed(value):
+    if framed := misread(value, "JSON"):
         return framed
     if isinstance(error, RecursionError):
         return BadEvent(TOO_DEEP)
-    if isinstance(error, ArithmeticError) or "out of range" in str(error):
+    if "out of range" in str(error):
         return BadEvent("holds a number beyond the range of a 64-bit float")
     if isinstance(error, msgspec.ValidationError):
         return BadEvent("is not a JSON object")

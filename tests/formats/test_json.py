@@ -57,8 +57,8 @@ def test_odd_but_valid_records_are_taken():
 
 def test_fractions_are_exact_on_request():
     columns, failures, _ = decode([b'{"a":0.10}', b'{"a":1e99999999999999999999}'], exact=True)
-    assert columns["a"] == [Decimal("0.10"), None]
-    assert "beyond the range" in failures[1].reason
+    assert columns["a"] == [Decimal("0.10"), float("inf")]
+    assert not failures
 
 
 def test_an_event_cannot_pose_as_a_change():

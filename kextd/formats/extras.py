@@ -1,0 +1,20 @@
+"""Libraries that only some formats need."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from kextd.errors import KextdError
+
+
+class MissingExtra(KextdError):
+    pass
+
+
+@contextmanager
+def extra(name: str) -> Iterator[None]:
+    """Around the imports that the extra `name` makes possible."""
+    try:
+        yield
+    except ImportError as error:
+        remedy = f"pip install 'kextd[{name}]', or 'kextd[all]' for every format"
+        raise MissingExtra(f"this format needs the extra {name!r} ({error}): {remedy}") from None

@@ -1,0 +1,1 @@
+"""Protocol Buffers, through classes made at run time."""

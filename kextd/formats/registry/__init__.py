@@ -1,0 +1,1 @@
+"""Records that name their schemas in a schema registry."""

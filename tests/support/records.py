@@ -1,0 +1,37 @@
+"""Records for the formats' tests, with no broker."""
+
+import json
+from decimal import Decimal
+
+from kextd.formats import Catalog, open_format
+from kextd.formats.base import WHOLE
+from kextd.formats.options import Input
+
+
+class Record:
+    def __init__(self, value, headers=None):
+        self.value, self.headers = lambda: value, lambda: headers
+
+
+class Reading:
+    """A format, with a catalog of its own."""
+
+    def __init__(self, **settings):
+        self.input, self.catalog = Input(**settings), Catalog()
+        self.format = open_format(self.input, self.catalog)
+
+    def decode(self, values, fields=(WHOLE,), exact=True):
+        records = [value if isinstance(value, Record) else Record(value) for value in values]
+        return self.format.decoder(fields, exact=exact)([record.value() for record in records], records)
+
+    def failure(self, value, fields=(WHOLE,)):
+        return self.decode([value], fields).failures[0]
+
+    def rendered(self, value, fields=()):
+        """As a solution would show it after a restore, with a catalog that has only what a checkpoint holds."""
+        _, failures, (handle,) = self.decode([value], fields)
+        assert not failures
+        restored = Catalog()
+        restored.adopt({handle: self.catalog.export(handle)})
+        value = value.value() if isinstance(value, Record) else value
+        return json.loads(restored.render(handle, value), parse_float=Decimal)
