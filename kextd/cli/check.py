@@ -19,15 +19,13 @@ from kextd.streams.markers import read_marker
 from kextd.streams.stream import validate
 
 
+@options.reads_file
 def check(
     file: Annotated[Path | None, Argument(help=options.FILE_HELP, allow_dash=True, readable=False)] = None,
     config_path: options.Config = None,
     offline: Annotated[bool, Option("--offline", help="Do not try the broker.")] = False,
-    format: options.Format = None,
-    encoding: options.Encoding = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.Decimal = None,
-    dates: options.Dates = None,
+    *,
+    dialect: files.Dialect,
 ) -> None:
     """Check the configuration, and then try the broker or, given FILE, report its ranges and bad rows."""
     settings = config.load(config_path)
@@ -36,7 +34,6 @@ def check(
     terminal.say(f"The configuration is valid. k = {decoder.system.k} ({terms}).")
     terminal.say(f"Guarantee: the optimum is at most {decoder.system.guarantee} times a solution's weight.")
     if file:
-        dialect = options.dialect(format, encoding, delimiter, decimal, dates)
         _check_rows(decoder, terminal.progress(files.read(file, settings.problem.roles(), dialect), "Checking"))
     elif not offline:
         _check_broker(settings.kafka)

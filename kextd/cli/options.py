@@ -1,12 +1,16 @@
 """The options that several commands share."""
 
+from collections.abc import Callable
+from functools import cache, partial, wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
+from kextd.cli import terminal
 from kextd.errors import KextdError
-from kextd.formats.files import Dialect
+from kextd.formats.files import SPACES, Dialect, FileFormat
 from kextd.streams.options import MAX_NAME
 
 
@@ -23,18 +27,39 @@ StreamName = Annotated[str, Option("--stream", help="The stream's name.", callba
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 AsCsv = Annotated[bool, Option("--csv", help="Print the chosen elements as CSV.")]
 
-FILE_HELP = "CSV, TSV, JSON Lines or a JSON array; may be gzipped; `-` for standard input."
+FILE_HELP = "A table, JSON Lines, a JSON array, Parquet or Avro; may be gzipped; `-` for standard input."
 File = Annotated[Path, Argument(help=FILE_HELP, allow_dash=True, readable=False)]
-_PANEL = "When the file leaves it open"
-Format = Annotated[Literal["csv", "jsonl", "json"] | None, Option(help="The kind of file.", rich_help_panel=_PANEL)]
-Encoding = Annotated[str | None, Option(help="A code page, such as cp1252.", rich_help_panel=_PANEL)]
-Delimiter = Annotated[str | None, Option(help="One character, or `tab`.", rich_help_panel=_PANEL)]
-Decimal = Annotated[Literal["point", "comma"] | None, Option(help="The decimal mark.", rich_help_panel=_PANEL)]
-Dates = Annotated[Literal["dmy", "mdy"] | None, Option(help="The order in 01/02/2024.", rich_help_panel=_PANEL)]
+_open = partial(Option, rich_help_panel="When the file leaves it open")
 
 
-def dialect(format: Format, encoding: Encoding, delimiter: Delimiter, decimal: Decimal, dates: Dates) -> Dialect:
+def _dialect(
+    format: Annotated[FileFormat | None, _open(help="The kind of file.")] = None,
+    encoding: Annotated[str | None, _open(help="A code page, such as cp1250.")] = None,
+    delimiter: Annotated[str | None, _open(help="One character, `tab`, or `space` for runs of blanks.")] = None,
+    columns: Annotated[str | None, _open(help="Names for a table with no header, such as a,b,c.")] = None,
+    decimal: Annotated[Literal["point", "comma"] | None, _open(help="The decimal mark.")] = None,
+    dates: Annotated[Literal["dmy", "mdy"] | None, _open(help="The order in 01/02/2024.")] = None,
+) -> Dialect:
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
-    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-        raise KextdError("--delimiter takes one character that is not a quote, or the word tab")
-    return Dialect(format, encoding, delimiter, decimal, dates)
+    if delimiter not in (None, SPACES) and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise KextdError("--delimiter takes one character that is not a quote, or the word tab or space")
+    names = None if columns is None else tuple(name.strip() for name in columns.split(","))
+    if names is not None and not any(names):
+        raise KextdError("--columns takes a name for each column, such as a,b,c")
+    once = cache(terminal.tell)  # a command may read its file twice
+    return Dialect(format, encoding, delimiter, decimal, dates, names, notice=once)
+
+
+def reads_file(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options for reading a file. It gets them as one argument, `dialect`."""
+    added = signature(_dialect).parameters
+
+    @wraps(command)
+    def with_dialect(**arguments: Any) -> None:
+        command(dialect=_dialect(**{name: arguments.pop(name) for name in added}), **arguments)
+
+    own = [parameter for name, parameter in signature(command).parameters.items() if name != "dialect"]
+    parameters = [parameter.replace(kind=Parameter.KEYWORD_ONLY) for parameter in (*own, *added.values())]
+    with_dialect.__signature__ = Signature(parameters)  # type: ignore[attr-defined]  # Typer reads it
+    with_dialect.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return with_dialect

@@ -6,8 +6,9 @@ import json
 import math
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
+from itertools import chain
 from typing import Any
 
 import msgspec
@@ -42,7 +43,9 @@ def show(solutions: Iterable[Solution], as_json: bool, as_csv: bool) -> None:
 
 def summarise(solution: Solution) -> None:
     stats = solution.stats
-    state = {"end": "", "peek": " so far", "idle": ", ended for being idle"}[solution.trigger]
+    state = {"peek": " so far", "idle": ", ended for being idle"}.get(solution.trigger, "")
+    if window := _window(solution):
+        state = f", {window['window_start']} to {window['window_end']}{state}"
     weight = _amount(solution.weight)
     terminal.say(f"Stream {solution.stream}{state}: {solution.size:,} chosen, total weight {weight}", "bold")
     share = math.floor(solution.certified * 1000) / 10
@@ -56,7 +59,8 @@ def summarise(solution: Solution) -> None:
     if heaviest := sorted(solution.elements, key=lambda element: -element.weight)[:SHOWN]:
         terminal.say("")
         events = [_fields(bytes(element.raw)) for element in heaviest]
-        names = list(dict.fromkeys(name for event in events for name in event))[:SHOWN_FIELDS]
+        filled = {name for event in events for name, value in event.items() if _text(value).strip()}
+        names = list(dict.fromkeys(name for event in events for name in event if name in filled))[:SHOWN_FIELDS]
         rows = (
             (element.id, _amount(element.weight), *(_text(event.get(name))[:40] for name in names))
             for element, event in zip(heaviest, events, strict=True)
@@ -67,6 +71,11 @@ def summarise(solution: Solution) -> None:
     terminal.say("")
 
 
+def _window(solution: Solution) -> dict[str, str]:
+    window = getattr(solution, "window", None)
+    return {"window_start": window.start, "window_end": window.end} if window else {}
+
+
 def _amount(total: Total) -> str:
     if isinstance(total, int):
         return f"{Decimal(total):.6g}"
@@ -74,19 +83,24 @@ def _amount(total: Total) -> str:
 
 
 def _write_csv(solutions: list[Solution]) -> None:
-    rows = [
-        {"stream": solution.stream, "id": element.id, "weight": element.weight}
-        | {f"event.{name}": value for name, value in _fields(bytes(element.raw)).items()}
-        for solution in solutions
-        for element in solution.elements
-    ]
-    columns = list(dict.fromkeys(["stream", "id", "weight", *(name for row in rows for name in row)]))
+    """The events are decoded twice, first for their fields' names, so that only one is decoded at a time."""
+    windows = next(filter(None, map(_window, solutions)), {})
+    first = ["stream", *windows, "id", "weight"]
+    columns = list(dict.fromkeys(chain(first, chain.from_iterable(_rows(solutions)))))
     stdout = io.TextIOWrapper(sys.stdout.buffer, "utf-8", "backslashreplace", newline="")
     # Quoted, text stays one cell even in a spreadsheet that splits on semicolons.
     writer = csv.writer(stdout, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(columns)
-    writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)
+    writer.writerows([_cell(row.get(name)) for name in columns] for row in _rows(solutions))
     stdout.detach()
+
+
+def _rows(solutions: list[Solution]) -> Iterator[dict[str, object]]:
+    for solution in solutions:
+        shared = {"stream": solution.stream, **_window(solution)}
+        for element in solution.elements:
+            fields = {f"event.{name}": value for name, value in _fields(bytes(element.raw)).items()}
+            yield {**shared, "id": element.id, "weight": element.weight, **fields}
 
 
 def _fields(event: bytes) -> dict[str, Any]:

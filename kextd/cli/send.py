@@ -16,24 +16,21 @@ from kextd.streams.markers import Kind
 from kextd.streams.options import DEFAULT_STREAM
 
 
+@options.reads_file
 def send(
     file: options.File,
     config_path: options.Config = None,
     stream: Annotated[str | None, Option(help="Put every row in this stream.", callback=options.valid_name)] = None,
     end: Annotated[bool, Option("--end", help="Then end the streams that the file has.")] = False,
     spread: Annotated[bool, Option("--spread", help="Deal rows over all partitions; order is lost.")] = False,
-    format: options.Format = None,
-    encoding: options.Encoding = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.Decimal = None,
-    dates: options.Dates = None,
+    *,
+    dialect: files.Dialect,
 ) -> None:
     """Produce a file's rows to the input topic, as events. A stream keeps its order, on one partition."""
     settings = config.load(config_path)
     if spread and settings.kafka.layout == "keyed":
         raise KextdError("--spread needs layout topic: in layout keyed a stream lies on one partition")
     outgoing = Outgoing(settings, stream and _checked(settings, stream), remember_streams=end)
-    dialect = options.dialect(format, encoding, delimiter, decimal, dates)
 
     def rows(doing: str, total: int | None = None) -> Iterator[files.Row]:
         return terminal.progress(files.read(file, outgoing.roles, dialect), doing, total)

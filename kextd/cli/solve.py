@@ -64,18 +64,16 @@ def solutions(settings: config.Settings, rows: Iterator[files.Row], bad: termina
         raise KextdError("no row could be read as an event; `kextd check FILE` shows what the problem needs")
 
 
+@options.reads_file
 def solve(
     file: options.File,
     config_path: options.Config = None,
     as_json: options.AsJson = False,
     as_csv: options.AsCsv = False,
-    format: options.Format = None,
-    encoding: options.Encoding = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.Decimal = None,
-    dates: options.Dates = None,
+    *,
+    dialect: files.Dialect,
 ) -> None:
     """Solve a file with the daemon's solver, and no broker."""
     settings = config.load(config_path)
-    rows = files.read(file, settings.problem.roles(), options.dialect(format, encoding, delimiter, decimal, dates))
+    rows = files.read(file, settings.problem.roles(), dialect)
     output.show(solutions(settings, terminal.progress(rows, "Reading"), terminal.BadRows()), as_json, as_csv)

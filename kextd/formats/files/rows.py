@@ -1,23 +1,42 @@
 """What the readers yield, and the options that settle what a file leaves open."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from itertools import repeat
 from typing import Literal, NamedTuple
 
 MOST_CHARACTERS = 16 * 2**20
 """The longest line, or item of an array, that is read."""
+SPACES = "space"
+"""As a delimiter: any run of blanks."""
+
+FileFormat = Literal["csv", "jsonl", "json", "parquet", "avro"]
+Role = Literal["key", "number", "time", "any"]
+Roles = Mapping[str, Role]
+"""The fields that a problem reads, and what each holds. A table must have them all."""
 
 
 @dataclass(frozen=True)
 class Dialect:
-    format: Literal["csv", "jsonl", "json"] | None = None
+    format: FileFormat | None = None
     encoding: str | None = None
     delimiter: str | None = None
     decimal: Literal["point", "comma"] | None = None
     dates: Literal["dmy", "mdy"] | None = None
+    columns: tuple[str, ...] | None = None
+    """The names for a table that has no header."""
+    notice: Callable[[str], object] = field(default=lambda text: None, compare=False)
+    """Is told whatever was assumed about the file."""
 
 
 class Row(NamedTuple):
     line: int
+    """In Parquet and Avro, the row's number."""
     value: bytes
     """JSON, or the row's own text if it has a `flaw`."""
     flaw: str | None = None
+
+
+def sound_rows(lines: Iterable[int], values: Iterable[bytes]) -> list[Row]:
+    """Rows with no flaw, in a third of the time that calling `Row` takes."""
+    return list(map(tuple.__new__, repeat(Row), zip(lines, values, repeat(None))))

@@ -2,10 +2,12 @@
 
 import calendar
 import re
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from datetime import datetime
-from itertools import chain, islice, tee
+from functools import lru_cache
+from itertools import chain, islice
 from typing import TypeVar
 
 from kextd.errors import KextdError, quote
@@ -64,19 +66,28 @@ def date(text: str) -> Readings:
         with suppress(ValueError):
             full = datetime.strptime(year, "%y").year if len(year) == 2 else int(year)
             stamp = f"{full:04}-{_MONTHS.get(month) or int(month):02}-{int(day):02}T{clock}"
-            found[habit] = datetime.fromisoformat(stamp).isoformat()
+            iso = datetime.fromisoformat(stamp).isoformat()
+            if fraction[7:].strip("0"):  # datetime has dropped these digits
+                iso = f"{iso[:19]}.{fraction[1:]}{iso[19:].lstrip('.0123456789')}"
+            found[habit] = iso
     return found
 
 
 class Undecided(KextdError):
     """A cell has two readings, and nothing so far says which."""
 
+    def __init__(self, line: int, text: str, readings: Readings, option: str) -> None:
+        ways = " or ".join(f"{meaning} ({option} {habit})" for habit, meaning in readings.items())
+        super().__init__(f"line {line}: {quote(text)} may mean {ways}, and no other row tells. Give the option")
+        self.doubt = f"line {line}: {quote(text)} may mean {' or '.join(readings.values())}"
+
 
 class Habit:
     """How one file writes numbers, or dates. The first cell that fits only one way settles it."""
 
     def __init__(self, readings: Callable[[str], Readings], option: str, stated: str | None) -> None:
-        self.readings, self.option, self.settled = readings, option, stated
+        self.readings, self.option = lru_cache(1000)(readings), option
+        self.settled = stated
 
     def read(self, text: str, line: int) -> str | None:
         """The cell's meaning, or None if it has none under this file's habit."""
@@ -86,21 +97,38 @@ class Habit:
         if self.settled is not None:
             return found.get(self.settled)
         if len(set(found.values())) > 1:
-            ways = " or ".join(f"{meaning} ({self.option} {habit})" for habit, meaning in found.items())
-            raise Undecided(f"line {line}: {quote(text)} may mean {ways}, and no other row tells. Give the option")
+            raise Undecided(line, text, found, self.option)
         return next(iter(found.values()), None)
 
 
-def settled(rows: Iterator[T], read: Callable[[T], U], last_resort: Callable[[T], U]) -> Iterator[U]:
-    """Read each row. One with two readings is read by what the rows after it show, or else by `last_resort`."""
-    while (row := next(rows, None)) is not None:
-        try:
-            yield read(row)
-        except Undecided:
-            rows, ahead = tee(rows)
-            result = _look_ahead(row, islice(ahead, LOOK_AHEAD), read)
-            del ahead  # or it would keep every later row in memory
-            yield last_resort(row) if result is None else result
+def settled(
+    batches: Iterator[list[T]],
+    at_once: Callable[[list[T]], list[U] | None],
+    read: Callable[[T], U],
+    last_resort: Callable[[T], U],
+) -> Iterator[list[U]]:
+    """Read each batch `at_once` or, where that gives None, row by row.
+
+    A row with two readings is read by what the rows after it show, or else by `last_resort`.
+    """
+    waiting: deque[list[T]] = deque()
+
+    def later() -> Iterator[T]:
+        yield from chain.from_iterable(waiting)
+        for batch in batches:
+            waiting.append(batch)
+            yield from batch
+
+    while (batch := waiting.popleft() if waiting else next(batches, None)) is not None:
+        if (whole := at_once(batch)) is not None:
+            yield whole
+            continue
+        for place, row in enumerate(batch):
+            try:
+                yield [read(row)]
+            except Undecided:
+                result = _look_ahead(row, islice(chain(batch[place + 1 :], later()), LOOK_AHEAD), read)
+                yield [last_resort(row) if result is None else result]
 
 
 def _look_ahead(row: T, ahead: Iterator[T], read: Callable[[T], U]) -> U | None:

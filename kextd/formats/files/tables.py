@@ -1,108 +1,117 @@
 """CSV and its kin. Only the fields that the problem reads as numbers or times are converted: all else is text."""
 
-import csv
-import difflib
 import re
-import unicodedata
-from collections.abc import Iterable, Iterator
-from itertools import chain, islice
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import chain
 
 import msgspec
 
-from kextd.constraints.base import Role
-from kextd.errors import KextdError, quote
-from kextd.formats.files import spellings
-from kextd.formats.files.rows import MOST_CHARACTERS, Dialect, Row
+from kextd.errors import quote
+from kextd.formats.files import header, spellings, splitting
+from kextd.formats.files.rows import SPACES, Dialect, Role, Roles, Row, sound_rows
+from kextd.formats.files.sections import Sections, is_name
 from kextd.formats.files.spellings import Habit, Undecided
-from kextd.formats.files.text import utf8
+from kextd.formats.files.splitting import Cells
+from kextd.formats.files.text import Lines, utf8
 
-DELIMITERS = ",;\t|"
-TITLE_LINES = 50
-"""How far down the header may be."""
-
-_PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]*")
-_PLAIN = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?")
-Cells = tuple[int, list[str]]
-
-
-def rows(lines: Iterator[str], roles: dict[str, Role], dialect: Dialect) -> Iterator[Row]:
-    csv.field_size_limit(MOST_CHARACTERS)
-    delimiters = dialect.delimiter or DELIMITERS
-    above, header, delimiter = _find_header(lines, roles, delimiters)
-    cells = _cells(chain([header], lines), delimiter, above)
-    table = _Table(_columns(next(cells), roles), roles, delimiter, dialect)
-    return spellings.settled(cells, table.row, table.last_resort)
+_PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]*+")
+_PLAIN = re.compile(r"-?(?:0|[1-9][0-9]*+)(?:\.[0-9]++)?+(?:[eE][+-]?[0-9]++)?+")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:Z|[+-]\d\d:\d\d)?+", re.ASCII)
+_COLUMNS_OF = {cell: re.compile(rf"(?:(?:{cell.pattern})?\n)*+", re.ASCII) for cell in (_PLAIN_INTEGER, _PLAIN, _ISO)}
+_ENCODER = msgspec.json.Encoder()
 
 
-def _cells(lines: Iterable[str], delimiter: str, above: int) -> Iterator[Cells]:
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != " ", strict=True)
-    line = above + 1
+def batches(lines: Iterator[Lines], roles: Roles, dialect: Dialect) -> Iterator[Iterable[Row]]:
+    start, lines = header.find(lines, roles, dialect)
+    rows = splitting.batches(lines, start.delimiter)
+    if dialect.columns:
+        names = list(dialect.columns)
+    else:
+        (_, names), *rest = next(filter(None, rows))
+        rows = chain([rest], rows)
+        while not names[-1].strip():
+            names.pop()
+    table = _Table(header.columns(start.above + 1, names, roles), Sections(names), roles, start.delimiter, dialect)
+    return spellings.settled(rows, table.at_once, table.row, table.last_resort)
+
+
+def _event_type(columns: list[str]) -> Callable[..., object]:
+    slots = {f"field{n}": name for n, name in enumerate(columns)}
     try:
-        for cells in reader:
-            if any(stripped := [cell.strip() for cell in cells]):
-                yield line, stripped
-            line = above + reader.line_num + 1
-    except csv.Error as error:  # going on would swallow the rows after it
-        raise KextdError(f'line {line}: a quote is not closed ({error}); a " inside quotes is written ""') from None
-
-
-def _loose(name: str) -> str:
-    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
-
-
-def _find_header(lines: Iterator[str], roles: dict[str, Role], delimiters: str) -> tuple[int, str, str]:
-    """The first line that names every field: how many lines lie above it, its text, and its delimiter."""
-    wanted = {_loose(name): name for name in roles}
-    closest: tuple[int, list[str]] = (-1, [])
-    for above, line in enumerate(islice(lines, TITLE_LINES)):
-        for delimiter in sorted(delimiters, key=line.count, reverse=True):
-            names = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-            if (found := len(wanted.keys() & map(_loose, names))) == len(wanted):
-                return above, line, delimiter
-            if found > closest[0] and names:
-                closest = found, [name.strip() for name in names]
-    names = closest[1]
-    utf8("".join(names), 1)
-    missing = next(name for loose, name in wanted.items() if loose not in map(_loose, names))
-    near = difflib.get_close_matches(missing, names, n=1)
-    raise KextdError(
-        f"the file has no column {quote(missing)}{f' (did you mean {quote(near[0])}?)' if near else ''}; its header "
-        f"seems to be {', '.join(map(quote, names[:12]))}. Change the name in [problem], or give --delimiter"
-    )
-
-
-def _columns(header: Cells, roles: dict[str, Role]) -> list[str]:
-    """A name for each column: the problem's spelling where it has one, and never the same name twice."""
-    line, names = header
-    utf8("".join(names), line)
-    while not names[-1]:
-        names.pop()
-    for field in roles:
-        places = [i for i, name in enumerate(names) if name == field]
-        places = places or [i for i, name in enumerate(names) if _loose(name) == _loose(field) and name not in roles]
-        if len(places) != 1:
-            raise KextdError(f"line {line}: {len(places)} columns are named {quote(field)}; exactly one must be")
-        names[places[0]] = field
-    return [name if name and name not in names[:i] else f"{name}#{i + 1}" for i, name in enumerate(names)]
+        return msgspec.defstruct("Event", list(slots), rename=slots, gc=False)
+    except ValueError:  # a name with a quote, a backslash or a control character
+        return lambda *values: dict(zip(columns, values, strict=True))
 
 
 class _Table:
-    def __init__(self, columns: list[str], roles: dict[str, Role], delimiter: str, dialect: Dialect) -> None:
-        self.columns, self.delimiter = columns, delimiter
-        self.converted = [(field, role) for field, role in roles.items() if role != "key"]
+    def __init__(self, columns: list[str], sections: Sections, roles: Roles, delimiter: str, dialect: Dialect) -> None:
+        self.columns, self.sections, self.event = columns, sections, _event_type(columns)
+        self.spaced = delimiter == SPACES
+        self.delimiter = " " if self.spaced else delimiter
+        self.converted = [(field, role) for field, role in roles.items() if role in ("number", "time")]
         self.numbers = Habit(spellings.number, "--decimal", dialect.decimal)
         self.dates = Habit(spellings.date, "--dates", dialect.dates)
 
+    def at_once(self, batch: list[Cells]) -> list[Row] | None:
+        """What `row` would give for each, if the batch is plain. If not, it is left with no empty row."""
+        if not batch or (rows := self._plain(batch)) is None:
+            for row in batch:
+                self.sections.see(*row)
+            batch[:] = [row for row in batch if any(map(str.strip, row[1]))]
+            return None
+        self.sections.skip_to(batch[-1])
+        return rows
+
+    def _plain(self, batch: list[Cells]) -> list[Row] | None:
+        """A column at a time, by calls that loop in C."""
+        lines, rows = zip(*batch, strict=True)
+        if set(map(len, rows)) != {len(self.columns)} or self.sections.suspect or self.sections.parted:
+            return None
+        texts = [list(map(str.strip, column)) for column in zip(*rows, strict=True)]
+        full = list(map(all, texts))
+        if not (any(full) if self.converted else all(full)):  # a row may be empty, or a title
+            return None
+        columns: list[Sequence[object]] = list(texts)
+        for field, role in self.converted:
+            place = self.columns.index(field)
+            if (converted := self._plain_column(texts[place], role)) is None:
+                return None
+            columns[place] = converted
+        for place, text in enumerate(texts):
+            if not full[place]:
+                columns[place] = [value if cell else None for cell, value in zip(text, columns[place], strict=True)]
+        try:
+            return sound_rows(lines, _ENCODER.encode_lines(map(self.event, *columns)).split(b"\n"))
+        except UnicodeEncodeError:
+            return None
+
+    def _plain_column(self, column: list[str], role: Role) -> Sequence[object] | None:
+        joined = "\n".join(column) + "\n"
+        if joined.count("\n") == len(column):
+            if _COLUMNS_OF[_PLAIN if self.numbers.settled == "point" else _PLAIN_INTEGER].fullmatch(joined):
+                return list(map(msgspec.Raw, column))
+            if role == "time" and _COLUMNS_OF[_ISO].fullmatch(joined):
+                return _respell(joined).split("\n")[:-1]
+        habits = self.numbers.settled, self.dates.settled
+        with suppress(Undecided, ValueError):
+            converted = [cell and self._convert(cell, role, 0) for cell in column]
+            names = (cell for cell in converted if isinstance(cell, str) and is_name(cell))
+            if habits == (self.numbers.settled, self.dates.settled) and not any(names):
+                return converted
+        self.numbers.settled, self.dates.settled = habits  # they are settled in the order of the rows
+        return None
+
     def row(self, row: Cells) -> Row:
-        line, cells = row
-        if any(cells[len(self.columns) :]):
+        line, cells = row[0], [cell.strip() for cell in row[1]]
+        shifted = self.spaced and len(cells) < len(self.columns)  # nothing tells which cell is missing
+        if shifted or any(cells[len(self.columns) :]):
             flaw = f"has {len(cells)} cells, and the header has {len(self.columns)}"
             return Row(line, utf8(self.delimiter.join(cells), line), flaw)
-        event: dict[str, Any] = {name: cell or None for name, cell in zip(self.columns, cells, strict=False)}
+        event: dict[str, object] = {name: cell or None for name, cell in zip(self.columns, cells, strict=False)}
         flaw, undecided = "", None
         for field, role in self.converted:
-            if cell := event.get(field):
+            if isinstance(cell := event.get(field), str):
                 try:
                     event[field] = self._convert(cell, role, line)
                 except Undecided as error:
@@ -123,6 +132,8 @@ class _Table:
         """Text that is no number under any habit stays text, and is rejected where it is read."""
         if (_PLAIN if self.numbers.settled == "point" else _PLAIN_INTEGER).fullmatch(text):
             return msgspec.Raw(text)
+        if role == "time" and _ISO.fullmatch(text):
+            return _respell(text)
         if (number := self.numbers.read(text, line)) is not None:
             return msgspec.Raw(number)
         if spellings.number(text):
@@ -130,8 +141,12 @@ class _Table:
         return (role == "time" and self.dates.read(text, line)) or text
 
     def last_resort(self, row: Cells) -> Row:
-        """In a file of commas, 1.234 is what it seems. Anything else with two readings needs an option."""
+        """In a file of commas or spaces, 1.234 is what it seems. Anything else with two readings needs an option."""
         numbers = (cell for name, cell in zip(self.columns, row[1], strict=False) if name in dict(self.converted))
-        if self.delimiter == "," and not any("," in cell and spellings.number(cell) for cell in numbers):
+        if self.delimiter in (",", " ") and not any("," in cell and spellings.number(cell.strip()) for cell in numbers):
             self.numbers.settled = self.numbers.settled or "point"
         return self.row(row)
+
+
+def _respell(iso: str) -> str:
+    return iso.replace(" ", "T").replace("Z", "+00:00")

@@ -35,6 +35,9 @@ SAVED_AS = {
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "gzip": gzip.compress(CLEAN.encode("utf-16")),
+    "windows-1252": CLEAN.encode("cp1252"),
+    "spaces": "Bids\n" + CLEAN.replace(",", "  ").replace("\n0", "\n  0").replace("NA  NA", 'NA\t"NA"'),
+    "commented header": "# " + CLEAN.replace(",", " "),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -62,7 +65,7 @@ def test_it_reads_the_same_however_it_was_saved(read, way):
 @pytest.mark.parametrize(
     ("content", "option", "value", "field", "meaning"),
     [
-        (CLEAN.encode("cp1252"), "encoding", "cp1252", "who", "Zoë"),
+        (CLEAN.replace("Zoë", "Łódź").encode("cp1250"), "encoding", "cp1250", "who", "Łódź"),
         (CLEAN.replace(",", ";").replace("1234", "1.234").replace(".25", ""), "decimal", "comma", "price", 1234),
         (CLEAN.replace("1234", '"1,234"').replace(".25", ""), "decimal", "comma", "price", 1.234),
         (dated("01/03/2024", "02/03/2024"), "dates", "mdy", "at", "2024-01-03T00:00:00"),

@@ -1,0 +1,26 @@
+"""The options for files, and what is shown of a file's events."""
+
+import pytest
+
+from tests.support.rig import kextd
+
+PROBLEM = '[problem]\nweight = "points"\n[[problem.constraints]]\ntype = "capacity"\nfields = ["team"]\nlimit = 1\n'
+
+
+@pytest.fixture
+def solve(tmp_path):
+    (tmp_path / "kextd.toml").write_text(PROBLEM)
+    return lambda content, *args: kextd("solve", "-", *args, cwd=tmp_path, input=content)
+
+
+def test_the_summary_leaves_out_empty_columns_and_an_assumption_is_told(solve):
+    done = solve(",,,,,,,name,team,points\n,,,,,,,Zoë,red,3\n".encode("cp1252"))
+    lines = [line.split() for line in done.stdout.splitlines()]
+    assert ["element", "weight", "name", "team", "points"] in lines
+    assert ["1", "3", "Zoë", "red", "3"] in lines
+    assert "Windows-1252" in done.stderr
+
+
+def test_a_table_with_spaces_and_no_header(solve):
+    done = solve(b"red  3\nred 4\nblue 1\n", "--columns", "team, points", "--delimiter", "space")
+    assert "2 chosen, total weight 5" in done.stdout
