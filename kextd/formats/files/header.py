@@ -102,8 +102,8 @@ def _header(top: list[str], roles: Roles, delimiter: str | None, least: int) -> 
 
 def _fills(top: list[str], start: Start, width: int) -> bool:
     """With no field to look for, a header is the first line that is as wide as those below it."""
-    below = [len(split(line, start.delimiter)) for line in top[start.above + 1 :] if line.strip()]
-    return bool(below) and 2 * sum(1 < cells <= width for cells in below) > len(below)
+    below = [len(cells) for line in top[start.above + 1 :] if (cells := split(line, start.delimiter))][:3]
+    return 2 * sum(1 < cells <= width for cells in below) > len(below)
 
 
 def _rarer_header(top: list[str], roles: Roles, delimiter: str | None) -> Start:
@@ -126,7 +126,8 @@ def _rarer_header(top: list[str], roles: Roles, delimiter: str | None) -> Start:
     rows = (names for _, names in readings)
     names = max(rows, key=lambda names: (len(wanted & set(map(loose, names))), len(names) > 1), default=[])
     utf8("".join(names), 1)
-    missing = next(field for field in roles if loose(field) not in map(loose, names))
+    if (missing := next((field for field in roles if loose(field) not in map(loose, names)), None)) is None:
+        raise KextdError("the header seems to be separated by spaces, but no row below it fits; see --delimiter space")
     remedy = f". {_NAME_THEM}" if any(map(spellings.number, names)) else ", or give --delimiter or --columns"
     raise lacking(missing, names, "its header seems to be", remedy)
 
@@ -134,7 +135,7 @@ def _rarer_header(top: list[str], roles: Roles, delimiter: str | None) -> Start:
 def _is_commented(top: list[str], above: int) -> bool:
     """As in "# from to weight", where the sign names no column."""
     below = next(filter(str.strip, top[above + 1 :]), "")
-    return top[above].startswith("#") and len(split(top[above][1:], SPACES)) == len(split(below, SPACES))
+    return top[above].startswith("#") and len(split(top[above][1:], SPACES)) == len(split(below, SPACES)) > 0
 
 
 def _doubt(top: list[str], start: Start, roles: Roles, dialect: Dialect) -> None:

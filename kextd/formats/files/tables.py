@@ -33,7 +33,9 @@ def batches(lines: Iterator[Lines], roles: Roles, dialect: Dialect) -> Iterator[
         while not names[-1].strip():
             names.pop()
     table = _Table(header.columns(start.above + 1, names, roles), Sections(names), roles, start.delimiter, dialect)
-    return spellings.settled(rows, table.at_once, table.row, table.last_resort)
+    yield from spellings.settled(rows, table.at_once, table.row, table.last_resort)
+    if total := table.sections.total():
+        dialect.notice(f"The last row, {quote(total)}, is read like any other. If it sums up the rest, delete it.")
 
 
 def _event_type(columns: list[str]) -> Callable[..., object]:

@@ -67,6 +67,8 @@ def test_named_columns_must_fit_the_file_and_the_problem(events):
 
 def test_a_short_row_between_spaces_is_flawed(events):
     assert events("key cost size\na 5\n", COST, delimiter="space") == ["has 2 cells, and the header has 3"]
+    with pytest.raises(KextdError, match="--delimiter space"):
+        events("key cost size\na 5\n", COST)
 
 
 def test_any_role_stays_text_and_must_be_there(events):
@@ -105,6 +107,13 @@ def test_a_table_that_goes_on_in_another_order_is_refused(events):
 @pytest.mark.parametrize("between", ["id,cost\n", "\nb,n/a\n", "b,oops\n", "Group B\n", "\n"])
 def test_a_bad_row_or_a_footnote_is_no_second_table(events, between):
     assert {"id": "c", "cost": 3} in events(f"id,cost\na,1\n{between}c,3\n\nSource,the council\n", COST)
+
+
+def test_a_last_row_of_totals_gets_a_notice(events):
+    notices = []
+    events("id,cost\nTotal,1\nb,2\n", COST, notice=notices.append)
+    events("id,cost\na,1\nb,2\nTOTAL,3\n", COST, notice=notices.append)
+    assert ["'TOTAL'" in notice for notice in notices] == [True]
 
 
 @pytest.mark.parametrize("word", ["Zürich", "São João", "Größe", "L’Isle", "Ærø", "5 €", "¿Qué?", "créée à", "m²"])
