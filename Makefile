@@ -4,7 +4,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest
 FUZZ_SECONDS ?= 600
 
-.PHONY: help demo install test lint test-tools test-docker broker chaos fuzz bench quality lock
+.PHONY: help demo install test lint test-tools test-docker test-oldest debezium broker registry chaos fuzz bench quality lock
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -14,7 +14,7 @@ demo: install ## the daemon on an embedded broker and real data; needs only Pyth
 
 install: .venv/.has-base ## kextd itself, as .venv/bin/kextd
 
-test: .venv/.has-dev ## unit, property and fault tests, on Apache Kafka
+test: .venv/.has-dev ## unit, property and fault tests, on Apache Kafka and Apicurio Registry
 	$(PYTEST) -n 3 --dist loadgroup
 
 lint: .venv/.has-dev ## ruff, strict mypy and the import rules
@@ -29,6 +29,19 @@ test-tools: .venv/.has-dev .venv/.has-tools ## deploy/ and the wheel; needs prom
 test-docker: .venv/.has-dev ## builds the image, and kills it beside a Kafka container
 	tests/support/with-docker.sh $(PYTEST) -m docker
 
+test-oldest: ## the demo and the formats, on the oldest dependencies that pyproject.toml allows
+	$(PYTHON) -m venv --clear .venv-oldest
+	grep -oE '"[][a-z,-]+>=[0-9.]+"' pyproject.toml | sed 's/"//g; s/\[.*]//; s/>=/==/' > .venv-oldest/pins
+	.venv-oldest/bin/pip install -q --no-compile -c .venv-oldest/pins '.[test]'
+	.venv-oldest/bin/kextd demo
+	.venv-oldest/bin/python -m pytest -q tests/formats
+
+debezium: .venv/.has-dev ## a table's changes, through real Debezium; needs PostgreSQL. CAPTURE=1 renews the fixture
+	$(PYTEST) -m debezium
+
+registry: .venv/.has-base ## Apicurio Registry on 127.0.0.1:8081 until Ctrl-C; needs Java and Maven
+	@$(BIN)/python -m tests.support.registry 8081
+
 broker: .venv/.has-base ## Apache Kafka on 127.0.0.1:9092 until Ctrl-C; needs Java and Maven
 	@$(BIN)/python -m tests.support.brokers 9092
 
@@ -38,6 +51,9 @@ chaos: .venv/.has-dev ## 300 faults on three brokers, and a million stream names
 fuzz: .venv/.has-dev .venv/.has-fuzz ## atheris on each decoder, for FUZZ_SECONDS each
 	for target in events markers checkpoints; do \
 	  $(BIN)/python -m tests.support.fuzz $$target -max_total_time=$(FUZZ_SECONDS) -timeout=20 || exit; \
+	done
+	for target in expressions formats; do \
+	  $(BIN)/python -m tests.support.fuzz_$$target -max_total_time=$(FUZZ_SECONDS) -timeout=20 || exit; \
 	done
 
 bench: .venv/.has-bench .venv-peer/.ready ## speed, memory and failover; CASES=folder adds real cases, ONLY=part picks

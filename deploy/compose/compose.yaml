@@ -10,6 +10,8 @@ x-kextd: &kextd
   volumes: ["./kextd.toml:/etc/kextd/kextd.toml:ro"]
   environment:
     KEXTD_KAFKA__BOOTSTRAP_SERVERS: kafka:19092
+    KEXTD_INPUT__FORMAT: registry
+    KEXTD_INPUT__REGISTRY__URL: http://registry:8080/apis/ccompat/v7
 
 services:
   kafka:
@@ -29,13 +31,18 @@ services:
       KAFKA_TRANSACTION_STATE_LOG_MIN_ISR: 1
       KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS: 0
 
+  # Confluent's API is at http://127.0.0.1:8081/apis/ccompat/v7. Schemas are kept in memory.
+  registry:
+    image: apicurio/apicurio-registry-mem:2.6.13.Final
+    ports: ["127.0.0.1:8081:8080"]
+
   kextd:
     <<: *kextd
-    depends_on: [kafka]
+    depends_on: [kafka, registry]
     ports: ["127.0.0.1:9464:9464"]
     stop_grace_period: 30s
 
-  # Sends the bundled flights and ends the stream, every half minute.
+  # Sends the bundled flights, as Avro, and ends the stream, every half minute.
   feed:
     <<: *kextd
     depends_on: [kextd]

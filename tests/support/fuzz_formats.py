@@ -1,0 +1,93 @@
+"""No record makes a decoder raise, and whatever decodes renders. `python -m tests.support.fuzz_formats [flags]`."""
+
+import json
+import sys
+import tempfile
+from contextlib import nullcontext
+from pathlib import Path
+
+if __name__ == "__main__":
+    import atheris
+
+with atheris.instrument_imports(include=["kextd"]) if __name__ == "__main__" else nullcontext():
+    from kextd.formats import Catalog, detect, framing
+    from kextd.formats.avro import reading  # noqa: F401 - so that it is instrumented
+    from kextd.formats.base import CHANGE
+    from kextd.formats.dispatch import Dispatch
+    from kextd.formats.protobuf.descriptors import from_registry
+    from kextd.formats.registry.client import NotFound
+    from kextd.formats.registry.lookup import Lookup
+    from kextd.formats.schemas import Schema
+    from tests.support.records import Reading, Record
+
+AVRO = """[{"type": "record", "name": "E", "fields": [
+    {"name": "op", "type": "string"}, {"name": "a", "type": ["null", "float", {"type": "map", "values": "E"}]},
+    {"name": "t", "type": {"type": "long", "logicalType": "timestamp-micros"}},
+    {"name": "d", "type": {"type": "bytes", "logicalType": "decimal", "precision": 9, "scale": 2}},
+    {"name": "n", "type": {"type": "array", "items": "null"}}, {"name": "after", "type": ["null", "E"]}]}]"""
+PROTO = """syntax = "proto2"; import "google/protobuf/struct.proto"; import "google/protobuf/timestamp.proto";
+    import "google/protobuf/duration.proto"; import "confluent/type/decimal.proto";
+    message E { optional string op = 1; optional E after = 2; map<string, float> a = 3; message Inner {}
+        optional google.protobuf.Timestamp t = 4; optional confluent.type.Decimal d = 5;
+        optional google.protobuf.Value v = 6; repeated google.protobuf.Duration n = 7; }"""
+SCHEMAS = [Schema("avro", AVRO.encode()), Schema("protobuf", from_registry({"e.proto": PROTO})), Schema("json")]
+
+
+class Shelf:
+    """In the registry's place, since this is about what follows a look-up."""
+
+    def schema(self, id):
+        if int(id) >= len(SCHEMAS):
+            raise NotFound
+        return SCHEMAS[int(id)]
+
+
+CATALOG = Catalog()
+FORMATS = [(Dispatch(Lookup(Shelf(), CATALOG, envelope), CATALOG), CATALOG) for envelope in (None, "debezium")]
+FORMATS += [(r.format, r.catalog) for r in (Reading(), Reading(format="connect"), Reading(envelope="debezium"))]
+DECODERS = [
+    (format.decoder(["kextd", "a", CHANGE], exact=exact), catalog)
+    for format, catalog in FORMATS
+    for exact in (False, True)
+]
+
+
+def formats(data):
+    frame, _, rest = data.partition(b"|")
+    records = [Record(data), Record(rest, [(framing.HEADER, frame)])]
+    values = [record.value() for record in records]
+    detect(records)
+    for decode, catalog in DECODERS:
+        columns, failures, schemas = decode(values, records)
+        assert [len(column) for column in columns.values()] == [2, 2, 2]
+        for n, value in enumerate(values):
+            if n in failures:
+                str(failures[n]).encode()
+                assert all(column[n] is None for column in columns.values())
+            else:
+                shown = catalog.render(schemas[n] if schemas else b"", value).decode()
+                assert isinstance(json.loads(shown, parse_int=str, parse_constant=int), dict)
+
+
+_DECIMAL = b'{"field":"a","type":"bytes","name":"org.apache.kafka.connect.data.Decimal","parameters":{"scale":"2"}}'
+TARGETS = {
+    "formats": (
+        formats,
+        [
+            b"\0\0\0\0\0\2c\4\0\2\2\1\4\0\2\2u\2\0\0\0\0\2\2\1\0\0",
+            b"\1" + bytes(16) + b"|\2c\0\2\2\1\0\0",
+            b"\0\0\0\0\1\0\x0a\1c\x12\2\x22\0\x1a\3\x0a\1k\x2a\5\x0a\1\7\x18\2\x32\2\x08\0\x3a\2\x10\1",
+            b"\0\0\0\0\1\4\0\2|",
+            b'\0\0\0\0\2{"op":"d","before":{"a":1e5}}',
+            b'{"schema":{"type":"struct","fields":[%s]},"payload":{"a":"BOI="}}' % _DECIMAL,
+            b'{"kextd":"end"}',
+        ],
+    )
+}
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as corpus:
+        for n, seed in enumerate(TARGETS["formats"][1]):
+            Path(corpus, str(n)).write_bytes(seed)
+        atheris.Setup([sys.argv[0], corpus, *sys.argv[1:]], formats)
+        atheris.Fuzz()
