@@ -3,7 +3,7 @@
 import json
 import uuid
 
-from confluent_kafka.schema_registry import Schema, SchemaRegistryClient
+from confluent_kafka.schema_registry import Schema, SchemaRegistryClient, topic_subject_name_strategy
 from confluent_kafka.schema_registry.avro import AvroDeserializer, AvroSerializer
 from confluent_kafka.schema_registry.json_schema import JSONDeserializer, JSONSerializer
 from confluent_kafka.schema_registry.protobuf import ProtobufDeserializer, ProtobufSerializer
@@ -13,7 +13,7 @@ from google.protobuf.descriptor_pool import DescriptorPool
 from google.protobuf.message_factory import GetMessageClass
 
 KINDS = ["avro", "protobuf", "json"]
-BY_TOPIC = {"subject.name.strategy.type": "TOPIC"}
+BY_TOPIC = {"subject.name.strategy": topic_subject_name_strategy}
 
 
 def avro_schema(example):
@@ -51,14 +51,14 @@ class Serde:
         self.context = SerializationContext(topic or f"t-{uuid.uuid4().hex[:12]}", MessageField.VALUE)
         if kind == "avro":
             self.serializer = AvroSerializer(self.client, avro_schema(example), conf=BY_TOPIC)
-            self.deserializer = AvroDeserializer(self.client, conf=BY_TOPIC)
+            self.deserializer = AvroDeserializer(self.client)
         elif kind == "json":
             self.serializer = JSONSerializer(Schema(json_schema(example), "JSON"), self.client, conf=BY_TOPIC)
-            self.deserializer = JSONDeserializer(None, schema_registry_client=self.client, conf=BY_TOPIC)
+            self.deserializer = JSONDeserializer(None, schema_registry_client=self.client)
         else:
             self.message = proto_class(example)
             self.serializer = ProtobufSerializer(self.message, self.client, conf=BY_TOPIC)
-            self.deserializer = ProtobufDeserializer(self.message, conf=BY_TOPIC)
+            self.deserializer = ProtobufDeserializer(self.message)
 
     def write(self, event):
         return self.serializer(self.message(**event) if self.kind == "protobuf" else event, self.context)

@@ -80,13 +80,21 @@ def _imports(path: Path, folder: Path, seen: set[str]) -> Iterator[str]:
 def _add_built_in(files: Files, names: Iterable[str]) -> None:
     """Google's and Confluent's types, which schemas import without a reference."""
     for name in names:
-        if name not in files and _BUILT_IN.fullmatch(name):
-            package = "confluent_kafka.schema_registry." if name.startswith("confluent") else ""
-            with suppress(ImportError):  # then the import is reported as missing
-                module = importlib.import_module(package + name.removesuffix(".proto").replace("/", ".") + "_pb2")
-                file = FileDescriptorProto.FromString(module.DESCRIPTOR.serialized_pb)
-                _add_built_in(files, file.dependency)
-                files[name] = file
+        if name not in files and _BUILT_IN.fullmatch(name) and (file := _built_in(name)):
+            _add_built_in(files, file.dependency)
+            files[name] = file
+
+
+def _built_in(name: str) -> FileDescriptorProto | None:
+    module = (
+        name.removesuffix(".proto").replace("/", ".").replace("confluent", "confluent_kafka.schema_registry.confluent")
+    )
+    for spelling in module, module.replace("confluent.type.", "confluent.types."):  # as older clients have it
+        with suppress(ImportError):
+            file = FileDescriptorProto.FromString(importlib.import_module(f"{spelling}_pb2").DESCRIPTOR.serialized_pb)
+            file.name = name
+            return file
+    return None
 
 
 def _compile(name: str, search_path: str, known: Files) -> Files:
