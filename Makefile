@@ -4,7 +4,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest
 FUZZ_SECONDS ?= 600
 
-.PHONY: help demo install test lint test-tools test-docker test-oldest debezium broker registry chaos fuzz bench quality lock
+.PHONY: help demo install test lint test-tools test-docker test-oldest debezium broker registry chaos fuzz bench bench-formats quality lock
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -58,6 +58,9 @@ fuzz: .venv/.has-dev .venv/.has-fuzz ## atheris on each decoder, for FUZZ_SECOND
 
 bench: .venv/.has-bench .venv-peer/.ready ## speed, memory and failover; CASES=folder adds real cases, ONLY=part picks
 	$(BIN)/python -m benchmarks.speed $(if $(CASES),--cases $(CASES)) $(ONLY)
+
+bench-formats: .venv/.has-bench .venv/.has-test ## Avro and Protobuf, against JSON and against Confluent's deserializer
+	$(BIN)/python -m benchmarks.formats
 
 quality: .venv/.has-bench ## solution quality over CASES=folder
 	$(BIN)/python -m benchmarks.quality $(or $(CASES),$(error set CASES to a folder of cases; see docs/quality.md))

@@ -24,7 +24,9 @@ def captured():
     return [(key.encode(), value and value.encode()) for key, value in map(json.loads, lines)]
 
 
-def capture(records):
+def capture_if_asked(records):
+    if not os.environ.get("CAPTURE"):
+        return
     lines = (json.dumps([r.key().decode(), r.value() and r.value().decode()]) + "\n" for r in records)
     CAPTURE.write_bytes(gzip.compress("".join(lines).encode(), mtime=0))
 
