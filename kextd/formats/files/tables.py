@@ -134,8 +134,8 @@ class _Table:
         """Text that is no number under any habit stays text, and is rejected where it is read."""
         if (_PLAIN if self.numbers.settled == "point" else _PLAIN_INTEGER).fullmatch(text):
             return msgspec.Raw(text)
-        if role == "time" and _ISO.fullmatch(text):
-            return _respell(text)
+        if role == "time" and ":" in text:
+            return _respell(text) if _ISO.fullmatch(text) else self.dates.read(text, line) or text
         if (number := self.numbers.read(text, line)) is not None:
             return msgspec.Raw(number)
         if spellings.number(text):

@@ -14,8 +14,8 @@ from typing import Any
 from kextd.errors import KextdError
 from kextd.formats.files.rows import MOST_CHARACTERS
 
-PIECE_BYTES = 2**14
-"""How much is read at once. The rows of more would outgrow the processor's cache."""
+PIECE_BYTES = 2**13
+"""How much is read at once. With more, a batch's rows outlive the garbage collector's first pass, at twice the cost."""
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
