@@ -14,17 +14,19 @@ _objects = JsonDecoder([WHOLE], exact=False)
 
 def detect(records: Iterable[Record]) -> str | None:
     """The settings that most of the records call for, such as `input.format = "registry"`. None if none tells."""
-    votes = Counter(filter(None, map(_settings, records)))
+    sample = list(records)
+    ids = [named[0] for record in sample if (named := framing.apparent_id(record.value() or b""))]
+    framed = len(ids) < 4 or len(set(ids)) <= len(ids) / 2  # real ids repeat
+    votes = Counter(settings for record in sample if (settings := _settings(record, framed)))
     return votes.most_common(1)[0][0] if votes else None
 
 
-def _settings(record: Record) -> str | None:
+def _settings(record: Record, framed: bool) -> str | None:
     if not (value := record.value()) or any(True for _ in markers([value])):
         return None
     if any(name == framing.HEADER for name, _ in record.headers() or ()):
         return _words("registry", _object(value))
-    # Bare Avro may begin with a zero too, but hardly with two. A GUID from a registry is any 16 bytes.
-    if (named := framing.schema_id(value)) and (value[0] or not value[1]):
+    if framed and (named := framing.apparent_id(value)):
         return _words("registry", _object(value[named[1] :]))
     if (event := _object(value)) is not None:
         wrapped = event.keys() == {"schema", "payload"}

@@ -53,8 +53,13 @@ def prefix(id: int, indexes: Sequence[int] = ()) -> bytes:
     return bytes(framed)
 
 
+def apparent_id(value: bytes) -> tuple[SchemaId, int] | None:
+    """For a value that may be anything. Bare Avro and UTF-16 may begin with a zero too, but hardly with two."""
+    return schema_id(value) if value.startswith((b"\0\0", b"\1")) else None
+
+
 def misread(value: bytes, expected: str) -> BadEvent | None:
     """For a value that is not what was `expected`: the remedy, if it looks framed."""
-    if schema_id(value):
+    if apparent_id(value):
         return BadEvent(f'is not {expected}, and looks framed for a schema registry: set input.format = "registry"')
     return None

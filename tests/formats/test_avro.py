@@ -218,6 +218,7 @@ def test_a_useless_schema_is_refused_at_once(reading, schema):
         ({"id": "1.5"}, "id", "whole number"),
         ({"id": 2**31}, "id", "32 bits"),
         ({"id": 1, "bid": {"price": "1.005"}}, "bid.price", "2 decimal places"),
+        ({"id": 1, "bid": {"price": 10**7}}, "bid.price", "at most 9 digits"),
     ],
 )
 def test_the_writer_names_the_field_that_does_not_fit(reading, event, field, cause):

@@ -115,6 +115,7 @@ def test_the_writer_infers_a_schema():
         (CHANGES, 'input.format = "connect" and input.envelope = "debezium"'),
         ([b'{"op":"c","after":{}}'], 'input.format = "json" and input.envelope = "debezium"'),
         ([b"\x08\x01\x12\x01a"], 'input.format = "avro" or "protobuf", with input.schema'),
+        ([b"\1" + bytes([n]) * 20 for n in range(9)], 'input.format = "avro" or "protobuf", with input.schema'),
         ([b"a,b,c\n"], None),
         ([], None),
     ],

@@ -6,7 +6,7 @@ In the generated code `b` is the value, `p` the place in it, and `room` the allo
 No text of a schema gets into it except through `repr`.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
 from kextd.errors import BadEvent
@@ -53,7 +53,7 @@ class _Compiler:
         self.decode = "decode(errors='replace')" if whole else "decode()"  # an unread field may hold any bytes
         self.scope = vars(wire) | vars(logical)
         self.functions: dict[tuple[object, bool], str] = {}
-        self.source: Code = []
+        self.undefined: list[tuple[str, Type, bool]] = []
 
     def batch(self, fields: list[str], start: int) -> Callable[[list[bytes], dict[int, BadEvent]], list[Column]]:
         slots = {name: f"v{n}" for n, name in enumerate(fields)}
@@ -66,7 +66,7 @@ class _Compiler:
         loop += [f"{slot}s.append({slot})" for slot in slots.values()]
         body = ["depth = 1", *(f"{slot}s = []" for slot in slots.values()), "for place, b in enumerate(values):"]
         body += [*_indent(loop), f"return [{', '.join(f'{slot}s' for slot in slots.values())}]"]
-        exec("\n".join([*self.source, "def batch(values, failures):", *_indent(body)]), self.scope)
+        exec("\n".join([*self.definitions(), "def batch(values, failures):", *_indent(body)]), self.scope)
         return self.scope["batch"]  # type: ignore[no-any-return]  # it is defined on the line above
 
     def event(self, kind: Type, slots: dict[str, str]) -> Code:
@@ -130,20 +130,21 @@ class _Compiler:
         return [f"{target + ', ' if target else ''}p = {self.function(kind, bool(target))}(b, p, room, depth + 1)"]
 
     def function(self, kind: Type, keep: bool) -> str:
-        """The name of a function for a record, an array or a map."""
+        """The name of a function for a record, an array or a map. It is defined later, so compiling never recurses."""
         key = (kind["name"] if kind["type"] == "record" else id(kind), keep)
         if key not in self.functions:
-            name = self.functions[key] = f"part{len(self.functions)}"
-            code, result = self.record(kind, keep) if kind["type"] == "record" else self.collection(kind, keep)
-            guard = f"if depth > {MAX_NESTING} or room[0] < 0: raise too_much(room)"
-            body = [
-                f"room[0] -= {len(kind.get('fields', ()))}",
-                guard,
-                *code,
-                f"return {result}, p" if keep else "return p",
-            ]
-            self.source += [f"def {name}(b, p, room, depth):", *_indent(body)]
+            self.functions[key] = f"part{len(self.functions)}"
+            self.undefined.append((self.functions[key], kind, keep))
         return self.functions[key]
+
+    def definitions(self) -> Iterator[str]:
+        while self.undefined:
+            name, kind, keep = self.undefined.pop()
+            code, result = self.record(kind, keep) if kind["type"] == "record" else self.collection(kind, keep)
+            charge = f"room[0] -= {len(kind.get('fields', ()))}"
+            guard = f"if depth > {MAX_NESTING} or room[0] < 0: raise too_much(room)"
+            yield f"def {name}(b, p, room, depth):"
+            yield from _indent([charge, guard, *code, f"return {result}, p" if keep else "return p"])
 
     def record(self, kind: Type, keep: bool) -> tuple[Code, str]:
         if keep and is_variable_decimal(kind):

@@ -39,6 +39,8 @@ class AvroEncoder:
                 data = cells.binary(value) if scale is None else cells.unscaled(value, scale, size)
                 if size not in (None, len(data)):
                     raise cells.unfit(value, f"{size} bytes")
+                if scale is not None and abs(int.from_bytes(data, signed=True)) >= 10 ** kind.get("precision", 1000):
+                    raise cells.unfit(value, f"a decimal of at most {kind['precision']} digits")
                 return data
             case "enum":
                 if value not in kind["symbols"]:
