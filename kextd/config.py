@@ -1,16 +1,18 @@
 """The configuration: one TOML file, with environment variables over it."""
 
 import codecs
-import difflib
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
+import structlog
 from pydantic import Field, SecretStr, ValidationError, field_validator, model_validator
+from pydantic_core import ErrorDetails
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict, SettingsError
 
+from kextd import suggestions
 from kextd.constraints import AnyConstraint
 from kextd.errors import KextdError, quote
 from kextd.formats.options import Input
@@ -39,6 +41,10 @@ class Kafka(Section):
     def checkpoint_topic(self) -> str:
         return f"{self.group}.checkpoints"
 
+    @property
+    def topics(self) -> tuple[str, ...]:
+        return self.input_topic, self.solution_topic, self.dead_letter_topic, self.checkpoint_topic
+
     @field_validator("client", "client_files", mode="before")
     @classmethod
     def _as_properties(cls, table: object) -> object:
@@ -46,12 +52,12 @@ class Kafka(Section):
 
     @model_validator(mode="after")
     def _topics_differ(self) -> Self:
-        if len({self.input_topic, self.solution_topic, self.dead_letter_topic, self.checkpoint_topic}) < 4:
+        if len(set(self.topics)) < len(self.topics):
             raise ValueError("the input, solution, dead-letter and checkpoint topics must all differ")
         return self
 
 
-def _properties(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
+def _properties(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
     """librdkafka's spelling, from dotted TOML keys and from the underscores of environment variables."""
     for key, value in table.items():
         name = prefix + (key if key == "log_level" or "." in key else key.replace("_", "."))
@@ -106,6 +112,9 @@ def load(path: Path | None = None) -> Settings:
     from_environment = any(name.upper().startswith("KEXTD_PROBLEM") for name in os.environ)
     absent = path is None and from_environment and not DEFAULT_PATH.exists()
     path = path or DEFAULT_PATH
+    for name in os.environ:
+        if meant := suggestions.for_variable(Settings, name):
+            structlog.get_logger().warning("an environment variable is ignored", variable=name, did_you_mean=meant)
     table = {} if absent else _read(path)
     mistakes = [*_unknown_sections(table)]
     try:
@@ -132,7 +141,7 @@ def _read(path: Path) -> dict[str, Any]:
         raise KextdError(f"{path} is not valid TOML: {error}") from None
 
 
-def _unknown_sections(table: Mapping[str, Any]) -> Iterator[str]:
+def _unknown_sections(table: Mapping[str, object]) -> Iterator[str]:
     for key in table.keys() - Settings.model_fields.keys():
         yield _unknown((key,))
     for name in os.environ:  # Kubernetes sets KEXTD_PORT and the like, so only nested names are ours
@@ -142,16 +151,7 @@ def _unknown_sections(table: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _unknown(place: tuple[str | int, ...]) -> str:
-    *table, key = place
-    sections = {name: list(getattr(f.annotation, "model_fields", ())) for name, f in Settings.model_fields.items()}
-    if len(table) > 1:
-        known = list(_CONSTRAINTS[table[-1]].__dataclass_fields__)
-    else:
-        known = sections[str(table[0])] if table else list(sections)
-    if len(table) < 2 and (home := next((name for name in sections if key in sections[name]), None)):
-        return f"{_dotted(place)}: unknown key here; it belongs under [{home}]"
-    nearest = difflib.get_close_matches(str(key).lower(), known, n=1, cutoff=0)[0]
-    return f"{_dotted(place)}: unknown key; the nearest known one is {nearest!r}"
+    return f"{_dotted(place)}: unknown key{suggestions.for_key(Settings, place)}"
 
 
 def _dotted(place: tuple[str | int, ...]) -> str:
@@ -159,7 +159,7 @@ def _dotted(place: tuple[str | int, ...]) -> str:
     return "".join(steps).removeprefix(".")
 
 
-def _explain(error: Mapping[str, Any]) -> str:
+def _explain(error: ErrorDetails) -> str:
     place, message = error["loc"], error["msg"].removeprefix("Value error, ")
     match error["type"]:
         case "extra_forbidden" | "unexpected_keyword_argument":
@@ -170,7 +170,7 @@ def _explain(error: Mapping[str, Any]) -> str:
             message = f"needs a type: one of {', '.join(_CONSTRAINTS)}"
         case "union_tag_invalid":
             tag = error["ctx"]["tag"]
-            nearest = difflib.get_close_matches(tag, _CONSTRAINTS, n=1, cutoff=0)[0]
+            nearest = suggestions.nearest(tag, _CONSTRAINTS)
             message = f"unknown type {quote(tag)}; the nearest of {', '.join(_CONSTRAINTS)} is {nearest!r}"
         case "list_type" if place[-1] == "constraints":
             message = "must be a list: write each as [[problem.constraints]], with two brackets"

@@ -2,18 +2,71 @@
 
 import logging
 import sys
+import threading
 import time
+from collections import deque
 from collections.abc import Hashable
-from typing import Any, Literal
+from contextlib import suppress
+from typing import Literal
 
 import structlog
+from structlog.typing import FilteringBoundLogger, Processor
 
 Level = Literal["debug", "info", "warning", "error"]
+MOST_WAITING = 10_000
 
 
-def configure(level: Level = "info") -> None:
-    processors: list[Any] = [structlog.processors.add_log_level, structlog.processors.TimeStamper("iso")]
-    if sys.stderr.isatty():
+class _Direct:
+    """A logger that writes to standard error. A line that cannot be written is no reason to stop."""
+
+    def msg(self, line: str) -> None:
+        with suppress(OSError, ValueError, AttributeError):  # a broken pipe, a closed file, or none at all
+            sys.stderr.write(line + "\n")
+            sys.stderr.flush()
+
+    debug = info = warning = error = critical = msg
+
+
+class Background:
+    """A logger that never blocks: a thread writes, and if it falls far behind the oldest lines are dropped."""
+
+    def __init__(self) -> None:
+        self._lines: deque[str] = deque()
+        self._changed = threading.Condition()
+        self._writing, self._dropped = False, 0
+        threading.Thread(target=self._write, name="log", daemon=True).start()
+
+    def msg(self, line: str) -> None:
+        with self._changed:
+            if len(self._lines) == MOST_WAITING:
+                self._lines.popleft()
+                self._dropped += 1
+            self._lines.append(line)
+            self._changed.notify_all()
+
+    debug = info = warning = error = critical = msg
+
+    def flush(self, seconds: float) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: not (self._lines or self._writing), seconds)
+
+    def _write(self) -> None:
+        while True:
+            with self._changed:
+                self._writing = False
+                self._changed.notify_all()
+                self._changed.wait_for(lambda: self._lines)
+                lines, self._lines, self._writing = self._lines, deque(), True
+                dropped, self._dropped = self._dropped, 0
+            for line in lines:
+                _Direct().msg(line)
+            if dropped:
+                structlog.get_logger().warning("standard error was blocked, and lines were dropped", lines=dropped)
+
+
+def configure(level: Level = "info", logger: Background | None = None) -> None:
+    processors: list[Processor] = [structlog.processors.add_log_level, structlog.processors.TimeStamper("iso")]
+    if sys.stderr and sys.stderr.isatty():
         # Values are shown by repr, so a user's text cannot drive the terminal; tracebacks show no locals.
         plain = structlog.dev.plain_traceback
         processors.append(structlog.dev.ConsoleRenderer(repr_native_str=True, exception_formatter=plain))
@@ -22,14 +75,14 @@ def configure(level: Level = "info") -> None:
     structlog.configure(
         processors=processors,
         wrapper_class=structlog.make_filtering_bound_logger(logging.getLevelNamesMapping()[level.upper()]),
-        logger_factory=lambda *_: structlog.WriteLogger(sys.stderr),
+        logger_factory=lambda *_: logger or _Direct(),
     )
 
 
 class Throttle:
     """Lets one warning of each kind through in a period, and remembers a bounded number of kinds."""
 
-    def __init__(self, log: Any, seconds: float = 10.0, kinds: int = 32) -> None:
+    def __init__(self, log: FilteringBoundLogger, seconds: float = 10.0, kinds: int = 32) -> None:
         self._log, self._seconds, self._kinds = log, seconds, kinds
         self._last: dict[Hashable, tuple[float, int]] = {}
 

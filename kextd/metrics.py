@@ -5,8 +5,9 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from socketserver import ThreadingMixIn
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from prometheus_client import (
     CollectorRegistry,
@@ -51,12 +52,17 @@ _SUMMED = {
 }
 
 
+class _Common(TypedDict):
+    namespace: str
+    registry: CollectorRegistry
+
+
 class Metrics:
     def __init__(self, limits: Limits, readings: Callable[[], Sequence[Reading]], ready: Callable[[], bool]) -> None:
         disable_created_metrics()
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
-        ours: dict[str, Any] = {"namespace": "kextd", "registry": self.registry}
+        ours = _Common(namespace="kextd", registry=self.registry)
 
         self.events = Counter("events", "Input records, by what became of them.", ["outcome"], **ours)
         for outcome in OUTCOMES:
@@ -103,14 +109,14 @@ def _share(used: Callable[[], float], limit: int) -> Callable[[], float]:
 class _Handler(WSGIRequestHandler):
     timeout = 10
 
-    def log_message(self, format: str, *args: Any) -> None:
+    def log_message(self, format: str, *args: object) -> None:
         """Probes would drown the log."""
 
 
 class _Server(ThreadingMixIn, WSGIServer):
     daemon_threads = True
 
-    def handle_error(self, request: Any, client_address: Any) -> None:
+    def handle_error(self, request: object, client_address: object) -> None:
         """A client that hangs up is no event."""
 
 
@@ -121,12 +127,12 @@ class _Server6(_Server):
 @contextmanager
 def serve(host: str, port: int, metrics: Metrics, probes: dict[str, Callable[[], bool]]) -> Iterator[int]:
     """Serve /metrics and the probes from a thread. Yields the port."""
-    scrape = make_wsgi_app(metrics.registry)
+    scrape: WSGIApplication = make_wsgi_app(metrics.registry)
 
-    def app(environ: dict[str, Any], respond: Any) -> Iterable[bytes]:
+    def app(environ: WSGIEnvironment, respond: StartResponse) -> Iterable[bytes]:
         path = environ["PATH_INFO"]
         if path == "/metrics":
-            return scrape(environ, respond)  # type: ignore[no-any-return]
+            return scrape(environ, respond)
         status = "404 Not Found" if path not in probes else "200 OK" if probes[path]() else "503 Service Unavailable"
         respond(status, [("Content-Type", "text/plain")])
         return [f"{status}\n".encode()]

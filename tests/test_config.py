@@ -1,7 +1,12 @@
-import pytest
+from importlib import metadata
 
-from kextd import KextdError, config
+import pytest
+from structlog.testing import capture_logs
+
+from kextd import KextdError, config, suggestions
 from kextd.kafka.clients import Clients
+from kextd.settings import Section
+from tests.support.rig import kextd
 
 COUNT = '[[problem.constraints]]\ntype = "count"\nlimit = 1\n'
 
@@ -85,3 +90,44 @@ def test_a_fingerprint_follows_meaning_and_not_spelling(load):
     spellings = budget, budget.replace("=10", "=10.0"), "[problem]\nweight='weight'\n" + budget
     assert len({load(text).problem.fingerprint() for text in spellings}) == 1
     assert load(budget + "0").problem.fingerprint() != load(budget).problem.fingerprint()
+
+
+@pytest.mark.parametrize(
+    ("name", "meant"),
+    [
+        ("KEXTD_KAFKA_GROUP", "KEXTD_KAFKA__GROUP"),
+        ("kextd_kafka_bootstrap_server", "KEXTD_KAFKA__BOOTSTRAP_SERVERS"),
+        ("KEXTD_KAFKA_CLIENT_SASL_PASSWORD", "KEXTD_KAFKA__CLIENT__SASL_PASSWORD"),
+        ("KEXTD_INPUT_TOPIC", "KEXTD_KAFKA__INPUT_TOPIC"),
+        ("KEXT_KAFKA__GROUP", "KEXTD_KAFKA__GROUP"),
+        *((name, None) for name in ("KEXTD_PORT", "KEXTD_SERVICE_HOST", "KEXTD_CONFIG", "KEXTD_KAFKA__GROUP")),
+    ],
+)
+def test_a_variable_that_narrowly_misses_gets_a_warning(load, monkeypatch, name, meant):
+    monkeypatch.setenv(name, "hunter2")
+    with capture_logs() as logged:
+        load(COUNT)
+    assert [line["did_you_mean"] for line in logged] == ([meant] if meant else [])
+    assert "hunter2" not in str(logged)
+
+
+def test_suggestions_reach_into_nested_and_optional_sections():
+    class Inner(Section):
+        url: str
+
+    class Outer(Section):
+        inner: Inner | None = None
+        named: dict[str, Inner]
+
+    class Root(Section):
+        outer: Outer | None = None
+
+    assert "'url'" in suggestions.for_key(Root, ("outer", "inner", "ulr"))
+    assert "'url'" in suggestions.for_key(Root, ("outer", "named", "mine", "ulr"))
+    assert "'inner'" in suggestions.for_key(Root, ("outer", "iner"))
+    assert "belongs under [outer.inner]" in suggestions.for_key(Root, ("outer", "url"))
+    assert suggestions.for_variable(Root, "KEXTD_OUTER_INNER_URL") == "KEXTD_OUTER__INNER__URL"
+
+
+def test_the_version():
+    assert kextd("--version").stdout == f"kextd {metadata.version('kextd')}\n"

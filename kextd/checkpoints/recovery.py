@@ -1,5 +1,6 @@
 """Deciding whether a shard may go on from its checkpoint."""
 
+import structlog
 from msgspec.structs import replace
 
 from kextd.checkpoints.records import Head
@@ -7,6 +8,8 @@ from kextd.checkpoints.store import mirrored, new_head, partitions_of
 from kextd.config import Settings
 from kextd.errors import KextdError
 from kextd.kafka.topics import Topic, Topics
+
+log = structlog.get_logger()
 
 _WAYS_ON = (
     "Nothing was overwritten. To keep the open streams and go on without the missing events, run "
@@ -40,6 +43,18 @@ def starting_point(settings: Settings, topics: Topics, shard: int, head: Head | 
             where = f"{kafka.input_topic} partition {p} ends at offset {end}"
             raise KextdError(f"{where}, before the checkpoint's {offsets[p]}: its log was truncated. {_WAYS_ON}")
     return replace(head, offsets=offsets)
+
+
+def warn_of_moved_offsets(topics: Topics, head: Head) -> None:
+    """For a head that nobody is writing to. The group's offsets only mirror it, so moving them does nothing."""
+    found = mirrored(topics.clients, head.offsets)
+    if moved := {p: where.offset for p, where in found.items() if where.offset != head.offsets[p]}:
+        log.warning(
+            "the group's offsets were moved from outside. kextd reads on from its checkpoint, and overwrites them. To "
+            "read from elsewhere, stop every replica, move them, and run `kextd reset --start-over --from committed`",
+            group_offsets=moved,
+            checkpoint_offsets={p: head.offsets[p] for p in moved},
+        )
 
 
 def check_problem(settings: Settings, head: Head) -> None:

@@ -4,17 +4,17 @@ import time
 import uuid
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing, suppress
-from typing import Any
 
 from confluent_kafka import OFFSET_BEGINNING, KafkaException, TopicPartition
 
 from kextd.checkpoints.records import Head, Write
 from kextd.config import Kafka, Settings
 from kextd.kafka import io
-from kextd.kafka.clients import TIMEOUT, Clients
+from kextd.kafka.clients import Clients
 from kextd.kafka.topics import Topic, Topics
+from kextd.kafka.watchdog import TIMEOUT
 
-Outgoing = tuple[str, dict[str, Any]]
+Outgoing = tuple[str, io.Record]
 """A topic, and the arguments of `produce`."""
 
 FRAMING = 1024
@@ -35,14 +35,18 @@ class Store:
         """The bytes that a record's key, value and headers may take."""
         self.topic_id = topics.ensure_shard(shard)
         self._producer = topics.clients.producer(f"{self.kafka.group}-{shard}", most_bytes)
-        io.persist(self._producer.init_transactions)
+        io.init_transactions(self._producer)
 
     def read(self, tick: Callable[[], None] = lambda: None) -> dict[bytes, bytes]:
         ends = self.topics.ends(self.kafka.checkpoint_topic, [self.shard])
         return live_records(self.topics.clients, self.shard, ends, tick)
 
     def commit(
-        self, outbox: Iterable[Outgoing], writes: Iterable[Write], offsets: Mapping[int, tuple[int, int]], group: Any
+        self,
+        outbox: Iterable[Outgoing],
+        writes: Iterable[Write],
+        offsets: Mapping[int, tuple[int, int]],
+        group: Callable[[], object],
     ) -> None:
         """Publish `outbox` and the checkpoint in one transaction.
 

@@ -10,10 +10,10 @@ from typer import Argument, Option
 
 from kextd import config
 from kextd.cli import options, terminal
+from kextd.client import preflight
 from kextd.constraints import Capacity, NoOverlap, values
 from kextd.errors import BadEvent, KextdError
 from kextd.formats import files
-from kextd.kafka.topics import connected
 from kextd.streams.decoding import MARK, Decoder
 from kextd.streams.markers import read_marker
 from kextd.streams.stream import validate
@@ -29,6 +29,7 @@ def check(
 ) -> None:
     """Check the configuration, and then try the broker or, given FILE, report its ranges and bad rows."""
     settings = config.load(config_path)
+    preflight.check_properties(settings.kafka)
     decoder = Decoder(settings.problem, settings.limits.max_record_bytes)
     terms = " + ".join(f"{c.extendibility()} for {c.type}" for c in settings.problem.constraints)
     terminal.say(f"The configuration is valid. k = {decoder.system.k} ({terms}).")
@@ -36,15 +37,13 @@ def check(
     if file:
         _check_rows(decoder, terminal.progress(files.read(file, settings.problem.roles(), dialect), "Checking"))
     elif not offline:
-        _check_broker(settings.kafka)
+        _check_broker(settings)
 
 
-def _check_broker(kafka: config.Kafka) -> None:
-    names = kafka.input_topic, kafka.solution_topic, kafka.dead_letter_topic, kafka.checkpoint_topic
-    with connected(kafka) as topics:
-        found = {name: topics.find(name, timeout=5) for name in names}
-    terminal.say(f"The broker at {kafka.bootstrap_servers} answers.")
-    absent = "missing" + ("; `kextd run` will create it" if kafka.create_topics else "")
+def _check_broker(settings: config.Settings) -> None:
+    found = preflight.check_broker(settings)
+    terminal.say(f"The broker at {settings.kafka.bootstrap_servers} answers.")
+    absent = "missing; `kextd run` will create it"
     terminal.table(("topic", "partitions"), ((name, t.partitions if t else absent) for name, t in found.items()))
 
 

@@ -1,8 +1,10 @@
 """`kextd run`: the process around a replica. Signals, the HTTP server and the exit code."""
 
+import ctypes
 import gc
 import os
 import signal
+import sys
 import threading
 from contextlib import suppress
 from typing import NoReturn
@@ -11,22 +13,35 @@ import structlog
 
 from kextd import config, logs, metrics
 from kextd.cli import options
-from kextd.daemon.replica import Replica
+from kextd.daemon.replica import LEAVE_SECONDS, Replica
 from kextd.errors import KextdError
 
 log = structlog.get_logger()
-LEAVE_SECONDS = 3.0
-"""Time to leave the group, on top of checkpoint.shutdown_seconds."""
+FLUSH_SECONDS = 0.25
+_M_ARENA_MAX = -8
 
 
 def run(config_path: options.Config = None) -> None:
     """Run the daemon. SIGTERM or Ctrl-C makes it checkpoint and exit."""
-    settings = config.load(config_path)
-    logs.configure(settings.log.level)
-    _allow_many_open_files()
-    replica = Replica(settings)
+    _share_freed_memory()
+    logs.configure("warning", logger := logs.Background())
+    try:
+        settings = config.load(config_path)
+        logs.configure(settings.log.level, logger)
+        _allow_many_open_files()
+        replica = Replica(settings)
+    finally:
+        logger.flush(FLUSH_SECONDS)
+
+    def leave(code: int, why: str, *, crashed: bool = False) -> NoReturn:
+        """Exit at once: the interpreter's own shutdown would wait on, or crash in, a running finish."""
+        (log.exception if crashed else log.error if code else log.info)(why)
+        logger.flush(FLUSH_SECONDS)
+        os._exit(code)
+
     allowed = settings.checkpoint.shutdown_seconds + LEAVE_SECONDS
-    deadline = threading.Timer(allowed, _exit, [1, f"the broker did not let kextd stop within {allowed:g} s"])
+    too_late = f"the broker did not let kextd stop within {allowed:g} s"
+    deadline = threading.Timer(allowed - FLUSH_SECONDS, leave, [1, too_late])
 
     def stop(*_: object) -> None:
         replica.stopping = True
@@ -44,11 +59,17 @@ def run(config_path: options.Config = None) -> None:
             )
             replica.run()
     except KextdError as error:
-        _exit(1, str(error))
-    except Exception:
-        log.exception("crashed; nothing is lost, and a restart resumes from the checkpoint")
-        os._exit(1)
-    _exit(0, "stopped")
+        leave(1, str(error))
+    except Exception:  # noqa: BLE001 - it is logged with its traceback
+        leave(1, "crashed; nothing is lost, and a restart resumes from the checkpoint", crashed=True)
+    leave(0, "stopped")
+
+
+def _share_freed_memory() -> None:
+    """glibc gives new threads arenas of their own, so each restore's clients would strand what the last ones freed."""
+    if sys.platform == "linux" and "MALLOC_ARENA_MAX" not in os.environ:
+        with suppress(AttributeError):  # another C library
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 2)
 
 
 def _allow_many_open_files() -> None:
@@ -58,9 +79,3 @@ def _allow_many_open_files() -> None:
 
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-
-
-def _exit(code: int, why: str) -> NoReturn:
-    """Exit at once: the interpreter's own shutdown would wait on, or crash in, a running finish."""
-    (log.error if code else log.info)(why)
-    os._exit(code)

@@ -10,7 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from kextd import config, metrics
 from kextd.cli import output, terminal
-from kextd.client import lookup
+from kextd.client import results
 from kextd.client.sending import Sender
 from kextd.constraints import Capacity
 from kextd.daemon.replica import Replica
@@ -59,7 +59,7 @@ def _drive(topics: Topics, port: int) -> tuple[Solution, dict[str, float]]:
         time.sleep(0.1)  # the gauges follow the counters by one step
         scraped = _scrape(port)
         sender.mark("end", [DEFAULT_STREAM])
-        solution = lookup.latest_solution(topics, DEFAULT_STREAM, deadline)
+        solution = results.latest_solution(topics, DEFAULT_STREAM, deadline)
     if solution is None:
         raise KextdError(f"the embedded daemon gave no solution in {PATIENCE:g} s")
     return solution, scraped

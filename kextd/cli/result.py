@@ -7,7 +7,7 @@ from typer import Option
 
 from kextd import config
 from kextd.cli import options, output, terminal
-from kextd.client import lookup
+from kextd.client import lookup, results
 from kextd.errors import KextdError, quote
 from kextd.kafka.topics import connected
 from kextd.streams.options import DEFAULT_STREAM
@@ -24,7 +24,7 @@ def result(
     settings, deadline = config.load(config_path), time.monotonic() + wait
     with connected(settings.kafka) as topics, terminal.busy("Looking for the solution"):
         current = not wait or lookup.await_markers(topics, stream, deadline)
-        solution = lookup.latest_solution(topics, stream, deadline)
+        solution = results.latest_solution(topics, stream, deadline)
     if solution is None:
         raise KextdError(
             f"no solution for stream {quote(stream)} in {settings.kafka.solution_topic}. "

@@ -11,6 +11,7 @@ from kextd.cli.outgoing import Outgoing, count_sendable
 from kextd.client.sending import ANY_PARTITION, Sender
 from kextd.errors import KextdError, quote
 from kextd.formats import files
+from kextd.kafka.coordinators import check_coordinators
 from kextd.kafka.topics import connected
 from kextd.streams.markers import Kind
 from kextd.streams.options import DEFAULT_STREAM
@@ -38,6 +39,8 @@ def send(
     with connected(settings.kafka) as topics:
         total = count_sendable(rows("Checking"), topics.clients.most_bytes) if file.is_file() else None
         sender = Sender(topics)
+        if end:
+            check_coordinators(topics)  # before any row is sent
         sender.send(outgoing.records(rows("Sending", total)), range(sender.partitions) if spread else [ANY_PARTITION])
         outgoing.bad.close("sent, for the daemon to put in the dead-letter topic")
         terminal.say(f"Sent {sender.acknowledged:,} events to {settings.kafka.input_topic}.")

@@ -3,11 +3,11 @@
 import time
 from collections.abc import Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import suppress
 from functools import partial
 from typing import Literal, NamedTuple
 
-from confluent_kafka import OFFSET_BEGINNING, KafkaException, Message, TopicPartition
+from confluent_kafka import KafkaException, Message
 
 from kextd.checkpoints.records import Checkpoint, Head
 from kextd.checkpoints.store import live_records, mirrored
@@ -18,7 +18,6 @@ from kextd.kafka.topics import Topics
 from kextd.streams import markers
 from kextd.streams.ended import Ended
 from kextd.streams.options import DEFAULT_STREAM
-from kextd.streams.solutions import Solution, read_solutions
 from kextd.streams.stream import read_snapshot
 
 State = Literal["open", "waiting", "finishing"]
@@ -134,28 +133,3 @@ def _await_markers(topics: Topics, stream: str, deadline: float) -> bool:
         time.sleep(0.2)
         done = answered()
     return True
-
-
-def latest_solution(topics: Topics, stream: str, deadline: float) -> Solution | None:
-    """The stream's newest solution. If it has none, waits for one until `deadline`."""
-    name, key = topics.kafka.solution_topic, stream.encode()
-    while not (topic := topics.find(name)):
-        if time.monotonic() > deadline:
-            return None
-        time.sleep(0.5)
-    starts = dict.fromkeys(range(topic.partitions), OFFSET_BEGINNING)
-
-    def ours(records: Iterator[Message]) -> Iterator[bytes]:
-        return (value for record in records if record.key() == key and (value := record.value()))
-
-    latest = None
-    for latest in read_solutions(ours(io.scan(topics.clients, name, starts, topics.ends(name, starts)))):  # noqa: B007
-        pass
-    return latest or next(read_solutions(ours(_follow(topics, name, starts, deadline))), None)
-
-
-def _follow(topics: Topics, name: str, starts: dict[int, int], deadline: float) -> Iterator[Message]:
-    with closing(topics.clients.reader()) as reader:
-        reader.assign([TopicPartition(name, partition, offset) for partition, offset in starts.items()])
-        while time.monotonic() < deadline:
-            yield from (record for record in reader.consume(100, 0.05) if not record.error())

@@ -20,11 +20,9 @@ Start = Literal["earliest", "committed", "latest"]
 def start_over(settings: Settings, topics: Topics, start: Start) -> dict[int, int]:
     """Drop all state, and go to `start`."""
     log, moved = _Input(topics), dict[int, int]()
-    wanted = log.ends if start == "latest" else log.starts
+    wanted = _committed(topics, log) if start == "committed" else log.ends if start == "latest" else log.starts
     for store, partitions in _fenced_shards(topics, log):
         writes: dict[bytes, bytes | None] = dict.fromkeys(store.read())
-        if start == "committed" and partitions:
-            wanted = {p: where.offset for p, where in mirrored(topics.clients, partitions).items()}
         offsets = log.nearest(wanted, partitions)
         if partitions:
             writes.update(Checkpoint().writes(new_head(settings, log.topic, offsets), (), store.room))
@@ -66,6 +64,21 @@ class _Input:
 
     def nearest(self, offsets: Mapping[int, int], partitions: list[int]) -> dict[int, int]:
         return {p: min(max(offsets.get(p, 0), self.starts[p]), self.ends[p]) for p in partitions}
+
+
+def _committed(topics: Topics, log: _Input) -> dict[int, int]:
+    """The group's offsets. Only partitions that were added since its last commit may lack one."""
+    for _ in _fenced_shards(topics, log):
+        pass  # offsets cannot be read while a crashed replica's transaction is open
+    found = mirrored(topics.clients, log.starts)
+    if missing := [p for p in log.starts if p not in found and p <= max(found, default=p)]:
+        raise KextdError(
+            f"group {topics.kafka.group} has no committed offset on partition {', '.join(map(str, missing))} of "
+            f"{topics.kafka.input_topic}: its offsets have expired, were deleted, or never existed. Nothing was "
+            "changed. Use --from latest or --from earliest, or first set the offsets (`kextd inspect` shows the "
+            "checkpoint's) with kafka-consumer-groups.sh"
+        )
+    return {p: where.offset for p, where in found.items()}
 
 
 def _fenced_shards(topics: Topics, log: _Input) -> Iterator[tuple[Store, list[int]]]:

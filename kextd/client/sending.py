@@ -11,27 +11,38 @@ from kextd.client import lookup
 from kextd.errors import KextdError
 from kextd.kafka import io
 from kextd.kafka.clients import error_of
+from kextd.kafka.coordinators import check_coordinators
 from kextd.kafka.topics import Topics
 from kextd.streams.markers import Kind, marker
 
 ANY_PARTITION = -1
+BATCH_FRAMING = 1024
+SAFE_BATCH_BYTES = 16384
+"""For a topic whose limit may not be read."""
 
 
 class Sender:
     def __init__(self, topics: Topics) -> None:
         self.topics, self.kafka = topics, topics.kafka
         self.partitions = topics.ensure_input().partitions
+        limit = topics.config(self.kafka.input_topic).get("max.message.bytes")
+        self._batch_bytes = max(int(limit) - BATCH_FRAMING, 1) if limit else SAFE_BATCH_BYTES
         self._failure: KafkaError | None = None
         self.acknowledged = 0
 
     def send(self, events: Iterable[tuple[str, bytes]], partitions: Collection[int] = (ANY_PARTITION,)) -> None:
         """Produce (stream, value) pairs to `partitions` in turn; by default to where the stream's name hashes."""
-        producer = self.topics.clients.producer()
+        if self.topics.input_is_compacted():
+            raise KextdError(
+                f"topic {self.kafka.input_topic} is compacted, and a stream's rows share a key: Kafka would keep only "
+                "the last. Nothing was sent. Set cleanup.policy=delete on it, or name another kafka.input_topic"
+            )
+        producer = self.topics.clients.producer(batch_bytes=self._batch_bytes)
         try:
-            for (stream, value), partition in zip(events, cycle(partitions)):
-                record = {"key": stream.encode(), "value": value, "partition": partition}
-                io.produce(producer, self.kafka.input_topic, **record, on_delivery=self._delivered)
-                if len(producer) % 500 == 0:
+            for count, ((stream, value), partition) in enumerate(zip(events, cycle(partitions))):
+                record = io.Record(key=stream.encode(), value=value, partition=partition, on_delivery=self._delivered)
+                io.produce(producer, self.kafka.input_topic, **record)
+                if count % 500 == 0:
                     producer.poll(0)
                 if self._failure:
                     break
@@ -50,13 +61,16 @@ class Sender:
 
     def mark(self, kind: Kind, streams: Collection[str]) -> None:
         """Write a marker for each stream, all in one transaction."""
+        check_coordinators(self.topics)
         if self.kafka.layout == "keyed":
             homes = lookup.homes(self.topics, streams)
         else:
             self.partitions = self.topics.get(self.kafka.input_topic).partitions
             homes = {stream: set(range(self.partitions)) for stream in streams}
-        producer = self.topics.clients.producer(f"{self.kafka.group}-marker-{uuid.uuid4().hex}")
-        io.persist(producer.init_transactions)
+        producer = self.topics.clients.producer(
+            f"{self.kafka.group}-marker-{uuid.uuid4().hex}", batch_bytes=self._batch_bytes
+        )
+        io.init_transactions(producer)
         producer.begin_transaction()
         try:
             for stream in streams:

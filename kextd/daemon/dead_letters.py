@@ -1,15 +1,17 @@
 """A rejected record as it goes to the dead-letter topic."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import cast
 
 from confluent_kafka import Message
 
 from kextd.errors import BadEvent
+from kextd.kafka.io import Header, Record
 
 _HEADER_FRAMING = 10
 
 
-def dead_letter(record: Message, error: BadEvent, room: int) -> tuple[dict[str, Any], int]:
+def dead_letter(record: Message, error: BadEvent, room: int) -> tuple[Record, int]:
     """The arguments of `produce`, and their size. What has to be cut to fit `room` is named in a header."""
     ours = {
         "kextd.reason": str(error)[:1000],
@@ -21,7 +23,7 @@ def dead_letter(record: Message, error: BadEvent, room: int) -> tuple[dict[str, 
     added = [(name, str(value).encode(errors="replace")) for name, value in ours.items()]
     key, value, cut = record.key(), record.value() or b"", []
     try:
-        theirs = list(record.headers() or ())
+        theirs = cast(list[Header], record.headers() or [])
     except (UnicodeDecodeError, SystemError):  # the client cannot show a header whose name is not UTF-8
         theirs, cut = [], ["headers"]
 
@@ -37,5 +39,5 @@ def dead_letter(record: Message, error: BadEvent, room: int) -> tuple[dict[str, 
     return {"key": key, "value": value, "headers": headers}, len(key or b"") + len(value) + _size(headers)
 
 
-def _size(headers: list[Any]) -> int:
+def _size(headers: Sequence[Header]) -> int:
     return sum(len(name.encode()) + len(value or b"") + _HEADER_FRAMING for name, value in headers)

@@ -7,6 +7,10 @@ from collections.abc import Iterator
 from concurrent.futures import Future
 from typing import NamedTuple
 
+import structlog
+
+from kextd.daemon.progress import STALLED_SECONDS
+from kextd.logs import Throttle
 from kextd.metrics import Metrics
 from kextd.solver.search import FEW
 from kextd.streams import solutions
@@ -31,6 +35,8 @@ class Finisher:
         self._metrics, self._room = metrics, room
         self._queues: dict[str, deque[Stream]] = {}
         self._running: dict[str, Future[Finished]] = {}
+        self._began: dict[str, float] = {}
+        self._throttle = Throttle(structlog.get_logger(), seconds=60)
         self.count = self.nbytes = 0
 
     def step(self, due: deque[Stream]) -> Iterator[Finished]:
@@ -47,14 +53,23 @@ class Finisher:
             self._book(self._queues[name].popleft(), -1)
             if rest := self._queues.pop(name):
                 self._queues[name] = rest  # to the back, so that one name cannot keep a thread
+            del self._began[name]
             yield self._running.pop(name).result()
+        for name, began in self._began.items():
+            if (seconds := time.monotonic() - began) > STALLED_SECONDS:
+                self._throttle.warn(0, "a solution is taking long", stream=name, seconds=round(seconds))
         for name, queue in self._queues.items():
             if len(self._running) == THREADS:
                 break
             if name not in self._running:
                 future = self._running[name] = Future()
+                self._began[name] = time.monotonic()
                 # A daemon thread, so that a stop need not wait: the stream is safe in the checkpoint.
                 threading.Thread(target=self._work, args=(queue[0], future), name="finish", daemon=True).start()
+
+    def stalled(self) -> bool:
+        """Whether every thread has been at its stream for long."""
+        return bool(self._began) and time.monotonic() - max(self._began.values()) > STALLED_SECONDS
 
     def _book(self, stream: Stream, sign: int) -> None:
         self.count += sign

@@ -1,9 +1,9 @@
 """What a shard has to publish with its next checkpoint."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from confluent_kafka import Message
+from structlog.typing import FilteringBoundLogger
 
 from kextd.checkpoints.store import Outgoing
 from kextd.config import Settings
@@ -18,12 +18,12 @@ RECORD_OVERHEAD = 600
 
 
 class Outbox:
-    def __init__(self, settings: Settings, metrics: Metrics, room: int, log: Any) -> None:
+    def __init__(self, settings: Settings, metrics: Metrics, room: int, log: FilteringBoundLogger) -> None:
         self._kafka, self._limits = settings.kafka, settings.limits
         self._metrics, self._room, self._log = metrics, room, log
         self._throttle = Throttle(log)
         self.records: list[Outgoing] = []
-        self._solutions: list[dict[str, Any]] = []
+        self._solutions: list[tuple[float, dict[str, object]]] = []
         self._nbytes = self._dead_letters = self._in_a_row = 0
 
     def add_solution(self, finished: Finished) -> None:
@@ -32,7 +32,7 @@ class Outbox:
             self.records.append((self._kafka.solution_topic, {"key": solution.stream.encode(), "value": part}))
             self._nbytes += len(part) + RECORD_OVERHEAD
         told = "stream", "trigger", "size", "weight", "certified", "method"
-        self._solutions.append({field: getattr(solution, field) for field in told})
+        self._solutions.append((solution.certified, {field: getattr(solution, field) for field in told}))
 
     def add_rejected(self, batch: Sequence[Message], rejected: list[tuple[Message, BadEvent]]) -> None:
         """Raises past the limit on rejections in a row. Nothing is then committed, so nothing is dropped."""
@@ -60,8 +60,8 @@ class Outbox:
     def committed(self) -> None:
         self._metrics.dead_letters.inc(self._dead_letters)
         self._metrics.solutions.inc(len(self._solutions))
-        for told in self._solutions:
-            self._metrics.certified.set(told["certified"])
+        for certified, told in self._solutions:
+            self._metrics.certified.set(certified)
             self._log.info("solution published", **told)
         self.records, self._solutions = [], []
         self._nbytes = self._dead_letters = 0

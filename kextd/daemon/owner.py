@@ -1,61 +1,102 @@
 """The thread that owns a shard."""
 
+import gc
 import threading
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 
-from confluent_kafka import KafkaException
+from confluent_kafka import KafkaError, KafkaException
 
-from kextd.daemon.pulse import Abandoned, Pulse
+from kextd.daemon.progress import Abandoned, Progress
 from kextd.daemon.shard import Context, Shard
+from kextd.errors import KextdError
 from kextd.kafka.clients import error_of
 from kextd.metrics import Reading
+
+RECOVERED_SECONDS = 25.0
+"""A shard has got over its failures once it has worked this long, or has committed more of the input."""
+GIVE_UP_SECONDS = 300.0
+"""How long a shard may keep failing while the broker answers."""
+OUT_OF_TOUCH_SECONDS = 6.0
+"""The broker counts as away when it has not answered a probe for this long."""
+_PROOF = "progress after repeated failures"
 
 
 class Owner(threading.Thread):
     """Keeps a shard running until told to stop. After any Kafka error it starts over from the log."""
 
-    def __init__(self, context: Context, number: int) -> None:
+    def __init__(self, context: Context, number: int, reachable_for: Callable[[], float]) -> None:
         super().__init__(name=f"shard-{number}", daemon=True)
-        self.context, self.number = context, number
-        self.pulse = Pulse(context.topics.clients)
+        self.context, self.number, self._reachable_for = context, number, reachable_for
+        self.progress = Progress(context.topics.clients, shard=number)
         self.lost = False
         """Set before it is stopped when a last checkpoint is not wanted."""
         self.reading: Reading | None = None
         """None until the shard is restored."""
         self.unsaved = False
         self.failure: BaseException | None = None
+        self._failing_since: float | None = None
+        self._delay = 0.1
+        self._restores = 0
+        """Since the shard last worked."""
+
+    def ready(self) -> bool:
+        return self.reading is not None and self.progress.going()
 
     def run(self) -> None:
-        delay = 0.1
         try:
-            while not self.pulse.stopping.is_set():
-                began = time.monotonic()
+            while not self.progress.stopping.is_set():
                 try:
                     self._own()
                 except KafkaException as exception:
-                    self.context.topics.clients.warn("shard will be restored", error_of(exception), shard=self.number)
-                    delay = 0.1 if time.monotonic() - began > 30 else min(2 * delay, 3.0)
-                    self.pulse.stopping.wait(delay)
+                    self._failed(error_of(exception))
+                gc.collect()  # the collector seldom runs, and a cycle would keep the old state beside the new
+                self.progress.stopping.wait(self._delay)
         except Abandoned:
             pass
         except BaseException as error:  # noqa: BLE001 - the replica raises it again
             self.failure = error
 
+    def _failed(self, error: KafkaError) -> None:
+        clients, now = self.context.topics.clients, time.monotonic()
+        clients.warn("shard will be restored", error, shard=self.number)
+        self._failing_since, self._delay = self._failing_since or now, min(2 * self._delay, 3.0)
+        if now - self._failing_since > self._reachable_for() + OUT_OF_TOUCH_SECONDS:
+            self._failing_since, self._restores = now, 0  # an outage explains the failures so far
+        if now - self._failing_since > GIVE_UP_SECONDS:
+            raise KextdError(
+                f"shard {self.number} has failed for {GIVE_UP_SECONDS:g} s though the broker answers: "
+                f"{clients.describe(error)}. Nothing is lost: a restart resumes from the checkpoint"
+            )
+
     def _own(self) -> None:
-        self.pulse.tick()
-        try:
-            with ExitStack() as resources:
-                with self.context.metrics.restore_seconds.time():
-                    shard = Shard(self.context, self.number, self.pulse, resources)
-                self.pulse.tick()
-                self.unsaved = True
-                shard.commit()  # proves the right to write, before the shard counts as ready
-                while not self.pulse.stopping.is_set():
-                    self.pulse.ticked, self.reading = time.monotonic(), shard.reading()
-                    shard.step()
-                if not self.lost:
-                    shard.commit()
-                    self.unsaved = False
-        finally:
-            self.reading = None
+        progress = self.progress
+        progress.tick()
+        progress.done_waiting()
+        with ExitStack() as resources:
+            with self.context.metrics.restore_seconds.time():
+                shard = Shard(self.context, self.number, progress, resources)
+            resources.callback(setattr, self, "reading", None)
+            progress.tick()
+            self.unsaved = True
+            shard.commit()  # proves the right to write, before the shard counts as ready
+            self._restores += self._failing_since is not None
+            began, offsets = time.monotonic(), shard.head.offsets
+            while not progress.stopping.is_set():
+                if self._failing_since:
+                    self._note_recovery(shard.head.offsets != offsets or time.monotonic() - began > RECOVERED_SECONDS)
+                progress.alive()
+                self.reading = shard.reading()
+                shard.step()
+            if not self.lost:
+                shard.commit()
+                self.unsaved = False
+
+    def _note_recovery(self, recovered: bool) -> None:
+        """A shard that restores well and then fails again would otherwise look ready most of the time."""
+        if recovered:
+            self._failing_since, self._delay, self._restores = None, 0.1, 0
+            self.progress.done_waiting(_PROOF)
+        elif self._restores > 2:
+            self.progress.waiting_for(_PROOF, restores=self._restores)

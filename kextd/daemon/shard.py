@@ -4,10 +4,10 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import structlog
-from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import KafkaError, Message, TopicPartition
 from msgspec.structs import replace
 
 from kextd.checkpoints import recovery
@@ -16,8 +16,10 @@ from kextd.checkpoints.store import Store, partitions_of
 from kextd.config import Settings
 from kextd.daemon.finisher import Finisher
 from kextd.daemon.outbox import Outbox
-from kextd.daemon.pulse import Pulse
+from kextd.daemon.progress import Progress
+from kextd.daemon.starvation import Starvation
 from kextd.errors import KextdError
+from kextd.kafka import io
 from kextd.kafka.topics import Topics
 from kextd.metrics import Metrics, Reading
 from kextd.streams.decoding import Decoder
@@ -39,26 +41,28 @@ class Context(NamedTuple):
     settings: Settings
     topics: Topics
     metrics: Metrics
-    group: Callable[[], Any]
+    group: Callable[[], object]
 
 
 class Shard:
-    def __init__(self, context: Context, number: int, pulse: Pulse, resources: ExitStack) -> None:
+    def __init__(self, context: Context, number: int, progress: Progress, resources: ExitStack) -> None:
         """Fence, then read the checkpoint, then check it against the input."""
-        self.pulse, self.number, self.log = pulse, number, log.bind(shard=number)
+        self.progress, self.number, self.log = progress, number, log.bind(shard=number)
         self.settings, self.topics, self.metrics, self.group = context
         settings, self.kafka = self.settings, self.settings.kafka
 
         self.store = resources.enter_context(closing(Store(self.topics, self.number)))
         self.checkpoint = Checkpoint()
-        entries = self.checkpoint.load(self.store.read(pulse.tick))
+        entries = self.checkpoint.load(self.store.read(progress.tick))
         self.head = recovery.starting_point(settings, self.topics, self.number, self.checkpoint.head)
+        if self.checkpoint.head:
+            recovery.warn_of_moved_offsets(self.topics, self.checkpoint.head)
 
         decoder = Decoder(settings.problem, settings.limits.max_record_bytes)
         self.registry = Registry(decoder, settings.solver.places, settings.limits, self.head.origin)
         self.positions = self.registry.positions = dict(self.head.offsets)
         for serial in list(entries):
-            pulse.tick()
+            progress.tick()
             self.registry.restore(serial, b"".join(entries.pop(serial)), time.monotonic())
         self.ends = self.topics.ends(self.kafka.input_topic, self.positions)
         self.registry.resume(self.ends)
@@ -68,6 +72,7 @@ class Shard:
 
         self.reader = resources.enter_context(closing(self.topics.clients.reader()))
         self.reader.assign([TopicPartition(self.kafka.input_topic, p, at) for p, at in self.positions.items()])
+        self.starvation = Starvation(self.topics, self.reader, progress)
         self.surveyed = self.committed = time.monotonic()
         self.commit_took = 0.0
         self.unsettled = 0
@@ -83,11 +88,15 @@ class Shard:
     def step(self) -> None:
         """Read a batch, finish what is due, and commit if it is time."""
         limits, finisher = self.settings.limits, self.finisher
-        swamped = self._finishing() >= MOST_FINISHING or finisher.nbytes >= limits.max_state_bytes
-        read = 0 if swamped and not self.pulse.stopping.wait(0.005) else self._read()
+        paused = self._finishing() >= MOST_FINISHING or finisher.nbytes >= limits.max_state_bytes
+        read = 0 if paused and not self.progress.stopping.wait(0.005) else self._read()
+        if paused and finisher.stalled():
+            self.progress.waiting_for("solutions, before reading on", streams=self._finishing())
+        else:
+            self.progress.done_waiting("solutions, before reading on")
         now, behind = time.monotonic(), read == BATCH or bool(self.registry.due)
         if limits.idle_timeout_seconds:  # a stream is not idle while its events may lie unread
-            caught_up = not (swamped or behind or self._lag()) and now - self.surveyed < 2 * SURVEY_SECONDS
+            caught_up = not (paused or behind or self._lag()) and now - self.surveyed < 2 * SURVEY_SECONDS
             self.registry.end_idle(now, limits.idle_timeout_seconds, caught_up)
         for finished in finisher.step(self.registry.due):
             self.registry.retire(finished.stream)
@@ -99,7 +108,7 @@ class Shard:
         if prompt or since >= self.settings.checkpoint.interval_seconds or self.outbox.full():
             self.commit()
         elif now - self.surveyed >= SURVEY_SECONDS:
-            self.pulse.patiently(self._survey)
+            self.progress.patiently(self._survey)
 
     def _read(self) -> int:
         records = self.reader.consume(BATCH, 0.002 if self._finishing() else 0.02)
@@ -108,7 +117,7 @@ class Shard:
         if any(map(Message.error, records)):
             records, reached = self._without_events(records)
         if records:
-            counts, rejected = self.intake.take(records, cache(lambda: self.pulse.patiently(self._marker_ends)))
+            counts, rejected = self.intake.take(records, cache(lambda: self.progress.patiently(self._marker_ends)))
             for outcome, count in counts.items():
                 if count:
                     self.metrics.events.labels(outcome).inc(count)
@@ -119,6 +128,8 @@ class Shard:
             for where in self.reader.position([TopicPartition(self.kafka.input_topic, p) for p in self.positions]):
                 p = where.partition
                 self.positions[p] = max(self.positions[p], where.offset, reached.get(p, 0))
+        if read < BATCH:
+            self.starvation.check(self.positions, self.ends)
         self.unsettled += read
         if self.unsettled and (not read or self.unsettled >= self.registry.waiting_count):
             self.registry.settle()  # visits all that wait, so only after as many records
@@ -134,7 +145,7 @@ class Shard:
             elif error.code() == KafkaError._PARTITION_EOF:
                 reached[record.partition() or 0] = record.offset() or 0
             else:  # a gap in the log among them: the restore that follows names it
-                raise KafkaException(error)
+                raise io.read_failure(record, error)
         return records, reached
 
     def _finishing(self) -> int:
@@ -168,7 +179,7 @@ class Shard:
         self.surveyed = time.monotonic()
 
     def commit(self) -> None:
-        self.pulse.patiently(self._survey)
+        self.progress.patiently(self._survey)
         began = time.monotonic()
         self.head = replace(self.head, offsets=dict(self.positions), time=time.time())
         answered = self.registry.answered()

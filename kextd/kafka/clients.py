@@ -1,9 +1,9 @@
 """Every Kafka client that kextd makes, and what their errors mean."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeVar, cast
 
 import structlog
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
@@ -11,12 +11,15 @@ from confluent_kafka.admin import AdminClient
 
 from kextd.config import Kafka
 from kextd.errors import KextdError
+from kextd.kafka.watchdog import Watched
 from kextd.logs import Throttle
 
 log = structlog.get_logger()
+C = TypeVar("C")
 
-TIMEOUT = 10.0
-"""Seconds that one request to the broker may take."""
+Properties = Mapping[str, object]
+"""None takes a property out."""
+QUEUE_KBYTES = 32768
 
 _FIXED = {
     "enable.auto.commit": "false",
@@ -36,6 +39,7 @@ _OURS = {
     "enable.partition.eof": "kextd needs to see where partitions end",
     "partition.assignment.strategy": "kextd uses cooperative-sticky",
 }
+_SECURITY = "security.", "ssl.", "sasl.", "https."
 _ALIASES = {"request.required.acks": "acks", "auto.commit.enable": "enable.auto.commit"}
 
 DENIED = {
@@ -54,6 +58,24 @@ _MISCONFIGURED = {
 }
 
 
+COORDINATORS_NEED = (
+    "a coordinator needs as many brokers as offsets.topic.replication.factor, "
+    "transaction.state.log.replication.factor and transaction.state.log.min.isr say"
+)
+
+
+@contextmanager
+def asking_coordinator(kind: str) -> Iterator[None]:
+    """Say whose answer it is that timed out."""
+    try:
+        yield
+    except KafkaException as exception:
+        if (error := error_of(exception)).code() != KafkaError._TIMED_OUT:
+            raise
+        cause = f"the {kind} coordinator does not answer ({error.str()}); {COORDINATORS_NEED}"
+        raise type(exception)(KafkaError(error.code(), cause)) from None
+
+
 def error_of(exception: KafkaException) -> KafkaError:
     error: KafkaError = exception.args[0]
     return error
@@ -64,6 +86,8 @@ class Clients:
         self.kafka = kafka
         self.trouble: KafkaError | None = None
         """The latest error that a client reported in passing, which often explains a time-out."""
+        self.reached = False
+        """Whether the broker has ever answered."""
         self._throttle = Throttle(log)
         self.properties = {name: value.get_secret_value() for name, value in kafka.client.items()}
         for name, path in kafka.client_files.items():
@@ -75,10 +99,21 @@ class Clients:
         for name, value in self.properties.items():
             _vet(name, value)
         self.most_bytes = int(self.properties.get("message.max.bytes", 1_000_000))
+        if queue := self.properties.get("queue.buffering.max.kbytes"):
+            self.most_bytes = min(self.most_bytes, 1024 * int(queue))
         self.kip_848 = self.properties.get("group.protocol") == "consumer"
 
+    def vet(self) -> None:
+        """Raise if a client of the daemon would refuse the properties. Connects to nothing."""
+        offline = Clients(self.kafka.model_copy(update={"client": {}, "client_files": {}, "bootstrap_servers": None}))
+        offline.properties = {name: value for name, value in self.properties.items() if not name.startswith(_SECURITY)}
+        offline.kip_848 = self.kip_848
+        offline.member().close()
+        offline.reader().close()
+        offline.producer("vetting")
+
     def admin(self) -> AdminClient:
-        return self._make(AdminClient, {}, {"enable.idempotence": None})  # type: ignore[no-any-return]
+        return _watched(self._make(AdminClient, {}, {"enable.idempotence": None}))
 
     def reader(self) -> Consumer:
         """A consumer for partitions that are assigned by hand. It never joins the group."""
@@ -90,10 +125,10 @@ class Clients:
         }
         no_identity = dict.fromkeys(("group.instance.id", "group.protocol", "group.remote.assignor"))
         ours = {"group.id": self.kafka.group, "enable.partition.eof": True, **no_identity}
-        return self._make(Consumer, defaults, ours)  # type: ignore[no-any-return]
+        return _watched(self._make(Consumer, defaults, ours))
 
     def member(self) -> Consumer:
-        """The consumer that joins the group. It reads nothing."""
+        """The consumer that joins the group. It reads nothing. Its callbacks may take long, so it is not `Watched`."""
         classic = {
             "partition.assignment.strategy": "cooperative-sticky",
             "session.timeout.ms": min(8000, int(self.properties.get("max.poll.interval.ms", 8000))),
@@ -101,19 +136,34 @@ class Clients:
         }
         defaults = {} if self.kip_848 else classic  # under KIP-848 these are settings of the broker
         ours = {"group.id": self.kafka.group, "topic.metadata.refresh.interval.ms": 3000}
-        return self._make(Consumer, defaults, ours)  # type: ignore[no-any-return]
+        return self._make(Consumer, defaults, ours)
 
-    def producer(self, transactional_id: str | None = None, most_bytes: int | None = None) -> Producer:
-        defaults = {"compression.type": "lz4", "queue.buffering.max.kbytes": 32768, "retry.backoff.ms": 20}
-        ours = {"transactional.id": transactional_id} | ({"message.max.bytes": most_bytes} if most_bytes else {})
-        return self._make(Producer, defaults, ours)  # type: ignore[no-any-return]
+    def producer(
+        self, transactional_id: str | None = None, most_bytes: int | None = None, batch_bytes: int | None = None
+    ) -> Producer:
+        """`most_bytes` bounds a record. `batch_bytes` bounds a batch of several."""
+        defaults: dict[str, object] = {"compression.type": "lz4", "retry.backoff.ms": 20}
+        defaults["queue.buffering.max.kbytes"] = max(QUEUE_KBYTES, self.most_bytes // 512)
+        ours: dict[str, object] = {"transactional.id": transactional_id}
+        if most_bytes:
+            ours["message.max.bytes"] = most_bytes
+        if batch_bytes:
+            ours["batch.size"] = min(batch_bytes, int(self.properties.get("batch.size", batch_bytes)))
+        if self.properties.get("partitioner", "random") in ("random", "consistent_random"):
+            ours["partitioner"] = "consistent"  # the same hash, but the empty key too stays on one partition
+        if transactional_id:
+            # When all connections drop, librdkafka by default retires its brokers and bootstraps again. A retired one
+            # stays in its cache as the group's coordinator, and send_offsets_to_transaction waits for it with no
+            # time-out. This producer need not bootstrap again: after an error it is replaced.
+            defaults["metadata.recovery.strategy"] = "none"
+        return _watched(self._make(Producer, defaults, ours))
 
-    def _make(self, kind: Any, defaults: dict[str, Any], ours: dict[str, Any]) -> Any:
+    def _make(self, kind: Callable[..., C], defaults: Properties, ours: Properties) -> C:
         common = {"client.id": "kextd", "reconnect.backoff.max.ms": 2000, "log_level": 2}
         if "debug" in self.properties:
             del common["log_level"]
-        ours = ours | {"bootstrap.servers": self.kafka.bootstrap_servers}
-        merged = common | defaults | self.properties | _FIXED | ours  # None takes a property out
+        merged = {**common, **defaults, **self.properties, **_FIXED, **ours}
+        merged["bootstrap.servers"] = self.kafka.bootstrap_servers
         config = {name: value for name, value in merged.items() if value is not None}
         try:
             return kind(config | {"error_cb": self._note, "logger": _Forward("librdkafka")})
@@ -135,6 +185,12 @@ class Clients:
                 text = text.replace(value, "***")
         return text
 
+    def last_error(self) -> str | None:
+        return self.describe(self.trouble) if self.trouble else None
+
+    def details(self, error: KafkaError) -> dict[str, str | None]:
+        return {"error": self.describe(error), "last_client_error": self.last_error()}
+
     def raise_if_lasting(self, error: KafkaError) -> None:
         """Stop at an error that no retry will cure."""
         if error.code() in DENIED:
@@ -149,7 +205,7 @@ class Clients:
 
     def raise_if_locked_out(self) -> None:
         """Stop at a failed login. Only for first contact: a broker that is restarting can look the same."""
-        if (error := self.trouble) is not None:
+        if (error := self.trouble) is not None and not self.reached:
             text = self.describe(error)
             if error.code() == KafkaError._AUTHENTICATION and "transport failure" not in text:
                 raise KextdError(f"authentication failed: {text}. Check the sasl settings in [kafka.client]")
@@ -159,8 +215,7 @@ class Clients:
     def warn(self, message: str, error: KafkaError, **details: object) -> None:
         """Log an error that is worth a retry, or raise one that is not."""
         self.raise_if_lasting(error)
-        last = self.trouble and self.describe(self.trouble)
-        self._throttle.warn(message, message, error=self.describe(error), last_client_error=last, **details)
+        self._throttle.warn(message, message, **self.details(error), **details)
 
     @contextmanager
     def explained(self) -> Iterator[None]:
@@ -171,10 +226,15 @@ class Clients:
             self.raise_if_locked_out()
             self.raise_if_lasting(error_of(exception))
             last = f" ({self.describe(self.trouble)})" if self.trouble else ""
-            raise KextdError(
-                f"Kafka at {self.kafka.bootstrap_servers} failed: {self.describe(error_of(exception))}{last}. "
-                "Check that a broker runs there, or set kafka.bootstrap_servers and [kafka.client]"
-            ) from None
+            advice = "Check that a broker runs there, or set kafka.bootstrap_servers and [kafka.client]"
+            if self.reached:
+                advice = "It did answer at first. Check the brokers' health and advertised addresses"
+            cause = self.describe(error_of(exception))
+            raise KextdError(f"Kafka at {self.kafka.bootstrap_servers} failed: {cause}{last}. {advice}") from None
+
+
+def _watched(client: C) -> C:
+    return cast(C, Watched(client))
 
 
 def _vet(name: str, value: str) -> None:
@@ -184,12 +244,15 @@ def _vet(name: str, value: str) -> None:
         raise KextdError(f"kafka.client: {name} is refused: {_OURS[plain]}")
     if plain in _FIXED and value.lower() != _FIXED[plain] and (plain, value) != ("acks", "-1"):
         raise KextdError(f"kafka.client: {name} is refused: exactly-once needs it to be {_FIXED[plain]}")
-    if name in ("max.poll.interval.ms", "message.max.bytes") and not value.isdecimal():
+    if (
+        name in ("max.poll.interval.ms", "message.max.bytes", "queue.buffering.max.kbytes", "batch.size")
+        and not value.isdecimal()
+    ):
         raise KextdError(f"kafka.client: {name} must be a whole number")
 
 
 class _Forward(logging.Logger):
     """Hands librdkafka's own log lines to structlog."""
 
-    def log(self, level: int, msg: object, *args: object, **kwargs: Any) -> None:
+    def log(self, level: int, msg: object, *args: object, **kwargs: object) -> None:
         log.log(level, "librdkafka", line=str(msg) % args)

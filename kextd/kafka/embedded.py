@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from confluent_kafka import Producer
+from confluent_kafka.admin import MemberDescription, ResourceType
 
 from kextd.config import Kafka
-from kextd.kafka.clients import TIMEOUT, Clients
+from kextd.kafka.clients import Clients
 from kextd.kafka.topics import Topic, Topics
+from kextd.kafka.watchdog import TIMEOUT
 
 
 class _Topics(Topics):
@@ -16,8 +18,11 @@ class _Topics(Topics):
     def find(self, name: str, timeout: float = TIMEOUT) -> Topic:
         return Topic(name, len(self.admin.list_topics(name, timeout=timeout).topics[name].partitions))
 
-    def check_outputs(self) -> int:
-        return self.clients.most_bytes
+    def config(self, name: str, kind: ResourceType = ResourceType.TOPIC) -> dict[str, str]:
+        return {"max.message.bytes": str(self.clients.most_bytes)}
+
+    def members(self) -> list[MemberDescription]:
+        return []
 
 
 @contextmanager

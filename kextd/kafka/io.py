@@ -3,14 +3,29 @@
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
-from typing import Any
+from typing import TypedDict, Unpack
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer, TopicPartition
 
-from kextd.kafka.clients import TIMEOUT, Clients, error_of
+from kextd.errors import KextdError
+from kextd.kafka.clients import Clients, asking_coordinator, error_of
+from kextd.kafka.watchdog import TIMEOUT
 
 STALL = 90.0
 """Seconds that a read may get nothing: longer than a transaction stays open by default."""
+_UNREADABLE = KafkaError._BAD_COMPRESSION, KafkaError._NOT_IMPLEMENTED, KafkaError.MSG_SIZE_TOO_LARGE
+
+Header = tuple[str, bytes | str | None]
+
+
+class Record(TypedDict, total=False):
+    """The arguments of `produce`."""
+
+    key: bytes | None
+    value: bytes | None
+    headers: list[Header]
+    partition: int
+    on_delivery: Callable[[KafkaError | None, Message], None]
 
 
 def scan(
@@ -32,20 +47,43 @@ def scan(
                     if record.partition() in unread:
                         yield record
                 elif error.code() != KafkaError._PARTITION_EOF:
-                    raise KafkaException(error)
+                    raise read_failure(record, error)
                 elif (record.offset() or 0) >= ends.get(partition := record.partition() or 0, 0):
                     unread.discard(partition)
             if time.monotonic() > deadline:
                 raise KafkaException(KafkaError(KafkaError._TIMED_OUT, f"reading {topic} timed out"))
 
 
-def produce(producer: Producer, topic: str, **record: Any) -> None:
+def read_failure(event: Message, error: KafkaError) -> Exception:
+    """What to raise for an error that a reader reports. Reading again does not cure every one."""
+    if error.code() not in _UNREADABLE:
+        return KafkaException(error)
+    return KextdError(
+        f"the batch at {event.topic()} partition {event.partition()} offset {event.offset()} cannot be read "
+        f"({error.str()}). If it unpacks to more than receive.message.max.bytes (100000000 by default), raise that in "
+        "[kafka.client]; events over limits.max_record_bytes are then dead-lettered. If it is damaged, delete the "
+        "records up to it with kafka-delete-records.sh, and run `kextd reset --accept-gap`"
+    )
+
+
+def produce(producer: Producer, topic: str, **record: Unpack[Record]) -> None:
     """Produce, and wait while the queue is full. It drains in the end, by delivery or by time-out."""
+    drained = False
     while True:
         try:
             return producer.produce(topic, **record)
         except BufferError:
-            producer.poll(0.01)
+            if drained:
+                raise KextdError(
+                    f"a record of {len(record.get('value') or b''):,} bytes does not fit in the producer's queue. "
+                    "Raise queue.buffering.max.kbytes in [kafka.client]"
+                ) from None
+        drained = not producer.flush(0.01)
+
+
+def init_transactions(producer: Producer, attempts: int = 3) -> None:
+    with asking_coordinator("transaction"):
+        persist(producer.init_transactions, attempts=attempts)
 
 
 def persist(call: Callable[..., object], *args: object, attempts: int = 3) -> None:

@@ -1,21 +1,31 @@
 """Asking about topics, and creating those that are missing."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import contextmanager
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import structlog
 from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicCollection, TopicPartition
-from confluent_kafka.admin import ConfigResource, NewPartitions, NewTopic, OffsetSpec, ResourceType
+from confluent_kafka.admin import (
+    AdminClient,
+    ConfigResource,
+    MemberDescription,
+    NewPartitions,
+    NewTopic,
+    OffsetSpec,
+    ResourceType,
+)
 
 from kextd.config import Kafka
 from kextd.errors import KextdError
-from kextd.kafka.clients import TIMEOUT, Clients, error_of
+from kextd.kafka.clients import DENIED, Clients, asking_coordinator, error_of
+from kextd.kafka.watchdog import TIMEOUT, Overdue, outcome
 from kextd.logs import Throttle
 
 log = structlog.get_logger()
+K = TypeVar("K")
 T = TypeVar("T")
 
 CHECKPOINT_CONFIG = {
@@ -37,24 +47,32 @@ class Topics:
     def __init__(self, clients: Clients) -> None:
         self.clients, self.kafka = clients, clients.kafka
         self.admin = clients.admin()
-        self._reached = False
         self._throttle = Throttle(log, seconds=3600)
 
-    def wait(self, future: "Future[T]") -> T:
-        while True:
-            try:
-                result = future.result(0.1)
-            except TimeoutError:
-                self.admin.poll(0)  # serves the error callback
-                if not self._reached:
-                    self.clients.raise_if_locked_out()
-            else:
-                self._reached = True
-                return result
+    def reconnect(self) -> None:
+        self.admin = self.clients.admin()
+
+    def _ask(self, request: Callable[[AdminClient], Mapping[K, Future[T]]]) -> dict[K, T]:
+        admin = self.admin
+
+        def listen() -> None:
+            admin.poll(0)  # serves the callbacks
+            self.clients.raise_if_locked_out()
+
+        try:
+            answers = {key: outcome(future, "an admin request", listen) for key, future in request(admin).items()}
+            admin.poll(0)
+        except Overdue:
+            self.reconnect()
+            raise
+        self.clients.reached = True
+        return answers
 
     def find(self, name: str, timeout: float = TIMEOUT) -> Topic | None:
         try:
-            found = self.wait(self.admin.describe_topics(TopicCollection([name]), request_timeout=timeout)[name])
+            found = self._ask(lambda admin: admin.describe_topics(TopicCollection([name]), request_timeout=timeout))[
+                name
+            ]
         except KafkaException as exception:
             if error_of(exception).code() == KafkaError.UNKNOWN_TOPIC_OR_PART:
                 return None
@@ -76,18 +94,32 @@ class Topics:
         """The high watermarks. The last stable offset would not do: committed records can lie beyond it."""
         return self._offsets(name, partitions, OffsetSpec.latest())
 
-    def _offsets(self, name: str, partitions: Iterable[int], spec: OffsetSpec) -> dict[int, int]:
-        asked = {TopicPartition(name, partition): spec for partition in partitions}
-        futures = self.admin.list_offsets(
-            asked, isolation_level=IsolationLevel.READ_UNCOMMITTED, request_timeout=TIMEOUT
-        )
-        return {where.partition: self.wait(future).offset for where, future in futures.items()}
+    def stable_ends(self, name: str, partitions: Iterable[int]) -> dict[int, int]:
+        """How far a reader can get now: to the first open transaction."""
+        return self._offsets(name, partitions, OffsetSpec.latest(), IsolationLevel.READ_COMMITTED)
 
-    def members(self) -> list[str]:
-        """The member ids of the replicas in the group."""
-        futures = self.admin.describe_consumer_groups([self.kafka.group], request_timeout=TIMEOUT)
+    def _offsets(
+        self,
+        name: str,
+        partitions: Iterable[int],
+        spec: OffsetSpec,
+        level: IsolationLevel = IsolationLevel.READ_UNCOMMITTED,
+    ) -> dict[int, int]:
+        asked = {TopicPartition(name, partition): spec for partition in partitions}
+        found = self._ask(lambda admin: admin.list_offsets(asked, isolation_level=level, request_timeout=TIMEOUT))
+        return {where.partition: at.offset for where, at in found.items()}
+
+    def brokers(self) -> list[int]:
+        cluster = self._ask(lambda admin: {0: admin.describe_cluster(request_timeout=TIMEOUT)})[0]
+        return [node.id for node in cluster.nodes]
+
+    def members(self) -> list[MemberDescription]:
+        """The replicas in the group."""
+        group = self.kafka.group
         try:
-            return [member.member_id for member in self.wait(futures[self.kafka.group]).members]
+            with asking_coordinator("group"):
+                found = self._ask(lambda admin: admin.describe_consumer_groups([group], request_timeout=TIMEOUT))
+            return list(found[group].members)
         except KafkaException as exception:
             if error_of(exception).code() == KafkaError.GROUP_ID_NOT_FOUND:
                 return []
@@ -100,8 +132,8 @@ class Topics:
         self._ensure({self.kafka.input_topic: (self.kafka.input_partitions, {})})
         return self.get(self.kafka.input_topic)
 
-    def provision(self) -> None:
-        """Create what is missing, and check what is there."""
+    def provision(self, *, dry_run: bool = False) -> None:
+        """Create what is missing, and check what is there. A dry run only asks whether it could be created."""
         kafka = self.kafka
         found = self.find(kafka.input_topic)
         partitions = found.partitions if found else kafka.input_partitions
@@ -111,15 +143,28 @@ class Topics:
                 kafka.solution_topic: (1, {}),
                 kafka.dead_letter_topic: (1, {}),
                 kafka.checkpoint_topic: (partitions if kafka.layout == "keyed" else 1, CHECKPOINT_CONFIG),
-            }
+            },
+            dry_run,
         )
-        self.check_outputs()
+        self.check_outputs(may_be_missing=dry_run)
 
-    def check_outputs(self) -> int:
+    def input_is_compacted(self) -> bool:
+        return "compact" in self.config(self.kafka.input_topic).get("cleanup.policy", "")
+
+    def warn_of_compacted_input(self) -> None:
+        if self.input_is_compacted():
+            log.warning(
+                "the input topic is compacted: of the events that share a key, Kafka may drop all but the last "
+                "before kextd reads them. Unless each has a key of its own, set cleanup.policy=delete on it",
+                topic=self.kafka.input_topic,
+            )
+
+    def check_outputs(self, *, may_be_missing: bool = False) -> int:
         """Raise unless every topic that kextd writes is fit for it. Returns the largest record that all take."""
         kafka = self.kafka
         outputs = kafka.checkpoint_topic, kafka.solution_topic, kafka.dead_letter_topic
-        checkpoints, solutions, dead_letters = configs = [self._config(name) for name in outputs]
+        configs = [{} if may_be_missing and not self.find(name) else self.config(name) for name in outputs]
+        checkpoints, solutions, dead_letters = configs
         if (policy := checkpoints.get("cleanup.policy", "compact")) != "compact":
             raise KextdError(
                 f"topic {kafka.checkpoint_topic} has cleanup.policy={policy}, so retention would delete state. "
@@ -138,34 +183,38 @@ class Topics:
             raise KextdError(f"max.message.bytes is {most} on the client or an output topic; kextd needs 16384")
         return most
 
-    def ensure_shard(self, shard: int) -> str:
+    def ensure_shard(self, shard: int, *, dry_run: bool = False) -> str:
         """Shard n keeps its checkpoint in partition n, so the checkpoint topic grows with the input. Returns its id."""
         name = self.kafka.checkpoint_topic
         if (topic := self.get(name)).partitions <= shard:
             wanted = max(self.shards(), shard + 1)
-            if not self._change(self.admin.create_partitions, NewPartitions(name, wanted)):
+            if not self._change(NewPartitions(name, wanted), dry_run):
                 raise KextdError(f"kextd may not add partitions. Run:\n{self._command('alter', name, wanted, {})}")
         return topic.id
 
-    def _ensure(self, wanted: dict[str, tuple[int, dict[str, str]]]) -> None:
+    def _ensure(self, wanted: dict[str, tuple[int, dict[str, str]]], dry_run: bool = False) -> None:
         refused = [
             self._command("create", name, partitions, config)
             for name, (partitions, config) in wanted.items()
-            if not self.find(name)
-            and not self._change(self.admin.create_topics, NewTopic(name, partitions, config=config))
+            if not self.find(name) and not self._change(NewTopic(name, partitions, config=config), dry_run)
         ]
         if refused:
             raise KextdError("\n".join(["topics are missing, and kextd may not create them. Run:", *refused]))
-        for name in wanted:
+        for name in () if dry_run else wanted:
             self.get(name)
 
-    def _change(self, call: Any, request: Any) -> bool:
+    def _change(self, request: NewTopic | NewPartitions, dry_run: bool) -> bool:
         """Returns whether the change was allowed."""
         if not self.kafka.create_topics:
             return False
         try:
-            self.wait(call([request], request_timeout=TIMEOUT)[request.topic])
-            log.info("topic set up", topic=request.topic)
+            if isinstance(request, NewTopic):
+                self._ask(lambda admin: admin.create_topics([request], request_timeout=TIMEOUT, validate_only=dry_run))
+            else:
+                self._ask(
+                    lambda admin: admin.create_partitions([request], request_timeout=TIMEOUT, validate_only=dry_run)
+                )
+            log.info("topic set up", topic=request.topic, dry_run=dry_run)
         except KafkaException as exception:
             code = error_of(exception).code()
             if code < 0 or code in (KafkaError.REQUEST_TIMED_OUT, KafkaError.NOT_CONTROLLER):
@@ -180,15 +229,18 @@ class Topics:
         server = f"--bootstrap-server {self.kafka.bootstrap_servers}"
         return f"  kafka-topics.sh {server} --{verb} --topic {name} --partitions {partitions}{options}"
 
-    def _config(self, name: str) -> dict[str, str]:
-        self.get(name)
-        resource = ConfigResource(ResourceType.TOPIC, name)
+    def config(self, name: str, kind: ResourceType = ResourceType.TOPIC) -> dict[str, str]:
+        """The settings of a topic or a broker; none without the right to see them."""
+        if kind == ResourceType.TOPIC:
+            self.get(name)
+        resource = ConfigResource(kind, name)
         try:
-            entries = self.wait(self.admin.describe_configs([resource], request_timeout=TIMEOUT)[resource])
+            entries = self._ask(lambda admin: admin.describe_configs([resource], request_timeout=TIMEOUT))[resource]
         except KafkaException as exception:
-            if error_of(exception).code() != KafkaError.TOPIC_AUTHORIZATION_FAILED:
+            if error_of(exception).code() not in DENIED:
                 raise
-            self._throttle.warn(name, "cannot check a topic's settings without the DescribeConfigs ACL", topic=name)
+            if kind == ResourceType.TOPIC:
+                self._throttle.warn(name, "cannot check a topic's settings without the DescribeConfigs ACL", topic=name)
             return {}
         return {key: entry.value for key, entry in entries.items()}
 

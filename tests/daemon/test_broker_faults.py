@@ -16,7 +16,7 @@ SABOTAGE = "tests.support.sabotage"
 
 @pytest.fixture(scope="module")
 def cluster():
-    with Cluster() as running:
+    with Cluster(relayed=True) as running:
         yield running
 
 
@@ -37,6 +37,18 @@ def test_a_broker_that_is_down_at_start_and_restarts_in_a_commit(new_rig, cluste
     daemon.until(lambda: daemon.get("/readyz")[0] == 503)
     cluster.start()
     assert essence(rig.solutions()[0]) == essence(rig.solve(events)[0])
+
+
+def test_work_resumes_after_all_connections_drop_within_the_session(new_rig, cluster):
+    rig = new_rig(on=cluster.servers, partitions=3, kafka__layout="keyed", kafka__client__session_timeout_ms=45_000)
+    daemon = rig.start(kafka__bootstrap_servers=cluster.relayed_servers).active(3)
+    for done in 3, 6:
+        with cluster.cut_off():
+            for partition in range(3):
+                rig.send([*matching(5), {"kextd": "end"}], partition, key=f"{done}-{partition}")
+            time.sleep(2)
+        rig.solutions(done, seconds=30)
+    assert "overdue" not in daemon.text(), "the watchdog is the last resort"
 
 
 def test_a_stall_past_the_transaction_timeout(new_rig, cluster):

@@ -12,12 +12,13 @@ import sys
 import tempfile
 import time
 import uuid
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from confluent_kafka import KafkaException
 from confluent_kafka.admin import AdminClient
 
+from tests.support.relay import Relay
 from tests.support.waiting import frozen
 
 ROOT = Path(__file__).parents[2]
@@ -65,7 +66,8 @@ def node_properties(number, ports, controller_ports):
         "process.roles": "broker,controller",
         "controller.quorum.voters": voters,
         "controller.listener.names": "CONTROLLER",
-        "listener.security.protocol.map": "CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SASL_SSL:SASL_SSL",
+        "listener.security.protocol.map": "CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,RELAYED:PLAINTEXT,"
+        "SASL_SSL:SASL_SSL,SASL_PLAINTEXT:SASL_PLAINTEXT",
         "inter.broker.listener.name": "PLAINTEXT",
         "listeners": f"PLAINTEXT://127.0.0.1:{ports[number]},CONTROLLER://127.0.0.1:{controller_ports[number]}",
         "auto.create.topics.enable": "false",
@@ -103,12 +105,12 @@ def await_brokers(servers, count=1, seconds=120):
 class Node:
     """One KRaft process."""
 
-    def __init__(self, folder, cluster_id, properties):
+    def __init__(self, folder, cluster_id, properties, java_options=()):
         folder.mkdir(parents=True)
         self.config, self.log, self.process = folder / "server.properties", folder / "log.txt", None
         self.config.write_text("".join(f"{k}={v}\n" for k, v in (properties | {"log.dirs": folder / "data"}).items()))
         self.java = ["java", "-Xmx768m", "-XX:+UseSerialGC", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
-        self.java += ["-cp", f"{jars()}/*"]
+        self.java += [*java_options, "-cp", f"{jars()}/*"]
         format_it = ["kafka.tools.StorageTool", "format", f"--cluster-id={cluster_id}", "-c", self.config]
         subprocess.run([*self.java, *format_it], check=True, capture_output=True)
 
@@ -130,15 +132,27 @@ class Node:
 
 
 class Cluster:
-    """Local nodes on loopback, from Maven Central's jars. `tweak` may change a node's properties."""
+    """Local nodes on loopback, from Maven Central's jars. `tweak` may change a node's properties.
 
-    def __init__(self, size=1, tweak=lambda properties: {}, port=None):
+    With `relayed`, each node has a second listener behind a relay, for clients that are given `relayed_servers`.
+    """
+
+    def __init__(self, size=1, tweak=lambda properties: {}, port=None, relayed=False, java_options=()):
         ports, controller_ports = [port or free_port() for _ in range(size)], [free_port() for _ in range(size)]
         self.servers = ",".join(f"127.0.0.1:{port}" for port in ports)
         self.folder = Path(tempfile.mkdtemp(prefix="kextd-kafka-"))
         cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
         settings = [node_properties(n, ports, controller_ports) for n in range(size)]
-        self.nodes = [Node(self.folder / str(n), cluster_id, p | tweak(p)) for n, p in enumerate(settings)]
+        self.relays, fronts = [], []
+        for port, properties in zip(ports, settings, strict=True) if relayed else ():
+            self.relays.append(Relay(front := free_port(), back := free_port()))
+            fronts.append(f"127.0.0.1:{front}")
+            properties["listeners"] += f",RELAYED://127.0.0.1:{back}"
+            properties["advertised.listeners"] = f"PLAINTEXT://127.0.0.1:{port},RELAYED://{fronts[-1]}"
+        self.relayed_servers = ",".join(fronts)
+        self.nodes = [
+            Node(self.folder / str(n), cluster_id, p | tweak(p), java_options) for n, p in enumerate(settings)
+        ]
 
     def start(self):
         """Start whichever nodes are not running, and wait for them."""
@@ -150,6 +164,18 @@ class Cluster:
         except NoBroker as error:
             raise NoBroker("\n".join([f"{error}:", *(node.report() for node in self.nodes)])) from None
 
+    def kill(self):
+        for node in self.nodes:
+            node.kill()
+
+    @contextmanager
+    def cut_off(self):
+        """Drop all connections through the relays, for as long as the context lasts."""
+        with ExitStack() as stack:
+            for relay in self.relays:
+                stack.enter_context(relay.down())
+            yield
+
     def __enter__(self):
         try:
             self.start()
@@ -159,8 +185,9 @@ class Cluster:
         return self
 
     def __exit__(self, *_):
-        for node in self.nodes:
-            node.kill()
+        self.kill()
+        for relay in self.relays:
+            relay.close()
         shutil.rmtree(self.folder)
 
 

@@ -25,6 +25,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from tests.support.brokers import ROOT
 from tests.support.waiting import frozen, until
 
+PYTHON = os.environ.get("OTHER_KEXTD_PYTHON")
+"""The interpreter of another installation, such as a release, to put through the same tests."""
 MATCHING = """
 [problem]
 id = "id"
@@ -44,9 +46,17 @@ def environment(**settings):
     return inherited | ours | {"PYTHONPATH": str(ROOT)}
 
 
+def command_line(module, *args):
+    """Another installation runs isolated, so that it does not import this tree's kextd."""
+    if not PYTHON:
+        return [sys.executable, "-m", module, *map(str, args)]
+    start = ["-m", module] if module == "kextd" else [ROOT / f"{module.replace('.', '/')}.py"]
+    return [PYTHON, "-I", *start, *map(str, args)]
+
+
 def kextd(*args, env=None, ok=True, input=None, cwd=None):
     """Run a command to its end."""
-    command = [sys.executable, "-m", "kextd", *map(str, args)]
+    command = command_line("kextd", *args)
     done = subprocess.run(command, env=env or environment(), input=input, cwd=cwd, capture_output=True, timeout=280)
     done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
     assert "Traceback" not in done.stderr, done.stderr
@@ -192,7 +202,7 @@ class Rig:
 
     def start(self, module="kextd", *args, **settings):
         log = self.folder / f"daemon-{len(self.daemons)}.log"
-        command = [sys.executable, "-m", module, *args, "run"]
+        command = command_line(module, *args, "run")
         self.daemons.append(Daemon(command, environment(**self.settings | settings), log))
         return self.daemons[-1]
 

@@ -21,7 +21,7 @@ class Sabotaged:
 
     def __init__(self, config):
         self.real, self.armed = Producer(config), step == "init_transactions"
-        self.outside = Producer({"bootstrap.servers": config["bootstrap.servers"], "log_level": 0})
+        self.outside = Producer({"bootstrap.servers": config.get("bootstrap.servers", ""), "log_level": 0})
 
     def __getattr__(self, name):
         return lambda *args, **kwargs: self.call(name, *args, **kwargs)

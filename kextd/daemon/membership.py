@@ -1,0 +1,146 @@
+"""The thread that stays in the group, and runs the shards that the group hands it.
+
+Shard n belongs to the member that is assigned partition n: of the input topic in layout `keyed`, and
+of the checkpoint topic, which has one partition, in layout `topic`. This thread does nothing else, so no
+restore or finish can outlast `max.poll.interval.ms`.
+"""
+
+import threading
+import time
+from collections.abc import Callable, Iterable
+from contextlib import closing
+
+import structlog
+from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, TopicPartition
+
+from kextd.config import Settings
+from kextd.daemon.owner import Owner
+from kextd.daemon.progress import Progress
+from kextd.daemon.shard import Context
+from kextd.errors import KextdError
+from kextd.kafka.clients import error_of
+from kextd.kafka.topics import Topics
+from kextd.metrics import Metrics
+
+log = structlog.get_logger()
+
+LATE_SECONDS = 10.0
+"""Outside the group for this long, a replica says so."""
+REJOIN_SECONDS = 60.0
+"""After this long it tries with a new client."""
+_UNRELEASED = KafkaError(KafkaError.UNRELEASED_INSTANCE_ID).str()
+
+
+class Membership(threading.Thread):
+    def __init__(self, settings: Settings, topics: Topics, metrics: Metrics, reachable_for: Callable[[], float]):
+        super().__init__(name="group", daemon=True)
+        self._settings, self._clients, self._reachable_for = settings, topics.clients, reachable_for
+        self._group: object = None
+        self._context = Context(settings, topics, metrics, lambda: self._group)
+        self.progress = Progress(topics.clients, group=settings.kafka.group)
+        self.owners: dict[int, Owner] = {}
+        self._retired: list[Owner] = []
+        self.member_id: str | None = None
+        self.joined = False
+        self.saved = False
+        """Whether it has stopped, and each shard made its last checkpoint."""
+        self.failure: BaseException | None = None
+
+    def run(self) -> None:
+        try:
+            while not self.progress.stopping.is_set():
+                with closing(self._clients.member()) as member:
+                    try:
+                        self._take_part(member)
+                    except BaseException as error:  # noqa: BLE001 - known before the close, which may hang
+                        self.failure = error
+                        self.progress.stopping.set()
+                    self.joined = False
+                    self.saved = self._release(list(self.owners), lost=not self.progress.stopping.is_set())
+                self.progress.stopping.wait(1)
+            self._raise_failures()
+        except BaseException as error:  # noqa: BLE001 - the replica raises it again
+            self.failure = self.failure or error
+
+    def _take_part(self, member: Consumer) -> None:
+        """Returns when told to stop, or when a new client might do better."""
+        kafka, inside = self._settings.kafka, time.monotonic()
+        leased = kafka.input_topic if kafka.layout == "keyed" else kafka.checkpoint_topic
+        member.subscribe([leased], on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._lost)
+        while not self.progress.stopping.is_set():
+            self.progress.alive()
+            if not self._poll(member):
+                return
+            self._group = member.consumer_group_metadata()  # shards must not call the member: calls are serialised
+            self.member_id = member.memberid()
+            self._raise_failures()
+            if self.joined:
+                inside = time.monotonic()
+                self.progress.done_waiting()
+            elif (outside := time.monotonic() - inside) > REJOIN_SECONDS and not self.owners:
+                return
+            elif outside > LATE_SECONDS:
+                self.progress.waiting_for("the group's coordinator", last_client_error=self._clients.last_error())
+
+    def _poll(self, member: Consumer) -> bool:
+        """Returns whether the client can go on."""
+        try:
+            error = event.error() if (event := member.poll(0.05)) is not None else None
+        except KafkaException as exception:
+            error = error_of(exception)
+        if error is None:
+            return True
+        if _UNRELEASED in error.str():  # this replica's earlier life holds it until its session times out
+            self._clients.warn("waiting for the group to release group.instance.id", error)
+            return False
+        if error.fatal() or error.code() == KafkaError._FATAL:
+            raise KextdError(f"cannot stay in group {self._settings.kafka.group}: {self._clients.describe(error)}")
+        self._clients.warn("trouble in the group", error)
+        return True
+
+    def _raise_failures(self) -> None:
+        for owner in [*self.owners.values(), *self._retired]:
+            if owner.failure:
+                raise owner.failure
+        self._retired = [owner for owner in self._retired if owner.is_alive() or owner.failure]
+
+    def _shards(self, partitions: list[TopicPartition]) -> list[int]:
+        return [p.partition for p in partitions if self._settings.kafka.layout == "keyed" or p.partition == 0]
+
+    def _assigned(self, member: Consumer, partitions: list[TopicPartition]) -> None:
+        member.incremental_assign([TopicPartition(p.topic, p.partition, OFFSET_END) for p in partitions])
+        member.pause(partitions)
+        if self.progress.stopping.is_set():
+            return
+        self._group = member.consumer_group_metadata()
+        for number in self._shards(partitions):
+            self.owners[number] = Owner(self._context, number, self._reachable_for)
+            self.owners[number].start()
+        self.joined = True
+        log.info("assigned" if self.owners else "standing by", shards=sorted(self.owners))
+
+    def _revoked(self, member: Consumer, partitions: list[TopicPartition]) -> None:
+        if self.owners:
+            self._group = member.consumer_group_metadata()
+            self._release(self._shards(partitions), lost=False)
+
+    def _lost(self, member: Consumer, partitions: list[TopicPartition]) -> None:
+        self.joined = False
+        self._release(self._shards(partitions), lost=True)
+
+    def _release(self, numbers: Iterable[int], *, lost: bool) -> bool:
+        """Stop shards under one deadline. Returns whether each made its last checkpoint."""
+        owners = [self.owners.pop(number) for number in numbers if number in self.owners]
+        for owner in owners:
+            owner.lost = lost
+            owner.progress.stopping.set()
+        deadline = time.monotonic() + (0 if lost else self._settings.checkpoint.shutdown_seconds)
+        for owner in owners:
+            while owner.is_alive() and (left := deadline - time.monotonic()) > 0:
+                self.progress.alive()
+                owner.join(min(left, 1))
+            owner.lost = True
+        self._retired += owners
+        if owners:
+            log.info("lost" if lost else "released", shards=[owner.number for owner in owners])
+        return not any(owner.unsaved for owner in owners)

@@ -1,0 +1,95 @@
+"""What passes between a working thread and its replica: how the work goes one way, the word to stop the other."""
+
+import sys
+import threading
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import structlog
+from confluent_kafka import KafkaException
+
+from kextd.errors import KextdError
+from kextd.kafka.clients import Clients, error_of
+from kextd.kafka.watchdog import Overdue
+from kextd.logs import Throttle
+
+T = TypeVar("T")
+
+STALLED_SECONDS = 20.0
+"""A thread that shows no sign of life for this long is logged, and makes the replica not ready."""
+STUCK_SECONDS = 300.0
+"""After this long the process exits."""
+
+
+class Abandoned(Exception):
+    """The thread was told to stop at a point where it cannot commit."""
+
+
+class Progress:
+    def __init__(self, clients: Clients, **labels: object) -> None:
+        self._clients = clients
+        self._throttle = Throttle(structlog.get_logger().bind(**labels))
+        self._awaited: set[str] = set()
+        self.stopping = threading.Event()
+        self.silence = 0.0
+        """Seconds since the last sign of life, as the replica counts them."""
+
+    def alive(self) -> None:
+        self.silence = 0.0
+
+    def tick(self) -> None:
+        """Show a sign of life during long work, and give the work up if the thread is to stop."""
+        self.alive()
+        if self.stopping.is_set():
+            raise Abandoned
+
+    def waiting_for(self, what: str, **details: object) -> None:
+        """Log "waiting for `what`" now and then. The replica is not ready until `done_waiting`."""
+        self._awaited.add(what)
+        self._throttle.warn(what, f"waiting for {what}", **details)
+
+    def done_waiting(self, what: str | None = None) -> None:
+        """With no argument, for anything."""
+        self._awaited -= {what} if what else set(self._awaited)
+
+    def patiently(self, ask: Callable[[], T], what: str = "the broker", away: type[Exception] = KafkaException) -> T:
+        """Ask again for as long as that raises `away`, and be not ready meanwhile. The state can stay."""
+        try:
+            while True:
+                try:
+                    return ask()
+                except Overdue:
+                    raise
+                except away as exception:
+                    if isinstance(exception, KafkaException):
+                        self._clients.raise_if_lasting(error_of(exception))
+                        self.waiting_for(what, **self._clients.details(error_of(exception)))
+                    else:
+                        self.waiting_for(what, error=str(exception))
+                self.stopping.wait(0.5)
+                self.tick()
+        finally:
+            self.done_waiting(what)
+
+    def going(self) -> bool:
+        return not self._awaited and self.silence < STALLED_SECONDS
+
+    def watch(self, thread: threading.Thread, elapsed: float, limit: float | None = None) -> None:
+        """For the replica: count time that has passed, say where a silent thread is, and raise past the limit."""
+        self.silence += elapsed
+        if (silence := self.silence) >= STALLED_SECONDS:
+            if silence >= (limit or STUCK_SECONDS):
+                raise KextdError(
+                    f"thread {thread.name} has been stuck for {silence:.0f} s, in {_place(thread)}. "
+                    "Nothing is lost: a restart resumes from the checkpoint"
+                )
+            self._throttle.warn("silence", "no progress", seconds=round(silence), at=_place(thread))
+
+
+def _place(thread: threading.Thread) -> str:
+    """A thread's innermost calls."""
+    frame = sys._current_frames().get(thread.ident or 0)
+    calls = traceback.extract_stack(frame, limit=8) if frame else []
+    return " < ".join(f"{call.name} ({Path(call.filename).name}:{call.lineno})" for call in reversed(calls))

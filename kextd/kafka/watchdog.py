@@ -1,0 +1,98 @@
+"""A bound on every call into the Kafka client, whose own time-outs cannot be trusted."""
+
+import threading
+import weakref
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import partial
+from queue import SimpleQueue
+from typing import TypeVar
+
+import structlog
+from confluent_kafka import KafkaError, KafkaException
+
+log = structlog.get_logger()
+T = TypeVar("T")
+
+TIMEOUT = 10.0
+"""Seconds that one request to the broker may take."""
+OVERDUE_SECONDS = 15.0
+"""A call that takes this long has ignored its time-out."""
+_SLICE = 0.1
+_NEVER_WAIT = "produce", "position"
+
+_Job = tuple[Callable[[], object], Future[object]]
+
+
+class Overdue(KafkaException):
+    """A call did not return. Its client is of no further use."""
+
+
+def outcome(future: Future[T], call: str, meanwhile: Callable[[], object] = lambda: None) -> T:
+    """Wait for a client's answer. Counting slices leaves out any time that the process was frozen."""
+    try:
+        for _ in range(round(OVERDUE_SECONDS / _SLICE)):
+            with suppress(TimeoutError):
+                return future.result(_SLICE)
+            meanwhile()
+    finally:
+        del future  # it holds its exception, whose traceback holds this frame and the caller's state
+    log.warning("a call into the Kafka client is overdue; the client is dropped", call=call, seconds=OVERDUE_SECONDS)
+    raise _overdue(call)
+
+
+def _overdue(call: str) -> Overdue:
+    return Overdue(KafkaError(KafkaError._TIMED_OUT, f"{call} did not return in {OVERDUE_SECONDS:g} s"))
+
+
+class Watched:
+    """Stands in for a client, and makes its calls on a thread that can be left behind.
+
+    That thread is also never inside an `except` block. There, on Python 3.11, a client call that raises
+    would keep the exception being handled alive for good, and with it all that its frames refer to.
+    """
+
+    def __init__(self, client: object) -> None:
+        self._client = client
+        self._jobs: SimpleQueue[_Job | None] = SimpleQueue()
+        self._stuck_in: str | None = None
+        threading.Thread(target=_work, args=(self._jobs,), name="kafka-call", daemon=True).start()
+        weakref.finalize(self, self._jobs.put, None)
+
+    def __getattr__(self, name: str) -> object:
+        method = getattr(self._client, name)
+        return method if name in _NEVER_WAIT else partial(self._call, name, method)
+
+    def _call(self, name: str, method: Callable[..., object], /, *args: object, **kwargs: object) -> object:
+        if self._stuck_in:
+            raise _overdue(self._stuck_in)
+        try:
+            return outcome(self._submit(partial(method, *args, **kwargs)), name)
+        except Overdue:
+            self._stuck_in = name
+            raise
+
+    def _submit(self, call: Callable[[], object]) -> Future[object]:
+        self._jobs.put((call, future := Future[object]()))
+        return future
+
+    def close(self) -> None:
+        """Close a consumer. Nothing depends on it, so a failure does not hide the error that led here."""
+        with suppress(KafkaException):
+            self._call("close", self._client.close)  # type: ignore[attr-defined]
+
+
+def _work(jobs: SimpleQueue[_Job | None]) -> None:
+    while job := jobs.get():
+        call, future = job
+        try:
+            result = call()
+        except BaseException as error:  # noqa: BLE001 - the caller raises it again
+            settle = partial(future.set_exception, error.with_traceback(None))
+        else:
+            settle = partial(future.set_result, result)
+            del result
+        del job, call, future  # first, so that the client is never destroyed here, in a race with the process's exit
+        settle()
+        del settle

@@ -1,0 +1,63 @@
+"""`python -m tests.support.hasty FAULT run`: the real daemon, with its patience cut short and a client that misbehaves.
+
+FAULT is HOW:CLIENT.METHOD, and strikes while the file $FAULT exists. CLIENT is producer, reader, member or admin.
+
+hang    the call does not return
+fail    it raises an error that a retry might cure
+fatal   it raises a fatal error
+mute    it does nothing, and returns nothing
+"""
+
+import os
+import sys
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
+from confluent_kafka.admin import AdminClient
+
+from kextd import cli
+
+TIMERS = {
+    "kextd.kafka.watchdog": {"OVERDUE_SECONDS": 4},
+    "kextd.daemon.progress": {"STALLED_SECONDS": 2, "STUCK_SECONDS": 7},
+    "kextd.daemon.starvation": {"STARVED_SECONDS": 1, "HOPELESS_SECONDS": 3},
+    "kextd.daemon.owner": {"GIVE_UP_SECONDS": 8},
+    "kextd.daemon.membership": {"LATE_SECONDS": 1, "REJOIN_SECONDS": 4},
+    "kextd.daemon.replica": {"MEMBER_STUCK_SECONDS": 5, "FORMING_SECONDS": 1},
+}
+how, _, target = sys.argv.pop(1).partition(":")
+client, _, method = target.partition(".")
+
+
+def faulty(base, role):
+    class Faulty(base):
+        def __init__(self, config):
+            super().__init__(config)
+            self.aimed_at = role(config) == client
+
+    def call(self, *args, **kwargs):
+        if not (self.aimed_at and Path(os.environ["FAULT"]).exists()):
+            return getattr(base, method)(self, *args, **kwargs)
+        if how == "hang":
+            threading.Event().wait()
+        if how != "mute":
+            raise KafkaException(KafkaError(KafkaError.UNKNOWN, "it was told to fail", fatal=how == "fatal"))
+        time.sleep(0.02)
+        return [] if method == "consume" else None
+
+    if hasattr(base, method):
+        setattr(Faulty, method, call)
+    return Faulty
+
+
+for name, timers in TIMERS.items():
+    with suppress(KeyError):  # another release
+        vars(sys.modules[name]).update(timers)
+clients = sys.modules["kextd.kafka.clients"]
+clients.Producer = faulty(Producer, lambda config: "producer")
+clients.Consumer = faulty(Consumer, lambda config: "reader" if config.get("enable.partition.eof") else "member")
+clients.AdminClient = faulty(AdminClient, lambda config: "admin")
+cli.main()
