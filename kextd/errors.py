@@ -20,3 +20,10 @@ def quote(value: object, most: int = 60) -> str:
         return "an object" if isinstance(value, dict) else "a list"
     shown = repr(value[: most + 1]) if isinstance(value, str | bytes) else str(value)
     return shown if len(shown) <= most else shown[:most] + "…"
+
+
+def blamed(error: BaseException) -> BadEvent:
+    """Whatever an event made something raise, as that event's fault, and with no traceback to hold on to."""
+    if isinstance(error, BadEvent):
+        return BadEvent(error.reason, error.field)
+    return BadEvent(f"could not be taken ({type(error).__name__}: {quote(str(error), 200)})")

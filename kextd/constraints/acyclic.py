@@ -1,13 +1,16 @@
 """The graphic matroid: `acyclic`."""
 
 from collections.abc import Iterator, Sequence
-from typing import Annotated, Literal
+from operator import eq
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
-from kextd.constraints import values
-from kextd.constraints.base import SETTINGS, Constraint, Cut, Event, FieldName, Index, Role
+from kextd.constraints.base import Cut, Index, Rule, Span
+from kextd.constraints.fields import Fields
+from kextd.constraints.stated import Constraint, Roles
+from kextd.settings import STRICT, FieldName
 
 Edge = tuple[str, str]
 
@@ -37,17 +40,17 @@ class _Forests:
                 roots[here] = roots.get(here, 0) | rest
         return roots
 
-    def free(self, footprint: Edge, among: int) -> int:
-        theirs = self._roots(footprint[1], among)
-        for root, sets in self._roots(footprint[0], among).items():
+    def free(self, edge: Edge, among: int) -> int:
+        theirs = self._roots(edge[1], among)
+        for root, sets in self._roots(edge[0], among).items():
             among &= ~(sets & theirs.get(root, 0))
         return among
 
-    def add(self, footprint: Edge, sets: int) -> None:
+    def add(self, edge: Edge, sets: int) -> None:
         pairs = [
             (sorted((one, other), key=hash), shared)
-            for one, mine in self._roots(footprint[0], sets).items()
-            for other, shared in self._roots(footprint[1], mine).items()
+            for one, mine in self._roots(edge[0], sets).items()
+            for other, shared in self._roots(edge[1], mine).items()
         ]
         for (child, parent), shared in pairs:
             self.links.setdefault(child, []).append((parent, shared))
@@ -64,42 +67,50 @@ class _Cluster:
         self.size_when_cut = 0
 
 
-@dataclass(frozen=True, kw_only=True, config=SETTINGS)
-class Acyclic(Constraint[Edge]):
+@dataclass(frozen=True, kw_only=True, config=STRICT)
+class Acyclic(Constraint):
     """The edges between the two `fields` form a forest. Direction plays no part."""
 
+    piece_type: ClassVar[object] = Edge
     type: Literal["acyclic"] = "acyclic"
     fields: Annotated[list[FieldName], Field(min_length=2, max_length=2)]
 
-    def extendibility(self) -> int:
-        return 1
-
-    def roles(self) -> dict[str, Role]:
+    def roles(self) -> Roles:
         return dict.fromkeys(self.fields, "key")
 
-    def read(self, event: Event) -> Edge | None:
-        one, other = (values.key(event.get(field), field) for field in self.fields)
-        return None if one == other else (min(one, other), max(one, other))
+    def meaning(self) -> str:
+        return f"The chosen links between {' and '.join(self.fields)} form no cycle"
+
+    def _rules(self) -> Sequence[Rule[Edge]]:
+        return [self]
+
+    def extendibility(self, sizes: Span | None = None) -> int:
+        return 1
+
+    def read(self, fields: Fields) -> list[Edge]:
+        ones, others = map(fields.keys, self.fields)
+        fields.rule_out(map(eq, ones, others))
+        return [(a, b) if a < b else (b, a) for a, b in zip(ones, others, strict=True)]
 
     def index(self) -> Index[Edge]:
         return _Forests()
 
-    def cuts(self, footprints: Sequence[Edge]) -> list[Cut]:
+    def cuts(self, edges: Sequence[Edge]) -> list[Cut]:
         """Of parallel edges, one at most."""
         parallel: dict[Edge, list[int]] = {}
-        for i, edge in enumerate(footprints):
+        for i, edge in enumerate(edges):
             parallel.setdefault(edge, []).append(i)
         return [Cut(members) for members in parallel.values() if len(members) > 1]
 
-    def separate(self, footprints: Sequence[Edge], x: Sequence[float]) -> Iterator[Cut]:
+    def separate(self, edges: Sequence[Edge], x: Sequence[float]) -> Iterator[Cut]:
         """Join nodes along the fullest edges first; n joined nodes have room for n − 1 edges."""
         touching: dict[str, list[int]] = {}
-        for i, edge in enumerate(footprints):
+        for i, edge in enumerate(edges):
             for node in edge:
                 touching.setdefault(node, []).append(i)
         clusters = {node: _Cluster([node]) for node in touching}
         for i in sorted((i for i, share in enumerate(x) if share > 0.01), key=lambda i: -x[i]):
-            small, large = sorted((clusters[node] for node in footprints[i]), key=lambda c: len(c.nodes))
+            small, large = sorted((clusters[node] for node in edges[i]), key=lambda c: len(c.nodes))
             if small is not large:
                 large.nodes += small.nodes
                 large.load += small.load
@@ -108,5 +119,5 @@ class Acyclic(Constraint[Edge]):
             size = len(large.nodes)
             if large.load > size - 0.9 and size > 1.2 * large.size_when_cut:  # few cuts, even if nested
                 large.size_when_cut = size
-                edges = {j for node in large.nodes for j in touching[node]}
-                yield Cut(sorted(j for j in edges if all(clusters[n] is large for n in footprints[j])), size - 1)
+                nearby = {j for node in large.nodes for j in touching[node]}
+                yield Cut(sorted(j for j in nearby if all(clusters[n] is large for n in edges[j])), size - 1)

@@ -1,41 +1,121 @@
 """What the solver asks of a constraint.
 
-A constraint boils an event down to its *footprint*: the keys, cost or interval that it takes up.
-An *index* holds many feasible sets at once, one for each bit of an integer, and answers for all of
-them in one call. Refined mode also asks for *rows*: inequalities that every feasible set obeys.
+A constraint, as a user states it, turns into one or more *rules*. A rule boils an event down to a *piece*:
+the keys, cost or interval that it takes up. An element's *footprint* is its piece of each rule.
+
+`Rule` and `Index` are all that Greedy of Greedies needs. The other protocols are optional: each makes the
+answer better, its bound tighter, or the work less.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import Annotated, Any, ClassVar, Generic, Literal, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
-from pydantic import ConfigDict, Field
+from kextd.constraints.fields import Fields
+from kextd.expressions.values import Exact
 
-F = TypeVar("F")
-F_contra = TypeVar("F_contra", contravariant=True)
+P = TypeVar("P")
+P_contra = TypeVar("P_contra", contravariant=True)
 
-Event = Mapping[str, Any]
-Role = Literal["key", "number", "time"]
-Prices = Sequence[dict[Hashable, float]]
-"""A price for each row: one table for each part of a constraint."""
-
-FieldName = Annotated[str, Field(min_length=1)]
-SETTINGS = ConfigDict(extra="forbid", hide_input_in_errors=True)
+Piece = Any
+"""Of some rule. Only that rule knows its type."""
+Footprint = tuple[Piece, ...]
+Prices = Mapping[Hashable, float]
+"""A price for each of a rule's rows."""
 
 
-class Index(Protocol[F_contra]):
-    def free(self, footprint: F_contra, among: int) -> int:
-        """The sets, of those in the mask `among`, that stay feasible with this element."""
+class Span(NamedTuple):
+    """The least and the greatest size among some pieces."""
 
-    def add(self, footprint: F_contra, sets: int) -> None:
-        """Put the element in these sets, in all of which it is free."""
+    least: Exact
+    most: Exact
+
+
+class Index(Protocol[P_contra]):
+    """Many feasible sets at once, one for each bit of a mask."""
+
+    def free(self, piece: P_contra, among: int, /) -> int:
+        """The sets, of those in the mask `among`, that stay feasible with this piece."""
+
+    def add(self, piece: P_contra, sets: int, /) -> None:
+        """Put the piece in these sets, in all of which it is free."""
 
     def nbytes(self) -> int:
         """An estimate of the memory in use, in constant time."""
 
 
+class Rule(Protocol[P]):
+    """A k-extendible independence system."""
+
+    @property
+    def piece_type(self) -> object:
+        """P, as msgspec is to read it from a checkpoint."""
+
+    def read(self, fields: Fields, /) -> list[P]:
+        """A piece for each event. Tells `fields` of events that are bad, or infeasible even alone."""
+
+    def index(self) -> Index[P]:
+        """An index whose sets are all empty."""
+
+    def extendibility(self, sizes: Span | None, /) -> int:
+        """The paper's k: making room for one element never takes more than k removals. See `Sized`."""
+
+
+@runtime_checkable
+class Sized(Protocol[P_contra]):
+    """A rule whose k may follow from the sizes of the pieces that a stream has had."""
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether it does: not if the user declared the range."""
+
+    def size(self, piece: P_contra, /) -> Exact | None:
+        """None for a piece that does not bear on k."""
+
+    def sizes(self, pieces: Sequence[P_contra], /) -> Iterable[Exact | None]:
+        """Those that are None may be left out."""
+        return map(self.size, pieces)
+
+
+@runtime_checkable
+class CarriesLimits(Protocol[P_contra]):
+    """A rule whose limits may come with the events."""
+
+    @property
+    def limit_field(self) -> str | None: ...
+
+    def carried(self, piece: P_contra, /) -> Iterable[tuple[str, Exact]]:
+        """Each key of a piece, with the limit that its event gave."""
+
+
+@runtime_checkable
+class Rows(Protocol[P_contra]):
+    """Linear inequalities that every feasible set obeys. A row's name means the same in every stream."""
+
+    def rows(self, piece: P_contra, /) -> Iterable[tuple[Hashable, float]]:
+        """The rows that a piece draws on, and by how much."""
+
+    def room(self, row: Hashable, /) -> float:
+        """How much a feasible set can draw on a row."""
+        return 1.0
+
+    def price(self, piece: P_contra, prices: Prices, /) -> float:
+        """What a piece's rows cost."""
+        return sum([prices.get(row, 0.0) * amount for row, amount in self.rows(piece)]) if prices else 0.0
+
+
+@runtime_checkable
+class Bulk(Protocol[P]):
+    """`Index.free` and `Rows.price` for a whole batch, with no Python call for each piece."""
+
+    def free_each(self, index: Index[P], pieces: Sequence[P], among: Iterable[int], /) -> Iterable[int]:
+        """May leave a set in that `free` would take out."""
+
+    def less_prices(self, pieces: Sequence[P], prices: Prices, weights: Iterable[float], /) -> Iterable[float]:
+        """Each weight less its piece's price, or less a part of that."""
+
+
 class Cut(NamedTuple):
-    """No feasible set holds more than `limit` of these elements, given by their places in a list."""
+    """No feasible set holds more than `limit` of these pieces, given by their places in a list."""
 
     members: Sequence[int]
     limit: int = 1
@@ -45,74 +125,28 @@ CUT_ENTRIES = 100
 """About the most cuts that an element may lie in, on average. A crowd would make their size quadratic."""
 
 
-class Constraint(ABC, Generic[F]):
-    """A k-extendible independence system."""
+@runtime_checkable
+class Cuts(Protocol[P_contra]):
+    """Inequalities for just some pieces, which are tighter than rows."""
 
-    decimal: ClassVar[bool] = False
-    """Whether it needs fractions decoded as `Decimal`, with no rounding."""
+    def cuts(self, pieces: Sequence[P_contra], /) -> list[Cut] | None:
+        """None if there are too many."""
 
-    @property
-    def parts(self) -> Sequence["Constraint[Any]"]:
-        """The simple constraints that this one consists of."""
-        return (self,)
-
-    def split(self, footprint: F) -> Sequence[Any]:
-        """The footprint of each part."""
-        return (footprint,)
-
-    @abstractmethod
-    def extendibility(self) -> int:
-        """The paper's k: making room for one element never takes more than k removals."""
-
-    @abstractmethod
-    def roles(self) -> dict[str, Role] | None:
-        """The fields that it reads and what each holds, or None if it needs the whole event."""
-
-    @abstractmethod
-    def read(self, event: Event) -> F | None:
-        """The footprint, or None for a self-loop, which is infeasible even alone. Raises BadEvent."""
-
-    @abstractmethod
-    def index(self) -> Index[F]:
-        """An index whose sets are all empty."""
-
-    def key_fields(self) -> Sequence[str] | None:
-        """For a constraint that only counts keys: the fields such that one plain key in each makes an event
-        valid and no self-loop. "" stands for the key "", which every event has."""
-        return None
-
-    def full_keys(self, index: Index[F]) -> list[dict[str, int]]:
-        """For each of `key_fields`, the index's own table of the sets in which a key is full."""
-        return []
-
-    def rows(self, footprint: F) -> Iterable[tuple[Hashable, float]]:
-        """The rows that an element draws on, and by how much. A row's name holds for a whole stream."""
-        return ()
-
-    def room(self, row: Hashable) -> float:
-        """How much a feasible set can draw on a row."""
-        return 1.0
-
-    def price(self, footprint: F, prices: Prices, part: int) -> float:
-        """What an element's rows cost at `prices[part]`."""
-        table = prices[part]
-        return sum(table.get(row, 0.0) * amount for row, amount in self.rows(footprint)) if table else 0.0
-
-    def cuts(self, footprints: Sequence[F]) -> list[Cut] | None:
-        """Inequalities for just these elements that are tighter than `rows`; None if there are too many."""
-        return None
-
-    def separate(self, footprints: Sequence[F], x: Sequence[float]) -> Iterable[Cut]:
+    def separate(self, pieces: Sequence[P_contra], x: Sequence[float], /) -> Iterable[Cut]:
         """Cuts that the fractional set `x` breaks."""
         support = [i for i, share in enumerate(x) if share > 0.01]
-        for cut in self.cuts([footprints[i] for i in support]) or ():
+        for cut in self.cuts([pieces[i] for i in support]) or ():
             members = [support[i] for i in cut.members]
             if sum(x[i] for i in members) > cut.limit + 0.1:
                 yield Cut(members, cut.limit)
 
-    def optimum(self, footprints: Sequence[F], weights: Sequence[int]) -> list[int] | None:
-        """The places of a heaviest feasible set, if this constraint alone has a fast exact method."""
-        return None
+
+@runtime_checkable
+class Solvable(Protocol[P_contra]):
+    """A rule that, alone, may have a fast exact method."""
+
+    def optimum(self, pieces: Sequence[P_contra], weights: Sequence[int], /) -> list[int] | None:
+        """The places of a heaviest feasible set."""
 
 
 def bits(mask: int) -> Iterator[int]:
@@ -120,3 +154,16 @@ def bits(mask: int) -> Iterator[int]:
     while mask:
         yield (bit := mask & -mask)
         mask ^= bit
+
+
+def count_up(planes: Sequence[int] | None, limit: int, sets: int) -> tuple[list[int], int]:
+    """Add one to a counter in each of `sets`. Returns the new counters, and the sets in which they reach `limit`.
+
+    The counters are bit-sliced: plane j holds bit j of every set's counter. They start (None) at
+    2^planes − limit, so the carry out of the last plane is just the sets that are now full.
+    """
+    counted, carry = [], sets
+    for plane in planes or [-(-limit >> j & 1) for j in range((limit - 1).bit_length())]:
+        counted.append(plane ^ carry)
+        carry &= plane
+    return counted, carry

@@ -1,99 +1,125 @@
 """The knapsack constraint: `budget`."""
 
-import math
 from bisect import bisect_left
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from decimal import Decimal
-from fractions import Fraction
+from functools import cached_property
 from itertools import accumulate
-from operator import or_
+from operator import gt, or_
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
-from kextd.constraints import values
-from kextd.constraints.base import SETTINGS, Constraint, Event, FieldName, Index, Role
-from kextd.constraints.values import EXACT, Exact, Positive
+from kextd.constraints.base import Index, Rows, Rule, Sized, Span
+from kextd.constraints.fields import Fields
+from kextd.constraints.stated import KeyName, Limited, Positive, Range, Roles, for_each
 from kextd.errors import BadEvent, quote
+from kextd.expressions.values import EXACT, MAX_DIGITS, Exact
+from kextd.settings import STRICT, FieldName
 
-Charge = tuple[str, Exact]
-"""The value of `per`, and the cost."""
+Charge = tuple[str, Exact, Exact]
+"""The value of `per`, the cost, and the limit."""
 
-Amount = Annotated[Decimal, Field(ge=0, le=Decimal("1e100"), decimal_places=values.MAX_DIGITS)]
+Amount = Annotated[Decimal, Field(ge=0, le=Decimal("1e100"), decimal_places=MAX_DIGITS)]
 
 
 class _Balances:
     """For each account: what the sets have left, ascending, and which sets have at least that much."""
 
-    __slots__ = ("accounts", "budget")
+    __slots__ = ("accounts",)
 
-    def __init__(self, budget: "Budget") -> None:
-        self.budget = budget
-        self.accounts: dict[str, tuple[list[Decimal], list[int]]] = {}
+    def __init__(self) -> None:
+        self.accounts: dict[tuple[str, Exact], tuple[list[Exact], list[int]]] = {}
 
-    def free(self, footprint: Charge, among: int) -> int:
-        account, cost = footprint
-        if account not in self.accounts:
+    def free(self, charge: Charge, among: int) -> int:
+        account, cost, limit = charge
+        if (balances := self.accounts.get((account, limit))) is None:
             return among
-        left, at_least = self.accounts[account]
-        return among & at_least[bisect_left(left, cost)]
+        return among & balances[1][bisect_left(balances[0], cost)]
 
-    def add(self, footprint: Charge, sets: int) -> None:
-        account, cost = footprint
-        left, at_least = self.accounts.get(account) or ([self.budget.allowance(account)], [-1, 0])
-        having: dict[Decimal, int] = {}
+    def add(self, charge: Charge, sets: int) -> None:
+        account, cost, limit = charge
+        left, at_least = self.accounts.get((account, limit)) or ([limit], [-1, 0])
+        having: dict[Exact, int] = {}
         for i, balance in enumerate(left):
             exactly = at_least[i] & ~at_least[i + 1]
-            for amount, mask in (balance, exactly & ~sets), (EXACT.subtract(balance, cost), exactly & sets):
-                if mask:
-                    having[amount] = having.get(amount, 0) | mask
+            if unpaying := exactly & ~sets:
+                having[balance] = having.get(balance, 0) | unpaying
+            if paying := exactly & sets:
+                rest = balance - cost if type(balance) is int is type(cost) else EXACT.subtract(balance, cost)
+                having[rest] = having.get(rest, 0) | paying
         left = sorted(having)
-        self.accounts[account] = (left, [*accumulate(map(having.__getitem__, left[::-1]), or_, initial=0)][::-1])
+        at_least = [*accumulate(map(having.__getitem__, reversed(left)), or_, initial=0)][::-1]
+        self.accounts[account, limit] = left, at_least
 
     def nbytes(self) -> int:
         return 200 + 700 * len(self.accounts)
 
 
-@dataclass(frozen=True, kw_only=True, config=SETTINGS)
-class Budget(Constraint[Charge]):
+@dataclass(frozen=True, kw_only=True, config=STRICT)
+class Budget(Limited, Rows[Charge], Sized[Charge]):
     """Costs sum to at most `limit`, for each value of `per`, in exact decimal arithmetic."""
 
     decimal: ClassVar[bool] = True
+    whole_limits: ClassVar[bool] = False
+    piece_type: ClassVar[object] = Charge
     type: Literal["budget"] = "budget"
     cost: FieldName
-    limit: Amount
-    min_cost: Positive
-    max_cost: Positive
-    per: FieldName | None = None
+    limit: Amount | None = None
     limits: dict[str, Amount] = Field(default_factory=dict)
+    min_cost: Positive | None = None
+    max_cost: Positive | None = None
+    per: KeyName | None = None
 
     def __post_init__(self) -> None:
-        if self.min_cost > self.max_cost:
-            raise ValueError("min_cost is greater than max_cost")
-        if self.limits and not self.per:
-            raise ValueError("limits needs per: the field whose values it lists")
+        _ = self._range
+        self._check_limits(self.per)
 
-    def extendibility(self) -> int:
-        return math.ceil(Fraction(self.max_cost) / Fraction(self.min_cost))
+    @cached_property
+    def _range(self) -> Range:
+        return Range("cost", self.min_cost, self.max_cost)
 
-    def roles(self) -> dict[str, Role]:
-        return {self.per: "key", self.cost: "number"} if self.per else {self.cost: "number"}
+    def roles(self) -> Roles:
+        return self._limit_roles(self.per) | {self.cost: "number"}
 
-    def allowance(self, account: str) -> Decimal:
-        return self.limits.get(account, self.limit)
+    def meaning(self) -> str:
+        return f"{for_each(self.per)} chosen events' {self.cost} adds up to no more than {self._limit_in_words()}"
 
-    def read(self, event: Event) -> Charge | None:
-        cost = values.exact(event.get(self.cost), self.cost)
-        if not self.min_cost <= cost <= self.max_cost:
-            bounds = f"min_cost = {self.min_cost} to max_cost = {self.max_cost}"
-            raise BadEvent(f"{quote(cost)} is outside {bounds}", self.cost)
-        account = values.key(event.get(self.per), self.per) if self.per else ""
-        return (account, cost) if cost <= self.allowance(account) else None
+    def _rules(self) -> Sequence[Rule[Charge]]:
+        return [self]
+
+    def extendibility(self, sizes: Span | None = None) -> int:
+        return self._range.ratio(sizes)
+
+    @property
+    def open_ended(self) -> bool:
+        return self._range.open_ended
+
+    def size(self, charge: Charge) -> Exact | None:
+        return charge[1] or None  # what costs nothing displaces nothing
+
+    def read(self, fields: Fields) -> list[Charge]:
+        costs = fields.amounts(self.cost)
+        if costs and not (min(costs) in self._range and max(costs) in self._range):
+            fields.each(self._check, costs, blank=None)
+        accounts = fields.keys(self.per)
+        limits = self.read_limits(fields, accounts, self.per)
+        fields.rule_out(map(gt, costs, limits))
+        return list(zip(accounts, costs, limits, strict=True))
+
+    def _check(self, cost: Exact) -> None:
+        if cost < 0 and not self.min_cost:
+            raise BadEvent(f"{quote(cost)} is negative, and a cost cannot be", self.cost)
+        if cost not in self._range:
+            raise BadEvent(f"{quote(cost)} is outside {self._range.text}", self.cost)
 
     def index(self) -> Index[Charge]:
-        return _Balances(self)
+        return _Balances()
 
-    def rows(self, footprint: Charge) -> Iterable[tuple[Hashable, float]]:
-        account, cost = footprint
-        return ((account, float(cost) / float(self.allowance(account))),)
+    def carried(self, charge: Charge) -> Iterable[tuple[str, Exact]]:
+        return (charge[::2],)
+
+    def rows(self, charge: Charge) -> Iterable[tuple[Hashable, float]]:
+        account, cost, limit = charge
+        return ((account, float(cost) / scale),) if (scale := float(limit)) > 1e-300 else ()

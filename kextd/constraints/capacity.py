@@ -1,152 +1,126 @@
 """Counting constraints: `count` and `capacity`."""
 
-from collections.abc import Hashable, Iterable
-from functools import cached_property, lru_cache
-from typing import Annotated, Any, Literal
+from collections.abc import Sequence
+from functools import cached_property, partial
+from operator import eq
+from typing import Annotated, Literal, cast
 
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
-from kextd.constraints import values
-from kextd.constraints.base import SETTINGS, Constraint, Event, FieldName, Index, Prices, Role
+from kextd.constraints.base import Piece, Rule
+from kextd.constraints.counters import CarriedKeyCounts, KeyCounts, Keys, LimitedKeys, each
+from kextd.constraints.fields import Fields
+from kextd.constraints.stated import Constraint, Limited, Roles, Whole, listing
 from kextd.errors import BadEvent
+from kextd.expressions import values
+from kextd.settings import STRICT, FieldName
 
-Keys = tuple[str, ...]
-Limit = Annotated[int, Field(ge=0, lt=2**53)]
 MAX_KEYS = 10_000
-_shared = lru_cache(4096)(int)
-"""Most keys end up with one of a few masks. One object for each stays in the processor's cache."""
 
 
-class _Counters:
-    """How often each set uses each key.
-
-    A key's counters are bit-sliced: plane j holds bit j of every set's counter. They start at
-    2^planes − limit, so the carry out of the last plane is just the sets in which the key is now full.
-    """
-
-    __slots__ = ("full", "limit", "limits", "planes")
-
-    def __init__(self, limit: int, limits: dict[str, int]) -> None:
-        self.limit, self.limits = limit, limits
-        self.full: dict[str, int] = {}
-        self.planes: dict[str, list[int]] = {}
-
-    def free(self, footprint: Keys, among: int) -> int:
-        for key in footprint:
-            among &= ~self.full.get(key, 0)
-        return among
-
-    def add(self, footprint: Keys, sets: int) -> None:
-        full, limits = self.full, self.limits
-        for key in footprint:
-            carry = sets
-            if (limit := limits.get(key, self.limit) if limits else self.limit) > 1:
-                if (planes := self.planes.get(key)) is None:
-                    planes = self.planes[key] = [-(-limit >> j & 1) for j in range((limit - 1).bit_length())]
-                for j, plane in enumerate(planes):
-                    planes[j], carry = plane ^ carry, plane & carry
-            if carry and (before := full.setdefault(key, carry)) != carry:
-                full[key] = _shared(before | carry)
-
-    def nbytes(self) -> int:
-        return 200 + 100 * len(self.full) + (170 + 30 * self.limit.bit_length()) * len(self.planes)
-
-
-@dataclass(frozen=True, kw_only=True, config=SETTINGS)
-class Count(Constraint[Keys]):
+@dataclass(frozen=True, kw_only=True, config=STRICT)
+class Count(Constraint):
     """At most `limit` elements."""
 
     type: Literal["count"] = "count"
-    limit: Limit
+    limit: Whole
 
-    def extendibility(self) -> int:
-        return 1
-
-    def roles(self) -> dict[str, Role]:
+    def roles(self) -> Roles:
         return {}
 
-    def read(self, event: Event) -> Keys | None:
-        return ("",) if self.limit else None
+    def meaning(self) -> str:
+        return f"At most {self.limit:,} events are chosen"
 
-    def index(self) -> Index[Keys]:
-        return _Counters(self.limit, {})
+    def _rules(self) -> Sequence[Rule[Keys]]:
+        return [KeyCounts(self._read, self.limit, {})]
 
-    def key_fields(self) -> list[str] | None:
-        return [""] if self.limit else None
-
-    def full_keys(self, index: Any) -> list[dict[str, int]]:
-        return [index.full]
-
-    def rows(self, footprint: Keys) -> Iterable[tuple[Hashable, float]]:
-        return (("", 1.0),)
-
-    def room(self, row: Hashable) -> float:
-        return self.limit
+    def _read(self, fields: Fields) -> list[Keys]:
+        if not self.limit:
+            fields.rule_out([True] * len(fields))
+        return [""] * len(fields)
 
 
-@dataclass(frozen=True, kw_only=True, config=SETTINGS)
-class Capacity(Constraint[Keys]):
-    """Each key in `fields` is used by at most `limit` elements, or by as many as `limits` gives it."""
+@dataclass(frozen=True, kw_only=True, config=STRICT)
+class Capacity(Limited):
+    """Each key in `fields` is used by at most `limit` elements, or by as many as its own limit says."""
 
     type: Literal["capacity"] = "capacity"
     fields: Annotated[list[FieldName], Field(min_length=1)]
-    limit: Limit
-    limits: dict[str, Limit] = Field(default_factory=dict)
+    keys: Literal["shared", "separate", "combined"] | None = None
+    limit: Whole | None = None
+    limits: dict[str, Whole] = Field(default_factory=dict)
     separator: Annotated[str, Field(min_length=1)] | None = None
     max_keys: Annotated[int, Field(ge=1, le=MAX_KEYS)] | None = None
 
-    @cached_property
-    def _has_zero(self) -> bool:
-        return 0 in (self.limit, *self.limits.values())
+    def __post_init__(self) -> None:
+        self._check_limits(self.fields)
+        if self.keys == "combined" and self.separator:
+            raise ValueError('keys = "combined" makes one key of all the fields, so it takes no separator')
+
+    def roles(self) -> Roles:
+        return self._limit_roles(self.fields)
+
+    def meaning(self) -> str:
+        if self.keys == "combined":
+            what = f"Each combination of {' and '.join(self.fields)}"
+        elif self.keys == "separate":
+            what = f"Each {' and each '.join(self.fields)}"
+        else:
+            what = f"Each value of {' or '.join(self.fields)}" + (", as one set of keys," if self.fields[1:] else "")
+        return f"{what} is in no more chosen events than {self._limit_in_words()}"
+
+    def key_spaces(self) -> list[list[str]]:
+        """The fields of each of its rules."""
+        return [[field] for field in self.fields] if self.keys == "separate" else [self.fields]
+
+    def _rules(self) -> Sequence[Rule[Piece]]:
+        return list(map(self._rule, self.key_spaces()))
+
+    def _rule(self, names: list[str]) -> Rule[Piece]:
+        count, most = (1, 1) if self.keys == "combined" else (len(names), self.max_keys)
+        if self.limit_field:
+            return CarriedKeyCounts(partial(self._read_carried, names), self.limit_field, count, most)
+        return KeyCounts(partial(self._read, names), self.limit or 0, self.limits, count, most)
 
     @cached_property
-    def _is_simple(self) -> bool:
-        return not self.separator and not self._has_zero and self.extendibility() >= len(self.fields)
+    def _all_have_room(self) -> bool:
+        return bool(self.limit) and all(self.limits.values())
 
-    def extendibility(self) -> int:
-        return self.max_keys or len(self.fields)
+    def _read(self, names: list[str], fields: Fields) -> list[Keys]:
+        pieces = self.read_keys(names, fields)
+        if not self._all_have_room:
+            field = listing(names)
+            fields.rule_out(
+                fields.each(lambda keys: 0 in [self.limit_of(k, field) for k in each(keys)], pieces, blank=0)
+            )
+        return pieces
 
-    def roles(self) -> dict[str, Role]:
-        return dict.fromkeys(self.fields, "key")
+    def _read_carried(self, names: list[str], fields: Fields) -> list[LimitedKeys]:
+        pieces, limits = self.read_keys(names, fields), cast(list[int], self.read_limits(fields, (), None))
+        fields.rule_out(keys != () and not limit for keys, limit in zip(pieces, limits, strict=True))
+        return list(zip(pieces, limits, strict=True))
 
-    def read(self, event: Event) -> Keys | None:
-        if len(self.fields) == 1 and type(key := event.get(self.fields[0])) is str and self._is_simple:
-            return (key,)
-        keys = self.keys(event)
-        if len(keys) > self.extendibility():
-            reason = f"names {len(keys)} keys, more than max_keys = {self.extendibility()}"
-            raise BadEvent(reason, ", ".join(self.fields))
-        return None if self._has_zero and not all(map(self.room, keys)) else keys
+    def read_keys(self, names: list[str], fields: Fields) -> list[Keys]:
+        """The keys that each event has in these fields."""
+        if self.keys == "combined":
+            return cast(list[Keys], fields.keys(names))
+        if not self.separator and len(names) <= min(self.max_keys or 2, 2) and (first := fields.texts(names[0])):
+            if len(names) == 1:
+                return cast(list[Keys], first)
+            if second := fields.texts(names[1]):
+                if any(map(eq, first, second)):
+                    return [(a,) if a == b else (a, b) for a, b in zip(first, second, strict=True)]
+                return list(zip(first, second, strict=True))
+        return fields.each(partial(self._keys, names), *map(fields.__getitem__, names), blank=())
 
-    def keys(self, event: Event) -> Keys:
-        """The distinct keys that an event names."""
+    def _keys(self, names: list[str], *cells: object) -> Keys:
         keys: dict[str, None] = {}
-        for field in self.fields:
-            value = event.get(field)
-            if type(value) is str and self.separator:
-                value = [piece for spaced in value.split(self.separator) if (piece := spaced.strip())]
-            for item in value if type(value) is list else (value,):
-                keys[item if type(item) is str else values.key(item, field)] = None
-        return tuple(keys)
-
-    def index(self) -> Index[Keys]:
-        return _Counters(self.limit, self.limits)
-
-    def key_fields(self) -> list[str] | None:
-        return self.fields if self._is_simple else None
-
-    def full_keys(self, index: Any) -> list[dict[str, int]]:
-        return [index.full] * len(self.fields)
-
-    def rows(self, footprint: Keys) -> Iterable[tuple[Hashable, float]]:
-        return [(key, 1.0) for key in footprint]
-
-    def room(self, row: Hashable) -> float:
-        return self.limits.get(str(row), self.limit)
-
-    def price(self, footprint: Keys, prices: Prices, part: int) -> float:
-        total = 0.0
-        for key in footprint:
-            total += prices[part].get(key, 0.0)
-        return total
+        for name, cell in zip(names, cells, strict=True):
+            if type(cell) is str and self.separator:
+                cell = [part for spaced in cell.split(self.separator) if (part := spaced.strip())]
+            for item in cell if type(cell) is list else (cell,):
+                keys[item if type(item) is str else values.key(item, name)] = None
+        if len(keys) > (most := self.max_keys or MAX_KEYS):
+            raise BadEvent(f"names {len(keys)} keys, more than max_keys = {most}", listing(names))
+        return next(iter(keys)) if len(keys) == len(names) == 1 else tuple(keys)

@@ -1,16 +1,38 @@
 """The user's own independence oracle: `python`."""
 
 import pkgutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from decimal import Decimal
 from functools import cached_property
-from typing import Annotated, Any, Literal, Protocol
+from typing import Annotated, Any, ClassVar, Literal, Protocol
 
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
-from kextd.constraints.base import SETTINGS, Constraint, Event, Index, bits
+from kextd.constraints.base import Index, Rule, Span, bits
+from kextd.constraints.fields import Fields
+from kextd.constraints.stated import Constraint, Roles
 from kextd.errors import BadEvent, quote
+from kextd.settings import STRICT
+
+WHOLE = ""
+"""The name under which `Fields` has each event whole."""
+
+
+Event = dict[str, Any]
+
+
+class Whole:
+    """An oracle's piece: the event with its computed fields. It is stored as JSON, which holds any number."""
+
+    __slots__ = ("event",)
+
+    def __init__(self, event: Event) -> None:
+        self.event = event
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Whole) and self.event == other.event
 
 
 class Incremental(Protocol):
@@ -51,26 +73,27 @@ class _Sets:
         self.sets: dict[int, Incremental] = {}
         self.size = 0
 
-    def free(self, footprint: Event, among: int) -> int:
+    def free(self, piece: Whole, among: int) -> int:
         with _blame_the_event():
-            return sum(bit for bit in bits(among) if bit not in self.sets or self.sets[bit].can_add(footprint))
+            return sum(bit for bit in bits(among) if bit not in self.sets or self.sets[bit].can_add(piece.event))
 
-    def add(self, footprint: Event, sets: int) -> None:
+    def add(self, piece: Whole, sets: int) -> None:
         with _blame_the_event():
             for bit in bits(sets):
                 if bit not in self.sets:
                     self.sets[bit] = self.empty()
-                self.sets[bit].add(footprint)
-        self.size += 150 + 70 * len(footprint) + 8 * sets.bit_count()
+                self.sets[bit].add(piece.event)
+        self.size += 8 * sets.bit_count()
 
     def nbytes(self) -> int:
         return 300 + 200 * len(self.sets) + self.size
 
 
-@dataclass(frozen=True, kw_only=True, config=SETTINGS)
-class Oracle(Constraint[Event]):
+@dataclass(frozen=True, kw_only=True, config=STRICT)
+class Oracle(Constraint):
     """Feasible is what `factory` says: a function of a list of events, or an `Incremental` class."""
 
+    piece_type: ClassVar[object] = Whole
     type: Literal["python"] = "python"
     factory: str | Callable[..., Any]
     k: Annotated[int, Field(ge=1)]
@@ -95,15 +118,42 @@ class Oracle(Constraint[Event]):
             raise ValueError(f"factory {self.factory!r} needs the methods can_add(event) and add(event)")
         return found
 
-    def extendibility(self) -> int:
+    def roles(self) -> Roles:
+        return {}
+
+    def meaning(self) -> str:
+        return f"The chosen events are a set that {getattr(self.factory, '__name__', self.factory)} accepts"
+
+    def _rules(self) -> Sequence[Rule[Whole]]:
+        return [self]
+
+    def extendibility(self, sizes: Span | None = None) -> int:
         return self.k
 
-    def roles(self) -> None:
-        return None
+    def read(self, fields: Fields) -> list[Whole]:
+        names = list(fields.computed)
 
-    def read(self, event: Event) -> Event | None:
+        def whole(given: Event, *computed: object) -> Event:
+            event = given | dict(zip(names, computed, strict=True))
+            return _with_floats(event) if fields.exact else event
+
+        events = fields.each(whole, fields.given(WHOLE), *map(fields.__getitem__, names), blank=Event())
+        failed = [place in fields.failures for place in fields.places]
+        fields.rule_out(fields.each(lambda event, bad: not (bad or self._fits(event)), events, failed, blank=False))
+        return list(map(Whole, events))
+
+    def _fits(self, event: Event) -> bool:
         with _blame_the_event():
-            return event if self._empty().can_add(event) else None
+            return self._empty().can_add(event)
 
-    def index(self) -> Index[Event]:
+    def index(self) -> Index[Whole]:
         return _Sets(self._empty)
+
+
+def _with_floats(value: Any) -> Any:
+    """An oracle gets floats, whatever the other constraints need."""
+    if isinstance(value, dict):
+        return {name: _with_floats(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_with_floats, value))
+    return float(value) if isinstance(value, Decimal) else value

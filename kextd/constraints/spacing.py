@@ -7,14 +7,16 @@ import math
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 from itertools import product
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
-from kextd.constraints import values
-from kextd.constraints.base import CUT_ENTRIES, SETTINGS, Constraint, Cut, Event, FieldName, Index, Role
+from kextd.constraints.base import CUT_ENTRIES, Cut, Cuts, Index, Rows, Rule, Span
+from kextd.constraints.fields import Fields
+from kextd.constraints.stated import Constraint, Roles
 from kextd.errors import BadEvent
+from kextd.settings import STRICT, FieldName
 
 Point = tuple[float, ...]
 EARTH_RADIUS_KM = 6371.0088
@@ -38,57 +40,67 @@ class _Grid:
                 if math.dist(point, other) < self.chord:
                     yield number
 
-    def free(self, footprint: Point, among: int) -> int:
-        for sets in self.near(footprint):
+    def free(self, point: Point, among: int) -> int:
+        for sets in self.near(point):
             among &= ~sets
             if not among:
                 break
         return among
 
-    def add(self, footprint: Point, sets: int) -> None:
-        cube = tuple(math.floor(axis / (2 * self.chord)) for axis in footprint)
-        self.cubes.setdefault(cube, []).append((footprint, sets))
+    def add(self, point: Point, sets: int) -> None:
+        cube = tuple(math.floor(axis / (2 * self.chord)) for axis in point)
+        self.cubes.setdefault(cube, []).append((point, sets))
         self.count += 1
 
     def nbytes(self) -> int:
         return 150 + 200 * len(self.cubes) + 210 * self.count
 
 
-@dataclass(frozen=True, kw_only=True, config=SETTINGS)
-class Spacing(Constraint[Point]):
+@dataclass(frozen=True, kw_only=True, config=STRICT)
+class Spacing(Constraint, Rows[Point], Cuts[Point]):
     """Points lie at least `km` apart on the globe."""
 
+    piece_type: ClassVar[object] = Point
     type: Literal["spacing"] = "spacing"
     latitude: FieldName
     longitude: FieldName
     km: Annotated[float, Field(ge=1e-6, allow_inf_nan=False)]
 
-    def extendibility(self) -> int:
-        return 5
-
-    def roles(self) -> dict[str, Role]:
+    def roles(self) -> Roles:
         return {self.latitude: "number", self.longitude: "number"}
+
+    def meaning(self) -> str:
+        return f"The chosen points ({self.latitude}, {self.longitude}) lie at least {self.km:g} km apart"
+
+    def _rules(self) -> Sequence[Rule[Point]]:
+        return [self]
+
+    def extendibility(self, sizes: Span | None = None) -> int:
+        return 5
 
     @cached_property
     def _chord(self) -> float:
         angle = self.km / EARTH_RADIUS_KM
         return 2 * math.sin(angle / 2) if angle <= math.pi else 3.0
 
-    def read(self, event: Event) -> Point:
-        north, east = _angle(event, self.latitude, -90, 90), _angle(event, self.longitude, -180, 360)
+    def read(self, fields: Fields) -> list[Point]:
+        return fields.each(self._point, fields.numbers(self.latitude), fields.numbers(self.longitude), blank=())
+
+    def _point(self, latitude: float, longitude: float) -> Point:
+        north, east = _angle(latitude, self.latitude, -90, 90), _angle(longitude, self.longitude, -180, 360)
         return math.cos(north) * math.cos(east), math.cos(north) * math.sin(east), math.sin(north)
 
     def index(self) -> Index[Point]:
         return _Grid(self._chord)
 
-    def rows(self, footprint: Point) -> Iterator[tuple[Hashable, float]]:
+    def rows(self, point: Point) -> Iterator[tuple[Hashable, float]]:
         """Posts stand on a lattice, and points within half a chord of one post all conflict.
 
         The lattice is square on each face of a cube around the globe, and is cast onto the globe along
         the face's axis. A point uses the posts of the face that it lies under.
         """
-        axis = max(range(3), key=lambda i: abs(footprint[i]))
-        u, v, height = footprint[axis - 2], footprint[axis - 1], footprint[axis]
+        axis = max(range(3), key=lambda i: abs(point[i]))
+        u, v, height = point[axis - 2], point[axis - 1], point[axis]
         step, reach = self._chord / 4, self._chord * 0.499999
         across = [range(math.ceil((at - reach) / step), math.floor((at + reach) / step) + 1) for at in (u, v)]
         for i, j in product(*across):
@@ -96,15 +108,15 @@ class Spacing(Constraint[Point]):
             if math.dist((u, v, abs(height)), (i * step, j * step, math.sqrt(max(rest, 0)))) < reach:
                 yield (axis + 3 * (height < 0), i, j), 1.0
 
-    def cuts(self, footprints: Sequence[Point]) -> list[Cut] | None:
+    def cuts(self, points: Sequence[Point]) -> list[Cut] | None:
         """Cliques, grown greedily until every conflict lies in one."""
         grid = _Grid(self._chord)
-        for i, point in enumerate(footprints):
+        for i, point in enumerate(points):
             grid.add(point, i)
-        if sum(len(cube) ** 2 for cube in grid.cubes.values()) > CUT_ENTRIES * len(footprints):
+        if sum(len(cube) ** 2 for cube in grid.cubes.values()) > CUT_ENTRIES * len(points):
             return None
         cliques = []
-        near = [set(grid.near(point)) - {i} for i, point in enumerate(footprints)]
+        near = [set(grid.near(point)) - {i} for i, point in enumerate(points)]
         uncovered = [set(others) for others in near]
         for i, rest in enumerate(uncovered):
             while rest:
@@ -119,8 +131,7 @@ class Spacing(Constraint[Point]):
         return cliques
 
 
-def _angle(event: Event, field: str, least: int, most: int) -> float:
-    degrees = values.number(event.get(field), field)
+def _angle(degrees: float, field: str, least: int, most: int) -> float:
     if not least <= degrees <= most:
         raise BadEvent(f"{degrees} is outside {least} to {most} degrees", field)
     return math.radians(degrees)

@@ -7,29 +7,52 @@ no feasible set of the whole stream outweighs
 """
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import msgspec
 
-from kextd.constraints import Constraint
-from kextd.constraints.base import Prices
+from kextd.constraints.base import Footprint, Prices
+from kextd.solver.system import System
 
 RowName = str | tuple[int, int, int]
 
 
-class Cover(msgspec.Struct, array_like=True):
+class Payments(msgspec.Struct, array_like=True):
+    """How a cover changed: the new z of each row that was raised, and the new constant."""
+
+    z: list[tuple[int, RowName, float]]
+    constant: float
+
+
+class Cover(msgspec.Struct, array_like=True, dict=True):
     z: list[dict[RowName, float]] = []
     constant: float = 0.0
     """What is paid outright: for rows that were folded away, and for elements that have no row."""
 
-    def pay(self, constraint: Constraint[Any], weight: float, footprint: Any, y: Prices) -> None:
+    def __post_init__(self) -> None:
+        self.saved()
+
+    def saved(self) -> None:
+        self._raised: set[tuple[int, Any]] = set()
+
+    def payments(self) -> Payments:
+        """What `pay` changed since `saved`. Any other change needs `Held.reshape`."""
+        return Payments([(n, row, self.z[n][row]) for n, row in self._raised if row in self.z[n]], self.constant)
+
+    def replay(self, payments: Payments) -> None:
+        self.constant = payments.constant
+        for n, row, z in payments.z:
+            self.z[n][row] = z
+
+    def pay(self, system: System, weight: float, footprint: Footprint, y: Sequence[Prices]) -> None:
         """Raise z until it pays for an element: towards the prices y first, where that costs least."""
-        z: Prices = self.z  # type: ignore[assignment]
-        short = weight - constraint.price(footprint, z, 0)
+        z: list[dict[Hashable, float]] = self.z  # type: ignore[assignment]
+        short = weight - system.price(footprint, z)
         if short <= 0:
             return
-        rows = list(_rows(constraint, footprint))
+        rows = list(system.draws(footprint))
+        self._raised.update([entry[:2] for entry in rows])
         slack = [max(y[part].get(row, 0.0) - z[part].get(row, 0.0), 0.0) for part, row, _ in rows]
         reach = sum([gap * amount for gap, (_, _, amount) in zip(slack, rows, strict=True)])
         if 0 < reach < math.inf:
@@ -37,35 +60,28 @@ class Cover(msgspec.Struct, array_like=True):
             for gap, (part, row, _) in zip(slack, rows, strict=True):
                 if gap:
                     z[part][row] = z[part].get(row, 0.0) + share * gap
-            short = weight - constraint.price(footprint, z, 0)
+            short = weight - system.price(footprint, z)
         if short <= weight * 1e-12:  # the bound is rounded outwards by far more
             return
         if not rows:
             self.constant += short
             return
-        parts = constraint.parts
-        part, row, amount = min(rows, key=lambda entry: parts[entry[0]].room(entry[1]) / entry[2])
+        part, row, amount = min(rows, key=lambda entry: system.rows[entry[0]].room(entry[1]) / entry[2])
         z[part][row] = z[part].get(row, 0.0) + short / amount
 
     def raise_to(self, y: Sequence[dict[RowName, float]], factor: float) -> None:
         for table, prices in zip(self.z, y, strict=True):
             table.update({row: max(table.get(row, 0.0), price * factor) for row, price in prices.items()})
 
-    def fold(self, constraint: Constraint[Any], most: int) -> None:
-        """Keep the `most` dearest rows of each part, and pay for the others outright."""
-        for part, table in zip(constraint.parts, self.z, strict=True):
+    def fold(self, system: System, most: int) -> None:
+        """Keep the `most` dearest rows of each rule, and pay for the others outright."""
+        self.saved()
+        for part, table in zip(system.rows, self.z, strict=True):
             if len(table) > most:
                 for row in sorted(table, key=lambda row: table[row] * part.room(row))[:-most]:
                     self.constant += table.pop(row) * part.room(row)
 
-    def worth(self, constraint: Constraint[Any]) -> float:
+    def worth(self, system: System) -> float:
         """room · z, plus the constant. May be infinite."""
-        priced = zip(constraint.parts, self.z, strict=False)
+        priced = zip(system.rows, self.z, strict=False)
         return self.constant + sum(z * part.room(row) for part, table in priced for row, z in table.items())
-
-
-def _rows(constraint: Constraint[Any], footprint: Any) -> Iterator[tuple[int, Hashable, float]]:
-    for number, (part, piece) in enumerate(zip(constraint.parts, constraint.split(footprint), strict=True)):
-        for row, amount in part.rows(piece):
-            if amount > 0:
-                yield number, row, amount

@@ -1,85 +1,82 @@
-"""Elements, the system that they live in, and the greedy pass that every stage uses."""
+"""Elements, the store of those that a stream holds, and sums of their weights."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any
+from operator import attrgetter
+from typing import Generic, TypeVar
 
 import msgspec
 
-from kextd.constraints import Constraint
-from kextd.errors import BadEvent
+from kextd.constraints.base import Footprint
 
 Id = int | str
 Total = float | int
 """A sum of weights: a float, or an int where a float would overflow."""
 
+F = TypeVar("F")
 
-class Element(msgspec.Struct, array_like=True, gc=False):
+
+class Stored(msgspec.Struct, Generic[F], array_like=True, gc=False):
     """An element that is held. It is held once, however many sets contain it."""
 
     id: Id
     weight: float
     event: bytes
-    levels: int
+    """Carried along, and never looked into."""
+    footprint: F
+    levels: int = 0
     """The greedy sets of its group that contain it, as a mask."""
-    reserved: bool
+    reserved: bool = False
 
 
-class System:
-    """The paper's k-extendible system, and the constants that follow from k.
-
-    An element does not carry its footprint: `footprint` derives it from the event again, which costs
-    a microsecond now and then and saves a third of the memory.
-    """
-
-    def __init__(self, constraint: Constraint[Any], footprint: Callable[[bytes], Any]) -> None:
-        self.constraint = constraint
-        self.footprint = footprint
-        self.k = constraint.extendibility()
-        self.ell = (max(self.k, 2) - 1).bit_length()
-        self.K = 1 << self.ell
-        self.guarantee = 2 * self.ell * 4 * self.K  # Lemma 3.3 with the α = 4K of Proposition A.1
-        fields = [part.key_fields() for part in constraint.parts]
-        self.keyed_by = [] if None in fields else [(n, field) for n, some in enumerate(fields) for field in some or ()]
-        """If all parts only count keys: each key field, after the number of its part."""
-
-    def footprints(self, elements: Iterable[Element]) -> list[Any]:
-        return [self.footprint(element.event) for element in elements]
-
-    def greedy(self, footprints: Sequence[Any], order: Iterable[int]) -> list[int]:
-        """The unweighted greedy algorithm: go through `order`, and take what fits."""
-        index, taken = self.constraint.index(), []
-        for i in order:
-            try:
-                if index.free(footprints[i], 1):
-                    index.add(footprints[i], 1)
-                    taken.append(i)
-            except BadEvent:  # an oracle failed on this one, and may have been left half changed
-                index = self.constraint.index()
-                for earlier in taken:
-                    index.add(footprints[earlier], 1)
-        return taken
+Element = Stored[Footprint]
 
 
 class Held(dict[Id, Element]):
     """The elements that are held, by id, in their order of arrival."""
 
-    __slots__ = ("event_bytes",)
+    __slots__ = ("event_bytes", "journal", "pinned", "reshapes")
 
     def __init__(self, elements: Sequence[Element] = ()) -> None:
-        super().__init__(zip([element.id for element in elements], elements, strict=True))
-        self.event_bytes = sum([len(element.event) for element in elements])
+        self.event_bytes = 0
+        if elements:
+            self.update(zip(map(attrgetter("id"), elements), elements, strict=True))
+            self.event_bytes = sum(map(len, map(attrgetter("event"), elements)))
+        self.pinned: Sequence[Id] | dict[Id, None] = ()
+        """Elements that stay although no greedy set and no reserve contains them."""
+        self.journal: list[Element | Id] | None = None
+        """What came and what was withdrawn since the state was last saved. None if more than that happened."""
+        self.reshapes = 0
 
     def hold(self, element: Element) -> None:
         self[element.id] = element
         self.event_bytes += len(element.event)
+        if self.journal is not None:
+            self.journal.append(element)
+
+    def drop(self, element: Element) -> None:
+        del self[element.id]
+        self.event_bytes -= len(element.event)
+        if self.journal is not None:
+            self.journal.append(element.id)
+
+    def has(self, element: Element) -> bool:
+        """Whether this very element is held, and not one that replaced it."""
+        return self.get(element.id) is element
 
     def release(self, element: Element) -> None:
-        """Forget an element, unless a greedy set or the reserve still contains it."""
-        if not element.levels and not element.reserved:
-            del self[element.id]
-            self.event_bytes -= len(element.event)
+        """Forget an element, unless something still contains it. Call `reshape` first."""
+        if not element.levels and not element.reserved and element.id not in self.pinned and self.has(element):
+            self.drop(element)
+
+    def reshape(self) -> None:
+        """Say that held elements, or the terms on which others are turned away, are about to change.
+
+        The next checkpoint is then a whole one, and what `Selection.screen` said no longer holds.
+        """
+        self.journal = None
+        self.reshapes += 1
 
 
 def total(weights: Sequence[float]) -> Total:
@@ -90,6 +87,10 @@ def total(weights: Sequence[float]) -> Total:
         return round(sum(map(Fraction, weights)))
 
 
+def weight_of(elements: Sequence[Element]) -> Total:
+    return total([element.weight for element in elements])
+
+
 def round_up(amount: Fraction) -> Total:
     """The least `Total` that is not below `amount`."""
     try:
@@ -98,3 +99,10 @@ def round_up(amount: Fraction) -> Total:
         return math.ceil(amount)
     above = near if near >= amount else math.nextafter(near, math.inf)
     return above if above < math.inf else math.ceil(amount)
+
+
+def times(weight: Total, factor: int) -> Total:
+    """The product, rounded up."""
+    if factor.bit_count() == 1 and factor < 2**64 and weight < 1e280:  # a power of two rounds nothing
+        return weight * factor
+    return round_up(Fraction(weight) * factor)

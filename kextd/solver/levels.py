@@ -4,14 +4,17 @@ All of its greedy sets share one index. Bit 0 of a mask is the paper's `Greedy`,
 element, and bit 1 + i − base is `Greedy_i`, which sees the elements of level i or above.
 """
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Sequence
+from functools import reduce
+from itertools import accumulate, compress
+from operator import and_
 
 import msgspec
 
-from kextd.constraints.base import Index
+from kextd.constraints.base import Footprint
 from kextd.errors import BadEvent
-from kextd.solver.elements import Element, Held, System
+from kextd.solver.elements import Element, Held
+from kextd.solver.system import Indexes, System
 
 WORD = 62
 """The most levels that a mask spans, so that a snapshot can store it in 64 bits."""
@@ -41,22 +44,27 @@ class Range(msgspec.Struct, array_like=True, frozen=True, gc=False):
         return levels << 1 + to.i_min - to.base | mask & 1
 
 
+def depth(g: int, ell: int) -> int:
+    """How many levels lie below the highest: w_min = w_max / (2gK)², in integers."""
+    return ((4 * g * g).bit_length() - 1) // ell + 2
+
+
 class Group:
     """One instance of Algorithm 3, for the weights of one class modulo ℓ."""
 
-    __slots__ = ("elements", "held", "index", "range", "system")
+    __slots__ = ("elements", "ell", "held", "index", "range", "system")
 
-    def __init__(self, system: System, held: Held, span: Range, elements: list[Element]) -> None:
-        self.system, self.held, self.elements = system, held, elements
+    def __init__(self, system: System, ell: int, held: Held, span: Range, elements: list[Element]) -> None:
+        self.system, self.ell, self.held, self.elements = system, ell, held, elements
         self.range = span
         self.index = self._indexed([element.levels for element in elements])
 
-    def feed(self, level: int, footprint: Any) -> int:
+    def feed(self, level: int, footprint: Footprint) -> int:
         """Feed an element to its sets, and return those that took it. If any did, the caller lists it."""
         free = self.index.free(footprint, self.range.up_to(level))
         return self._take(level, footprint, free) if free or level > self.range.i_max else 0
 
-    def _take(self, level: int, footprint: Any, free: int) -> int:
+    def _take(self, level: int, footprint: Footprint, free: int) -> int:
         """Move the range and add the element. If an oracle raises, nothing has changed."""
         old = new = self.range
         if free & 1 or level > old.i_max:
@@ -75,45 +83,76 @@ class Group:
             live = new.up_to(new.i_max)
             masks = [element.levels & live for element in self.elements]
         else:
-            masks = [old.carry(element.levels, new) for element in self.elements]
+            carried = {mask: old.carry(mask, new) for mask in {element.levels for element in self.elements}}
+            masks = [carried[element.levels] for element in self.elements]
             index = self._indexed(masks)
             index.add(footprint, sets)
             self.index = index
         self.range = new
+        self.held.reshape()
         for element, mask in zip(self.elements, masks, strict=True):
             element.levels = mask
             if not mask:
                 self.held.release(element)
-        self.elements = [element for element in self.elements if element.levels]
+        self.elements = list(compress(self.elements, masks))
         return sets
 
     def _moved(self, g: int, i_max: int) -> Range:
-        """The range for w_min = w_max / (2gK)², in integers."""
-        old, system = self.range, self.system
-        depth = (((2 * g * system.K) ** 2).bit_length() - 1) // system.ell
-        i_min = i_max - depth
-        rebase = i_min < old.i_min or i_max - old.base >= min(2 * depth, WORD)
+        old = self.range
+        i_min = i_max - depth(g, self.ell)
+        rebase = i_min < old.i_min or i_max - old.base >= min(2 * (i_max - i_min), WORD)
         return Range(g, i_min, i_max, i_min if rebase else old.base)
 
-    def _add(self, footprint: Any, sets: int) -> None:
+    def _add(self, footprint: Footprint, sets: int) -> None:
         try:
             self.index.add(footprint, sets)
         except BadEvent:
-            self.index = self._indexed(element.levels for element in self.elements)
+            self.index = self._indexed([element.levels for element in self.elements])
             raise
 
-    def _indexed(self, masks: Iterable[int]) -> Index[Any]:
-        index = self.system.constraint.index()
-        add, footprint = index.add, self.system.footprint
-        for element, mask in zip(self.elements, masks, strict=True):
-            if mask:
-                add(footprint(element.event), mask)
+    def _indexed(self, masks: Sequence[int]) -> Indexes:
+        index = self.system.index()
+        index.add_all([element.footprint for element in compress(self.elements, masks)], list(filter(None, masks)))
         return index
 
-    def solution(self) -> list[Element]:
-        """The second stage: greedy over the levels, highest first.
 
-        An element that does not fit at its highest level fits at no lower one, so it is tried once.
-        """
-        ranked = sorted((e for e in self.elements if e.levels > 1), key=lambda e: -e.levels.bit_length())
-        return [ranked[i] for i in self.system.greedy(self.system.footprints(ranked), range(len(ranked)))]
+def at_once(
+    system: System, ell: int, levels: Sequence[int], footprints: Sequence[Footprint]
+) -> tuple[Range, list[int]]:
+    """The range and the masks that a new group would have after these elements, with no range to move.
+
+    `Greedy` alone decides how the range moves. A level that is left at the end began as a copy of the lowest,
+    so it has seen just those of its elements that never lay below the range, on arrival or since.
+    """
+    greedy = set(system.greedy(footprints, range(len(levels))))
+    g, i_max, lows = 0, levels[0], []
+    for i, level in enumerate(levels):
+        if i in greedy:
+            g += 1
+            below = depth(g, ell)
+        if level > i_max:
+            i_max = level
+        lows.append(i_max - below)
+    span = Range(g, lows[-1], i_max, lows[-1])
+    floors = [*accumulate(reversed(lows), max)][::-1]
+    masks = [(4 << level - span.base) - 2 if level >= floor else 0 for level, floor in zip(levels, floors, strict=True)]
+    if g == len(levels):  # all fit together, and so in any set
+        return span, [mask | 1 for mask in masks]
+    index = system.index()
+    for i, footprint in enumerate(footprints):
+        if sets := masks[i] and index.free(footprint, masks[i]):
+            index.add(footprint, sets)
+        masks[i] = sets | (i in greedy)
+    return span, masks
+
+
+def second_stage(system: System, elements: Sequence[Element], masks: Sequence[int]) -> list[Element]:
+    """Greedy over the levels, highest first.
+
+    An element that does not fit at its highest level fits at no lower one, so it is tried once.
+    """
+    ranks = [-mask.bit_length() for mask in masks]
+    ranked = sorted([i for i, rank in enumerate(ranks) if rank < -1], key=ranks.__getitem__)
+    if not reduce(and_, masks, 1):  # what is all in `Greedy` fits together
+        ranked = system.greedy([element.footprint for element in elements], ranked)
+    return [elements[i] for i in ranked]

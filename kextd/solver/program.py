@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kextd.constraints import Constraint
-from kextd.constraints.base import Cut
+from kextd.constraints.base import Cut, Cuts, Footprint, Rows
+from kextd.solver.system import System
 
 Vector = NDArray[Any]
 ROUND = 20
@@ -36,20 +36,20 @@ class Program:
     a constraint may give its cuts instead, which are tighter.
     """
 
-    def __init__(self, constraint: Constraint[Any], footprints: Sequence[Any], *, streaming: bool) -> None:
-        self.parts, self.size = constraint.parts, len(footprints)
-        self.pieces = list(zip(*map(constraint.split, footprints), strict=True))
+    def __init__(self, system: System, footprints: Sequence[Footprint], *, streaming: bool) -> None:
+        self.parts, self.size = system.rules, len(footprints)
+        self.pieces = list(zip(*footprints, strict=True))
         self.names: list[dict[Hashable, int]] = [{} for _ in self.parts]
         self.prices_everything = True
         self.row = self.column = np.zeros(0, np.intp)
         self.amount = self.room = np.zeros(0)
-        for part, pieces, names in zip(self.parts, self.pieces, self.names, strict=True):
-            if streaming or (cuts := part.cuts(pieces)) is None:
-                self._add_rows(part, pieces, names)
+        for part, rows, pieces, names in zip(self.parts, system.rows, self.pieces, self.names, strict=True):
+            if streaming or not isinstance(part, Cuts) or (cuts := part.cuts(pieces)) is None:
+                self._add_rows(rows, pieces, names)
             else:
                 self._add_cuts(cuts)
 
-    def _add_rows(self, part: Constraint[Any], pieces: Sequence[Any], names: dict[Hashable, int]) -> None:
+    def _add_rows(self, part: Rows[Any], pieces: Sequence[Any], names: dict[Hashable, int]) -> None:
         rows = [list(part.rows(piece)) for piece in pieces]
         entries = list(chain.from_iterable(rows))
         named = [name for name, _ in entries]
@@ -73,7 +73,7 @@ class Program:
 
     def separate(self, x: Vector) -> bool:
         """Add cuts that x breaks. Returns whether there were any."""
-        found = zip(self.parts, self.pieces, strict=True)
+        found = [(part, pieces) for part, pieces in zip(self.parts, self.pieces, strict=True) if isinstance(part, Cuts)]
         return self._add_cuts(cut for part, pieces in found for cut in part.separate(pieces, x.tolist())) > 0
 
     def vector(self, tables: Sequence[dict[Any, float]]) -> Vector:

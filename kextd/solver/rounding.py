@@ -18,7 +18,7 @@ DIVE_ROUNDS, DIVE_STEPS = 30, 200
 class Rounding:
     def __init__(self, best: Incumbent) -> None:
         self.best = best
-        self.program = Program(best.system.constraint, best.footprints, streaming=False)
+        self.program = Program(best.system, best.footprints, streaming=False)
         self.relaxed = self.program.relax(best.weights, STEPS)
         self._cut_rounds = 0
 
@@ -48,7 +48,7 @@ class Rounding:
     def _dive(self) -> list[int]:
         """An order for the greedy pass: take the surest elements, rule out what they block, and solve again."""
         footprints, relaxed = self.best.footprints, self.relaxed
-        index, order = self.best.system.constraint.index(), []
+        index, order = self.best.system.index(), []
         taken, allowed = np.zeros(len(footprints)), np.ones(len(footprints))
         with suppress(BadEvent):  # an oracle failed: the greedy pass copes with the rest
             for rounds_left in range(DIVE_ROUNDS, 0, -1):

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+from kextd.constraints.base import Solvable
 from kextd.errors import BadEvent
-from kextd.solver.elements import System, total
+from kextd.solver.elements import total
+from kextd.solver.system import System
 
 FEW = 40
 """The most elements that branch and bound is tried on."""
@@ -39,14 +41,15 @@ def heaviest_first(weights: Sequence[float]) -> list[int]:
     return sorted(range(len(weights)), key=weights.__getitem__, reverse=True)
 
 
-def optimum(system: System, footprints: Sequence[Any], weights: Sequence[float]) -> list[int] | None:
+def optimum(system: System, k: int, footprints: Sequence[Any], weights: Sequence[float]) -> list[int] | None:
     """A heaviest feasible set, where one can be had exactly and cheaply."""
     order = [i for i in heaviest_first(weights) if weights[i] > 0]
     greedy = system.greedy(footprints, order)
-    if system.k == 1 or len(greedy) == len(order):  # a 1-extendible system is a matroid
+    if k == 1 or len(greedy) == len(order):  # a 1-extendible system is a matroid
         return greedy
     whole = whole_numbers(weights)
-    own = system.constraint.optimum(footprints, whole)
+    rule, *others = system.rules
+    own = rule.optimum([f[0] for f in footprints], whole) if not others and isinstance(rule, Solvable) else None
     if own is not None or len(order) > FEW:
         return own
     try:
@@ -67,7 +70,7 @@ def _branch_and_bound(
             continue
         if (nodes := nodes + 1) > NODES:
             return None
-        index = system.constraint.index()
+        index = system.index()
         for i in taken:
             index.add(footprints[i], 1)
         rest = [i for i in rest if index.free(footprints[i], 1)]

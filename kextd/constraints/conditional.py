@@ -1,0 +1,90 @@
+"""`where` in a constraint: a rule that binds only the elements that match."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Generic
+
+from kextd.constraints.base import CarriesLimits, Cut, Cuts, Index, P, Rows, Rule, Sized, Solvable, Span
+from kextd.constraints.fields import Fields
+from kextd.expressions import Expression
+from kextd.expressions.values import Exact
+
+
+class _Exempting(Generic[P]):
+    __slots__ = ("index",)
+
+    def __init__(self, index: Index[P]) -> None:
+        self.index = index
+
+    def free(self, piece: P | None, among: int) -> int:
+        return among if piece is None else self.index.free(piece, among)
+
+    def add(self, piece: P | None, sets: int) -> None:
+        if piece is not None:
+            self.index.add(piece, sets)
+
+    def nbytes(self) -> int:
+        return self.index.nbytes()
+
+
+class Conditional(Rows[P | None], Sized[P | None]):
+    """The piece of an element that does not match is None. The rule's k holds all the more."""
+
+    def __init__(self, rule: Rule[P], condition: Expression) -> None:
+        self.rule, self.condition = rule, condition
+        self.piece_type = rule.piece_type | None  # type: ignore[operator]  # it is a type
+        self._sized: Sized[P] | None = rule if isinstance(rule, Sized) else None
+        self._carrier: CarriesLimits[P] | None = rule if isinstance(rule, CarriesLimits) else None
+        self._rows: Rows[P] | None = rule if isinstance(rule, Rows) else None
+        self.limit_field = self._carrier.limit_field if self._carrier else None
+
+    def read(self, fields: Fields) -> list[P | None]:
+        matches = fields.test(self.condition, "where")
+        pieces = iter(self.rule.read(fields.where(matches)))
+        return [next(pieces) if match else None for match in matches]
+
+    def index(self) -> Index[P | None]:
+        return _Exempting(self.rule.index())
+
+    def extendibility(self, sizes: Span | None) -> int:
+        return self.rule.extendibility(sizes)
+
+    @property
+    def open_ended(self) -> bool:
+        return bool(self._sized and self._sized.open_ended)
+
+    def size(self, piece: P | None) -> Exact | None:
+        return self._sized.size(piece) if self._sized and piece is not None else None
+
+    def carried(self, piece: P | None) -> Iterable[tuple[str, Exact]]:
+        return self._carrier.carried(piece) if self._carrier and piece is not None else ()
+
+    def rows(self, piece: P | None) -> Iterable[tuple[Hashable, float]]:
+        return self._rows.rows(piece) if self._rows and piece is not None else ()
+
+    def room(self, row: Hashable) -> float:
+        return self._rows.room(row) if self._rows else 1.0
+
+    def cuts(self, pieces: Sequence[P | None]) -> list[Cut] | None:
+        places, bound = _bound(pieces)
+        cuts = self.rule.cuts(bound) if isinstance(self.rule, Cuts) else None
+        return cuts and _placed(cuts, places)
+
+    def separate(self, pieces: Sequence[P | None], x: Sequence[float]) -> Iterable[Cut]:
+        places, bound = _bound(pieces)
+        cuts = self.rule.separate(bound, [x[i] for i in places]) if isinstance(self.rule, Cuts) else ()
+        return _placed(cuts, places)
+
+    def optimum(self, pieces: Sequence[P | None], weights: Sequence[int]) -> list[int] | None:
+        places, bound = _bound(pieces)
+        best = self.rule.optimum(bound, [weights[i] for i in places]) if isinstance(self.rule, Solvable) else None
+        exempt = [i for i, piece in enumerate(pieces) if piece is None]
+        return None if best is None else [places[i] for i in best] + exempt
+
+
+def _bound(pieces: Sequence[P | None]) -> tuple[list[int], list[P]]:
+    """The places and the pieces of the elements that the rule binds."""
+    return [i for i, piece in enumerate(pieces) if piece is not None], [p for p in pieces if p is not None]
+
+
+def _placed(cuts: Iterable[Cut], places: list[int]) -> list[Cut]:
+    return [Cut([places[i] for i in cut.members], cut.limit) for cut in cuts]

@@ -1,0 +1,164 @@
+"""The rules behind `count` and `capacity`: how often each key is used."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import lru_cache
+from itertools import islice, repeat, zip_longest
+from operator import and_, sub
+from typing import TypeVar, cast
+
+from kextd.constraints.base import Index, Prices, Rows, Sized, Span, count_up
+from kextd.constraints.fields import Fields
+
+Keys = str | tuple[str, ...]
+"""The distinct keys of an event. A rule on one field gives a lone key bare, which is smaller and faster."""
+LimitedKeys = tuple[Keys, int]
+P = TypeVar("P")
+
+BULK_KEYS = 8
+"""How many of an event's keys are looked up in bulk."""
+_shared = lru_cache(4096)(int)
+"""Most keys end up with one of a few masks. One object for each stays in the processor's cache."""
+
+
+def each(keys: Keys) -> tuple[str, ...]:
+    return (keys,) if isinstance(keys, str) else keys
+
+
+class _Counters:
+    __slots__ = ("limit", "limits", "open", "planes")
+
+    def __init__(self, limit: int, limits: Mapping[str, int]) -> None:
+        self.limit, self.limits = limit, limits
+        self.open: dict[Keys, int] = {}
+        """For each key that is full in some set, the sets in which it is not."""
+        self.planes: dict[str, list[int]] = {}
+
+    def free(self, keys: Keys, among: int) -> int:
+        if type(keys) is str:
+            return among & self.open.get(keys, -1)
+        for key in keys:
+            among &= self.open.get(key, -1)
+        return among
+
+    def add(self, keys: Keys, sets: int) -> None:
+        if type(keys) is not str:
+            for key in keys:
+                self.add(key, sets)
+            return
+        if (limit := self.limits.get(keys, self.limit) if self.limits else self.limit) > 1:
+            self.planes[keys], sets = count_up(self.planes.get(keys), limit, sets)
+        if sets:
+            self.open[keys] = _shared(self.open.get(keys, -1) & ~sets)
+
+    def nbytes(self) -> int:
+        return 200 + 50 * len(self.open) + (120 + 30 * self.limit.bit_length()) * len(self.planes)
+
+
+class _Counting(Sized[P]):
+    def __init__(self, read: Callable[[Fields], list[P]], fields: int, max_keys: int | None) -> None:
+        self.read, self._fields, self._max_keys = read, fields, max_keys
+
+    @property
+    def open_ended(self) -> bool:
+        return self._max_keys is None
+
+    def extendibility(self, sizes: Span | None) -> int:
+        return self._max_keys or max(self._fields, int(sizes.most) if sizes else 1)
+
+
+class KeyCounts(_Counting[Keys], Rows[Keys]):
+    """Each key is used at most `limit` times, or as often as `limits` says."""
+
+    piece_type = Keys
+
+    def __init__(
+        self,
+        read: Callable[[Fields], list[Keys]],
+        limit: int,
+        limits: Mapping[str, int],
+        fields: int = 1,
+        max_keys: int | None = 1,
+    ) -> None:
+        super().__init__(read, fields, max_keys)
+        self.limit, self.limits = limit, limits
+
+    def index(self) -> Index[Keys]:
+        return _Counters(self.limit, self.limits)
+
+    def size(self, keys: Keys) -> int | None:
+        return None if type(keys) is str or len(keys) <= self._fields else len(keys)
+
+    def sizes(self, pieces: Sequence[Keys]) -> Iterable[int | None]:
+        plain = tuple not in set(map(type, pieces)) if self._fields == 1 else max(map(len, pieces)) <= self._fields
+        return () if plain else map(self.size, pieces)
+
+    def rows(self, keys: Keys) -> Iterable[tuple[Hashable, float]]:
+        return [(key, 1.0) for key in each(keys)]
+
+    def room(self, row: Hashable) -> float:
+        return self.limits.get(str(row), self.limit)
+
+    def price(self, keys: Keys, prices: Prices) -> float:
+        if type(keys) is str:
+            return prices.get(keys, 0.0)
+        total = 0.0
+        for key in keys:
+            total += prices.get(key, 0.0)
+        return total
+
+    def _columns(self, pieces: Sequence[Keys]) -> Iterable[Sequence[Keys]]:
+        """The first keys of all pieces, then the second, and so on. A tuple among lone keys is in no table."""
+        return [pieces] if self._fields == 1 else islice(zip_longest(*pieces, fillvalue=()), BULK_KEYS)
+
+    def free_each(self, index: Index[Keys], pieces: Sequence[Keys], among: Iterable[int]) -> Iterable[int]:
+        for keys in self._columns(pieces):
+            among = map(and_, among, map(cast(_Counters, index).open.get, keys, repeat(-1)))
+        return among
+
+    def less_prices(self, pieces: Sequence[Keys], prices: Prices, weights: Iterable[float]) -> Iterable[float]:
+        for keys in self._columns(pieces):
+            weights = map(sub, weights, map(prices.get, keys, repeat(0.0)))
+        return weights
+
+
+class _CarriedCounters:
+    __slots__ = ("counters",)
+
+    def __init__(self) -> None:
+        self.counters: dict[int, _Counters] = {}
+        """By limit. A key whose elements are all gone may come back with another."""
+
+    def free(self, piece: LimitedKeys, among: int) -> int:
+        return counters.free(piece[0], among) if (counters := self.counters.get(piece[1])) else among
+
+    def add(self, piece: LimitedKeys, sets: int) -> None:
+        keys, limit = piece
+        (self.counters.get(limit) or self.counters.setdefault(limit, _Counters(limit, {}))).add(keys, sets)
+
+    def nbytes(self) -> int:
+        some = [counters.nbytes() for counters in islice(self.counters.values(), 50)]
+        return 200 + sum(some) * len(self.counters) // max(len(some), 1)
+
+
+class CarriedKeyCounts(_Counting[LimitedKeys], Rows[LimitedKeys]):
+    """Each key is used at most as often as its events say."""
+
+    piece_type = LimitedKeys
+
+    def __init__(
+        self, read: Callable[[Fields], list[LimitedKeys]], limit_field: str, fields: int, max_keys: int | None
+    ) -> None:
+        super().__init__(read, fields, max_keys)
+        self.limit_field = limit_field
+
+    def index(self) -> Index[LimitedKeys]:
+        return _CarriedCounters()
+
+    def size(self, piece: LimitedKeys) -> int | None:
+        return len(each(piece[0])) or None
+
+    def carried(self, piece: LimitedKeys) -> Iterable[tuple[str, int]]:
+        return [(key, piece[1]) for key in each(piece[0])]
+
+    def rows(self, piece: LimitedKeys) -> Iterable[tuple[Hashable, float]]:
+        return [(key, 1 / piece[1]) for key in each(piece[0])]

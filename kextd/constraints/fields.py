@@ -1,0 +1,168 @@
+"""A batch of events as columns: the fields that they came with, and those that are computed."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import compress, repeat
+from typing import TypeVar, cast
+
+from kextd.errors import BadEvent, blamed
+from kextd.expressions import Expression, composite, values
+
+T = TypeVar("T")
+Column = list[object]
+KeyFields = str | Sequence[str]
+"""One field, or several that make a composite key."""
+
+_MISSING = values.unfit(None, "", "").reason
+
+
+class Fields:
+    """Some of a batch's events. A column is made when it is first asked for, and for just these events.
+
+    A bad event raises nothing here. Its first error is noted in `failures`, and what stands in its place
+    in any column must then not be used.
+    """
+
+    __slots__ = ("_columns", "_computed", "_given", "exact", "failures", "infeasible", "places")
+
+    def __init__(
+        self,
+        given: Callable[[str], Column],
+        computed: Mapping[str, Expression],
+        places: Sequence[int],
+        failures: dict[int, BadEvent],
+        exact: bool,
+    ) -> None:
+        """`given` returns a field of every record in the batch; `places` says which records these events are."""
+        self._given, self._computed, self.places, self.failures, self.exact = given, computed, places, failures, exact
+        self._columns: dict[str, Column] = {}
+        self.infeasible: list[int] = []
+        """The places of events that no feasible set can hold."""
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def where(self, flags: Sequence[object]) -> "Fields":
+        """Those of the events whose flag is true."""
+        if all(flags):
+            return self
+        some = Fields(self._given, self._computed, list(compress(self.places, flags)), self.failures, self.exact)
+        some.infeasible = self.infeasible
+        some._columns = {n: list(compress(c, flags)) for n, c in self._columns.items() if n in self._computed}
+        return some
+
+    def sound(self) -> "Fields":
+        """Those of the events that have not failed so far."""
+        return self.where([place not in self.failures for place in self.places]) if self.failures else self
+
+    def __getitem__(self, name: str) -> Column:
+        if (column := self._columns.get(name)) is None:
+            column = self._columns[name] = self._compute(name) if self._computed else self.given(name)
+        return column
+
+    def given(self, name: str) -> Column:
+        column = self._given(name)
+        return column if len(column) == len(self.places) else list(map(column.__getitem__, self.places))
+
+    def _compute(self, name: str) -> Column:
+        if expression := self._computed.get(name):
+            column, failures = expression.evaluate(self._inputs(expression, name), len(self), exact=self.exact)
+            self._note(failures, name)
+            return column
+        root, *path = name.split(".")
+        return walk(self[root], path) if root in self._computed else self.given(name)
+
+    def _inputs(self, expression: Expression, own: str = "") -> list[Column]:
+        """In its own expression, a computed field's name means the field that the event came with."""
+        return [self.given(name) if is_within(name, own) else self[name] for name in expression.inputs]
+
+    @property
+    def computed(self) -> Iterable[str]:
+        return self._computed
+
+    def test(self, condition: Expression, setting: str) -> list[bool]:
+        flags, failures = condition.test(self._inputs(condition), len(self), exact=self.exact)
+        self._note(failures, setting)
+        return flags
+
+    def _note(self, failures: Mapping[int, BadEvent], name: str) -> None:
+        for row, error in failures.items():
+            self.fail(row, BadEvent(str(error), name))
+
+    def fail(self, row: int, error: BadEvent) -> None:
+        if error.reason == _MISSING and (cause := self._missing(error.field, row)) != error.field:
+            error = BadEvent(f"{_MISSING}, so {error.field} is null", cause)
+        self.failures.setdefault(self.places[row], error)
+
+    def _missing(self, name: str, row: int) -> str:
+        """The field to blame when this one is null."""
+        for other in self._computed[name].inputs if name in self._computed else ():
+            if not is_within(other, name) and self[other][row] is None:
+                return self._missing(other, row)
+        return name
+
+    def rule_out(self, flags: Iterable[object]) -> None:
+        """Note the events that are infeasible even alone."""
+        self.infeasible += compress(self.places, flags)
+
+    def each(self, read: Callable[..., T], *columns: Iterable[object], blank: T) -> list[T]:
+        """`read` on each event's values. Whatever it raises fails that event alone, which gets `blank`."""
+        results: list[T] = []
+        pending = map(read, *columns)
+        while True:
+            try:
+                results.extend(pending)  # what came before an error stays, and the map goes on after it
+                return results
+            except Exception as error:  # noqa: BLE001 - no event may stop the others
+                self.fail(len(results), blamed(error))
+                results.append(blank)
+
+    def keys(self, name: KeyFields | None) -> list[str]:
+        """With no field, every event has the key ""."""
+        if not name:
+            return [""] * len(self)
+        if not isinstance(name, str):
+            return list(map(composite, zip(*map(self.keys, name), strict=True)))
+        return self.texts(name) or self.each(values.key, self[name], repeat(name), blank="")
+
+    def texts(self, name: str) -> list[str] | None:
+        """A column's keys, if all are text or all are whole numbers."""
+        types = set(map(type, column := self[name]))
+        if types == {str}:
+            return cast(list[str], column)
+        return self.each(str, column, blank="") if types == {int} else None
+
+    def numbers(self, name: str) -> list[float]:
+        types = set(map(type, column := self[name]))
+        if types <= {float, int}:
+            try:
+                numbers = cast(list[float], column)
+                if math.isfinite(sum(numbers := list(map(float, numbers)) if int in types else numbers)):
+                    return numbers
+            except OverflowError:
+                pass
+        return self.each(values.number, column, repeat(name), blank=0.0)
+
+    def amounts(self, name: str, read: Callable[[object, str], values.Exact] = values.exact) -> list[values.Exact]:
+        """Exact numbers; or times, with `values.moment`."""
+        whole = cast(list[int], column := self[name])
+        if set(map(type, column)) == {int} and min(whole) > -(2**63) and max(whole) < 2**63:
+            return cast(list[values.Exact], column)
+        return self.each(lambda value: storable(read(value, name)), column, blank=0)
+
+
+def storable(amount: values.Exact) -> values.Exact:
+    """A checkpoint holds whole numbers of up to 64 bits, and any decimal."""
+    return amount if -(2**63) < amount < 2**63 else values.EXACT.create_decimal(amount)
+
+
+def is_within(name: str, field: str) -> bool:
+    """Whether a name is this field, or reaches into it."""
+    return name == field or name.startswith(f"{field}.")
+
+
+def walk(column: Column, path: Sequence[str]) -> Column:
+    """Reach into a column of objects."""
+    for step in path:
+        column = [value.get(step) if isinstance(value, dict) else None for value in column]
+    return column

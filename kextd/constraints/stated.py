@@ -1,0 +1,149 @@
+"""What the constraints have in common as a user states them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import AfterValidator, Field
+from pydantic.dataclasses import dataclass
+
+from kextd.constraints.base import Piece, Rule, Span
+from kextd.constraints.conditional import Conditional
+from kextd.constraints.fields import Fields, KeyFields, storable
+from kextd.errors import BadEvent, quote
+from kextd.expressions import Expression, values
+from kextd.expressions.values import Exact
+from kextd.settings import STRICT, FieldName
+
+Role = Literal["key", "number", "time", "any"]
+Roles = dict[str, Role]
+"""What each of some fields holds."""
+
+Formula = Annotated[str, AfterValidator(lambda text: Expression(text).text)]
+KeyName = FieldName | Annotated[list[FieldName], Field(min_length=1)]
+Whole = Annotated[int, Field(ge=0, lt=2**53)]
+Positive = Annotated[Decimal, Field(gt=0, ge=Decimal("1e-100"), le=Decimal("1e100"))]
+"""A setting that bounds a cost or a length. Any ratio of two is a normal float."""
+
+
+@dataclass(frozen=True, kw_only=True, config=STRICT)
+class Constraint(ABC):
+    decimal: ClassVar[bool] = False
+    """Whether it needs fractions decoded as `Decimal`, with no rounding."""
+
+    where: Formula | None = None
+
+    @abstractmethod
+    def roles(self) -> Roles:
+        """The fields that it reads, apart from its `where`."""
+
+    @abstractmethod
+    def meaning(self) -> str:
+        """In plain words, apart from its `where`."""
+
+    @abstractmethod
+    def _rules(self) -> Sequence[Rule[Piece]]: ...
+
+    def rules(self) -> Sequence[Rule[Piece]]:
+        return [Conditional(rule, Expression(self.where)) for rule in self._rules()] if self.where else self._rules()
+
+    def extendibility(self) -> int:
+        """Its k; where that follows from the stream, the least that it can be."""
+        return sum(rule.extendibility(None) for rule in self.rules())
+
+
+@dataclass(frozen=True, kw_only=True, config=STRICT)
+class Limited(Constraint):
+    """A constraint with a limit for each key: one for all, from a table, or from the events."""
+
+    whole_limits: ClassVar[bool] = True
+
+    limit: int | Decimal | None = None
+    limits: Mapping[str, int | Decimal] = Field(default_factory=dict)
+    limit_field: FieldName | None = None
+    limits_file: Path | None = None
+    """A `Problem` reads it into `limits`."""
+
+    def _check_limits(self, keyed: object, *, required: bool = True) -> None:
+        listed = bool(self.limits or self.limits_file)
+        if self.limit_field and (listed or self.limit is not None):
+            raise ValueError("limit_field stands in place of limit, limits and limits_file")
+        if listed and not keyed:
+            raise ValueError("limits needs per: the field whose values it lists")
+        if required and not listed and not self.limit_field and self.limit is None:
+            raise ValueError("limit is required, or else limit_field or limits_file")
+
+    @cached_property
+    def table(self) -> dict[str, Exact]:
+        return {key: storable(values.plain(Decimal(limit))) for key, limit in self.limits.items()}
+
+    @cached_property
+    def default(self) -> Exact | None:
+        """The limit of a key that is not in the table."""
+        return None if self.limit is None else storable(values.plain(Decimal(self.limit)))
+
+    def limit_of(self, key: str, field: str) -> Exact:
+        if (limit := self.table.get(key, self.default)) is None:
+            raise BadEvent(f"{quote(key)} is not in the table of limits, and there is no limit for other keys", field)
+        return limit
+
+    def read_limits(self, fields: Fields, keys: Sequence[str], field: KeyFields | None) -> list[Exact]:
+        """The limit that goes with each event's key."""
+        if self.limit_field:
+            return fields.each(self._carried, fields.amounts(self.limit_field), blank=0)
+        if not self.table and self.default is not None:
+            return [self.default] * len(keys)
+        return fields.each(self.limit_of, keys, [listing(field)] * len(keys), blank=0)
+
+    def _carried(self, limit: Exact) -> Exact:
+        if limit < 0 or (self.whole_limits and (type(limit) is not int or limit >= 2**53)):
+            wanted = "a whole number" if self.whole_limits else "a number"
+            raise BadEvent(f"must be {wanted} that is not negative, not {quote(limit)}", self.limit_field or "")
+        return limit
+
+    def _limit_roles(self, key: KeyFields | None) -> Roles:
+        roles: Roles = dict.fromkeys(names(key), "key")
+        return roles | {self.limit_field: "number"} if self.limit_field else roles
+
+    def _limit_in_words(self) -> str:
+        if self.limit_field:
+            return f"its {self.limit_field}"
+        listed = f"its limit in a table of {len(self.table):,}"
+        return listed if self.default is None else f"{self.default:,}" + (f" (or {listed})" if self.table else "")
+
+
+def names(key: KeyFields | None) -> Sequence[str]:
+    return [key] if isinstance(key, str) else key or []
+
+
+def listing(key: KeyFields | None) -> str:
+    return ", ".join(names(key))
+
+
+def for_each(key: KeyFields | None) -> str:
+    return f"For each {' and '.join(names(key))}, the" if key else "The"
+
+
+class Range:
+    """The range of costs or lengths that a user declared, whole or in part."""
+
+    def __init__(self, what: str, least: Decimal | None, most: Decimal | None) -> None:
+        if least and most and least > most:
+            raise ValueError(f"min_{what} is greater than max_{what}")
+        self.least, self.most = least and values.plain(least), most and values.plain(most)
+        self.open_ended = not least or not most
+        self.text = " to ".join(f"{end}_{what} = {at}" for end, at in (("min", least), ("max", most)) if at)
+
+    def __contains__(self, size: Exact) -> bool:
+        return (self.least or 0) <= size and (not self.most or size <= self.most)
+
+    def ratio(self, seen: Span | None) -> int:
+        """⌈most / least⌉, where an end that is not declared is the one that was seen."""
+        least, most = self.least or (seen and seen.least), self.most or (seen and seen.most)
+        if not least or not most:
+            return 1
+        (a, b), (c, d) = most.as_integer_ratio(), least.as_integer_ratio()
+        return -(-a * d // (b * c))

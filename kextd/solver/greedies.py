@@ -1,0 +1,134 @@
+"""Algorithm 1 of Feldman and Haba: the weights are split into ℓ groups, and the heaviest group's solution wins."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
+from math import frexp
+from operator import itemgetter, or_
+from typing import NamedTuple
+
+from kextd.constraints.base import Footprint, Piece
+from kextd.solver.elements import Element, Held, weight_of
+from kextd.solver.levels import WORD, Group, Range, at_once, second_stage
+from kextd.solver.system import System
+
+_ABOVE_ALL = 4 << WORD
+"""A set that is never full: an element above the highest level always gets in."""
+
+
+def log_k(k: int) -> int:
+    """The paper's ℓ: K = 2^ℓ is the power of two at or above max(k, 2)."""
+    return (max(k, 2) - 1).bit_length()
+
+
+def guarantee(ell: int) -> int:
+    return 2 * ell * 4 << ell  # Lemma 3.3 with the α = 4K of Proposition A.1
+
+
+class Outcome(NamedTuple):
+    solution: list[Element]
+    levels: int
+    held: int
+
+
+def run(system: System, ell: int, elements: Iterable[Element]) -> Outcome:
+    """The whole algorithm on a short stream. The elements are not changed."""
+    solutions, levels, held = [], 0, 0
+    for _, members, span, masks in _grouped(system, ell, elements):
+        solutions.append(second_stage(system, members, masks))
+        levels += span.i_max - span.i_min + 1
+        held += len(masks) - masks.count(0)
+    return Outcome(heaviest(solutions), levels, held)
+
+
+def _grouped(
+    system: System, ell: int, elements: Iterable[Element]
+) -> Iterator[tuple[int, list[Element], Range, list[int]]]:
+    for r, members in sorted(_by_group(ell, elements).items()):
+        levels = [(frexp(element.weight)[1] - 1) // ell for element in members]
+        yield r, members, *at_once(system, ell, levels, [element.footprint for element in members])
+
+
+def _by_group(ell: int, elements: Iterable[Element]) -> dict[int, list[Element]]:
+    if ell == 1:
+        return {0: members} if (members := list(elements)) else {}
+    groups: dict[int, list[Element]] = {}
+    for element in elements:
+        groups.setdefault((frexp(element.weight)[1] - 1) % ell, []).append(element)
+    return groups
+
+
+def heaviest(solutions: list[list[Element]]) -> list[Element]:
+    """The first wins a tie."""
+    return solutions[0] if len(solutions) == 1 else max(solutions, key=weight_of, default=[])
+
+
+class Greedies:
+    """One instance of the algorithm.
+
+    An element that is withdrawn stays in its sets as a *ghost*. So the instance goes on as if nothing had been
+    withdrawn, and its solution with the ghosts still bounds the optimum.
+    """
+
+    __slots__ = ("ell", "ghosts", "groups", "held", "system")
+
+    def __init__(self, system: System, ell: int, held: Held, ranges: dict[int, Range], ghosts: list[Element]) -> None:
+        """Takes up the masks that the elements have."""
+        self.system, self.ell, self.held, self.ghosts = system, ell, held, ghosts
+        members = _by_group(ell, [element for element in (*held.values(), *ghosts) if element.levels])
+        self.groups = {r: Group(system, ell, held, span, members.get(r, [])) for r, span in ranges.items()}
+
+    @classmethod
+    def begun_on(cls, system: System, ell: int, held: Held, elements: Sequence[Element]) -> "Greedies":
+        """A new instance that has been fed these elements, among which are all that were in a set."""
+        held.reshape()
+        ranges = {}
+        for r, members, ranges[r], masks in _grouped(system, ell, elements):  # noqa: B007
+            for element, mask in zip(members, masks, strict=True):
+                element.levels = mask
+        for element in elements:
+            held.release(element)
+        return cls(system, ell, held, ranges, [])
+
+    def feed(self, weight: float, footprint: Footprint) -> tuple[Group, int]:
+        """Returns the group, and its sets that took the element. If any did, the caller lists it there."""
+        level, r = divmod(frexp(weight)[1] - 1, self.ell)  # ⌊log₂ w⌋, also just under a power of two
+        group = self.groups.get(r) or Group(self.system, self.ell, self.held, Range(0, level, level, level), [])
+        if sets := group.feed(level, footprint):
+            self.groups[r] = group
+        return group, sets
+
+    def may_take(self, weights: Sequence[float], pieces: Sequence[Sequence[Piece]]) -> Iterable[int]:
+        """For each of many elements, 0 if `feed` would change nothing."""
+        exponents = list(map(itemgetter(1), map(frexp, weights)))
+        present, found = set(exponents), []
+        for r in {(exponent - 1) % self.ell for exponent in present}:
+            group = self.groups.get(r)
+            fed = {e: _fed_to(group, (e - 1) // self.ell) * ((e - 1) % self.ell == r) for e in present}
+            among: Iterable[int] = map(fed.__getitem__, exponents)
+            for rule, index, column in zip(self.system.bulk, group.index.each if group else (), pieces, strict=False):
+                among = rule.free_each(index, column, among)
+            found.append(among)
+        return reduce(lambda some, others: map(or_, some, others), found)
+
+    def ranges(self) -> dict[int, Range]:
+        return {r: group.range for r, group in sorted(self.groups.items())}
+
+    def levels(self) -> int:
+        return sum([group.range.i_max - group.range.i_min + 1 for group in self.groups.values()])
+
+    def size(self) -> int:
+        return sum([len(group.elements) for group in self.groups.values()])
+
+    def nbytes(self) -> int:
+        return sum([500 + 8 * len(group.elements) + group.index.nbytes() for group in self.groups.values()])
+
+    def solution(self, *, with_ghosts: bool = False) -> list[Element]:
+        ghosts, solutions = _by_group(self.ell, self.ghosts if with_ghosts else ()), []
+        for r, group in sorted(self.groups.items()):
+            members = [*filter(self.held.has, group.elements), *ghosts.get(r, ())] if self.ghosts else group.elements
+            solutions.append(second_stage(self.system, members, [element.levels for element in members]))
+        return heaviest(solutions)
+
+
+def _fed_to(group: Group | None, level: int) -> int:
+    return group.range.up_to(level) if group and level <= group.range.i_max else _ABOVE_ALL

@@ -1,0 +1,95 @@
+"""A selection as it is stored: whole, or as what changed since."""
+
+import json
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any, Generic
+
+import msgspec
+
+from kextd.constraints.base import Footprint, Span
+from kextd.constraints.oracle import Whole
+from kextd.solver.cover import Payments
+from kextd.solver.elements import F, Id, Stored
+from kextd.solver.levels import Range
+from kextd.solver.reserve import ReserveState
+from kextd.solver.system import System
+
+
+class Past(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    """The earlier instances of the algorithm: those with a smaller K, with too many ghosts, or of other shares."""
+
+    guarantee: Decimal = Decimal(0)
+    """The sum of theirs."""
+    bound: Decimal = Decimal(0)
+    """No feasible set of what they saw weighs more."""
+    withdrawn: bool = False
+    """Whether a held element was withdrawn."""
+
+
+class Progress(msgspec.Struct, array_like=True):
+    """The small part of the state."""
+
+    refined: bool
+    spans: tuple[Span | None, ...]
+    past: Past
+    ell: int
+    """0 while the stream is young."""
+    ranges: dict[int, Range]
+
+
+class State(msgspec.Struct, Generic[F], array_like=True):
+    """The held elements with their masks. The indexes are rebuilt from it."""
+
+    elements: list[Stored[F]]
+    progress: Progress
+    ghosts: list[Stored[F]] = []
+    pinned: list[Id] = []
+    reserve: ReserveState | None = None
+
+
+class Change(msgspec.Struct, Generic[F], array_like=True):
+    journal: list[Stored[F] | Id]
+    progress: Progress
+    payments: Payments | None
+
+
+def _as_text(piece: object) -> str:
+    if not isinstance(piece, Whole):
+        raise NotImplementedError
+    return json.dumps(piece.event)
+
+
+encode = msgspec.msgpack.Encoder(enc_hook=_as_text).encode
+
+
+class Reader:
+    """Reads the stored selections of one problem."""
+
+    def __init__(self, system: System) -> None:
+        footprint: Any = tuple[*(rule.piece_type for rule in system.rules)]  # type: ignore[misc]  # made at run time
+        self._state, self._change = (
+            msgspec.msgpack.Decoder(kind[footprint], dec_hook=lambda _, text: Whole(json.loads(text))).decode
+            for kind in (State, Change)
+        )
+
+    def read(self, whole: msgspec.Raw, changes: Iterable[msgspec.Raw]) -> State[Footprint]:
+        state: State[Footprint] = self._state(whole)
+        held: dict[Id, Stored[Footprint]] | None = None
+        for change in map(self._change, changes):
+            state.progress = change.progress
+            if state.reserve and change.payments:
+                state.reserve.cover.replay(change.payments)
+            for entry in change.journal:
+                if isinstance(entry, Stored) and held is None:
+                    state.elements.append(entry)
+                    continue
+                if held is None:
+                    held = {element.id: element for element in state.elements}
+                if isinstance(entry, Stored):
+                    held[entry.id] = entry
+                elif (gone := held.pop(entry)).levels:
+                    state.ghosts.append(gone)
+        if held is not None:
+            state.elements = list(held.values())
+        return state

@@ -1,0 +1,122 @@
+"""The paper's k-extendible system: the intersection of a problem's rules."""
+
+from collections import deque
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from operator import itemgetter
+
+from kextd.constraints import Oracle
+from kextd.constraints.base import Bulk, CarriesLimits, Footprint, Index, Piece, Prices, Rows, Rule, Sized, Span
+from kextd.errors import BadEvent
+
+Spans = tuple[Span | None, ...]
+"""For each rule, the sizes that a stream has had; None where they do not bear on k."""
+
+ELEMENT_BYTES, PIECE_BYTES, ORACLE_BYTES = 220, 110, 900
+"""What holding an element takes, beyond its event and the indexes."""
+
+
+class Indexes:
+    """An index for each rule, as one."""
+
+    __slots__ = ("each",)
+
+    def __init__(self, each: list[Index[Piece]]) -> None:
+        self.each = each
+
+    def free(self, footprint: Footprint, among: int) -> int:
+        n = 0
+        for index in self.each:
+            if not (among := index.free(footprint[n], among)):
+                break
+            n += 1
+        return among
+
+    def add(self, footprint: Footprint, sets: int) -> None:
+        n = 0
+        for index in self.each:
+            index.add(footprint[n], sets)
+            n += 1
+
+    def add_all(self, footprints: Sequence[Footprint], masks: Sequence[int]) -> None:
+        for n, index in enumerate(self.each):
+            deque(map(index.add, map(itemgetter(n), footprints), masks), maxlen=0)
+
+    def nbytes(self) -> int:
+        return sum([index.nbytes() for index in self.each])
+
+
+class _NoRows(Rows[Piece]):
+    def rows(self, piece: Piece) -> Iterable[tuple[Hashable, float]]:
+        return ()
+
+
+class System:
+    """Shared by all streams of a problem."""
+
+    def __init__(self, rules: Sequence[Rule[Piece]], *, withdrawals: bool = False) -> None:
+        self.rules = rules
+        self.rows: list[Rows[Piece]] = [rule if isinstance(rule, Rows) else _NoRows() for rule in rules]
+        self.sized = [(n, rule) for n, rule in enumerate(rules) if isinstance(rule, Sized) and rule.open_ended]
+        self.carriers = [(n, r) for n, r in enumerate(rules) if isinstance(r, CarriesLimits) and r.limit_field]
+        bulk: list[Bulk[Piece]] = [rule for rule in rules if isinstance(rule, Bulk)]
+        self.bulk = bulk if len(bulk) == len(rules) else []
+        self.has_oracle = any(isinstance(getattr(rule, "rule", rule), Oracle) for rule in rules)
+        self.element_bytes = ELEMENT_BYTES + PIECE_BYTES * len(rules) + ORACLE_BYTES * self.has_oracle
+        self.no_spans: Spans = (None,) * len(rules)
+        self.least_k = self.k(self.no_spans)
+        self.lasting_matroid = self.least_k == 1 and not self.sized and not withdrawals
+        """Whether an element that heavier ones span will never be needed."""
+
+    def k(self, spans: Spans) -> int:
+        return sum([rule.extendibility(span) for rule, span in zip(self.rules, spans, strict=True)])
+
+    def widened(self, spans: Spans, pieces: Sequence[Sequence[Piece]]) -> Spans:
+        """`spans` with some pieces of each rule taken in; the very same if they add nothing."""
+        for n, rule in self.sized:
+            if sizes := list(filter(None, rule.sizes(pieces[n]))):
+                spans = _joined(spans, n, Span(min(sizes), max(sizes)))
+        return spans
+
+    def joined(self, spans: Spans, others: Spans) -> Spans:
+        for n, other in enumerate(others):
+            spans = _joined(spans, n, other) if other else spans
+        return spans
+
+    def index(self) -> Indexes:
+        return Indexes([rule.index() for rule in self.rules])
+
+    def greedy(self, footprints: Sequence[Footprint], order: Iterable[int]) -> list[int]:
+        """The unweighted greedy algorithm: go through `order`, and take what fits."""
+        index, taken = self.index(), []
+        for i in order:
+            try:
+                if index.free(footprints[i], 1):
+                    index.add(footprints[i], 1)
+                    taken.append(i)
+            except BadEvent:  # an oracle failed on this one, and may have been left half changed
+                index = self.index()
+                index.add_all([footprints[earlier] for earlier in taken], [1] * len(taken))
+        return taken
+
+    def price(self, footprint: Footprint, prices: Sequence[Prices]) -> float:
+        """What an element's rows cost, with a table of prices for each rule."""
+        cost, n = 0.0, 0
+        for rule in self.rows:
+            cost += rule.price(footprint[n], prices[n])
+            n += 1
+        return cost
+
+    def draws(self, footprint: Footprint) -> Iterator[tuple[int, Hashable, float]]:
+        """The rows that an element draws on: the number of the rule, the row, and how much."""
+        for n, rule in enumerate(self.rows):
+            for row, amount in rule.rows(footprint[n]):
+                if amount > 0:
+                    yield n, row, amount
+
+
+def _joined(spans: Spans, n: int, span: Span) -> Spans:
+    if old := spans[n]:
+        if old.least <= span.least and span.most <= old.most:
+            return spans
+        span = Span(min(old.least, span.least), max(old.most, span.most))
+    return *spans[:n], span, *spans[n + 1 :]
