@@ -15,7 +15,7 @@ from benchmarks import runs, workloads
 from benchmarks.report import chart, header, row
 from kextd import config
 from kextd.formats import files
-from kextd.streams.options import Problem
+from kextd.streams.problem import Problem
 from tests.support.brokers import any_broker
 from tests.support.rig import Rig
 

@@ -4,6 +4,7 @@ import codecs
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -14,14 +15,20 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 
 from kextd import suggestions
 from kextd.constraints import AnyConstraint
+from kextd.constraints.stated import Roles
 from kextd.errors import KextdError, quote
+from kextd.formats import Catalog, open_format
 from kextd.formats.options import Input
 from kextd.logs import Level
 from kextd.settings import Section
-from kextd.streams.options import Limits, Problem, SolverOptions
+from kextd.streams.options import Limits, SolverOptions
+from kextd.streams.plan import Plan, Setup
+from kextd.streams.problem import Problem
+from kextd.streams.windows import Grid, WindowOptions
 
 DEFAULT_PATH = Path("kextd.toml")
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,230}$")]
+Start = Literal["earliest", "latest"] | datetime
 _CONSTRAINTS = {kind.type: kind for kind in get_args(AnyConstraint)}
 
 
@@ -30,6 +37,9 @@ class Kafka(Section):
     input_topic: Name = "kextd.elements"
     solution_topic: Name = "kextd.solutions"
     dead_letter_topic: Name = "kextd.dead-letters"
+    marker_topic: Name | None = None
+    chosen_topic: Name | None = None
+    start: Start = "earliest"
     group: Name = "kextd"
     layout: Literal["topic", "keyed"] = "topic"
     create_topics: bool = True
@@ -43,7 +53,23 @@ class Kafka(Section):
 
     @property
     def topics(self) -> tuple[str, ...]:
-        return self.input_topic, self.solution_topic, self.dead_letter_topic, self.checkpoint_topic
+        return self.input_topic, *filter(None, [self.marker_topic]), *self.outputs
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The topics that the daemon writes."""
+        return self.checkpoint_topic, self.solution_topic, self.dead_letter_topic, *filter(None, [self.chosen_topic])
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _as_time(cls, start: object) -> object:
+        if start in ("earliest", "latest"):
+            return start
+        try:
+            time = datetime.fromisoformat(str(start))
+        except ValueError:
+            raise ValueError(f'must be "earliest", "latest" or an ISO 8601 time, not {quote(start)}') from None
+        return time if time.tzinfo else time.replace(tzinfo=UTC)
 
     @field_validator("client", "client_files", mode="before")
     @classmethod
@@ -53,7 +79,7 @@ class Kafka(Section):
     @model_validator(mode="after")
     def _topics_differ(self) -> Self:
         if len(set(self.topics)) < len(self.topics):
-            raise ValueError("the input, solution, dead-letter and checkpoint topics must all differ")
+            raise ValueError("the input, marker, solution, chosen, dead-letter and checkpoint topics must all differ")
         return self
 
 
@@ -88,12 +114,37 @@ class Settings(BaseSettings):
 
     input: Input = Input()
     problem: Problem
+    window: WindowOptions | None = None
     solver: SolverOptions = SolverOptions()
     kafka: Kafka = Kafka()
     checkpoint: Checkpoint = Checkpoint()
     limits: Limits = Limits()
     http: Http = Http()
     log: Log = Log()
+
+    @model_validator(mode="after")
+    def _rows_have_ids(self) -> Self:
+        if self.input.envelope and not self.problem.id:
+            raise ValueError("input.envelope needs problem.id: the column that is the key of the table")
+        return self
+
+    def roles(self) -> Roles:
+        """The fields of an event that are read, and what each holds."""
+        return self.problem.roles(self.window.roles() if self.window else None)
+
+    def plan(self, file_input: Input | None = None) -> Plan:
+        """The plan for the input topic or, given how they are encoded, for the rows of a file."""
+        input, catalog = file_input or self.input, Catalog()
+        setup = Setup(
+            format=open_format(input, catalog),
+            catalog=catalog,
+            max_record_bytes=self.limits.max_record_bytes,
+            grid=Grid(self.window) if self.window else None,
+            keyed=not file_input and self.kafka.layout == "keyed",
+            changes=bool(input.envelope),
+            keeps_records=not file_input and bool(self.kafka.chosen_topic),
+        )
+        return Plan(self.problem, setup)
 
     @classmethod
     def settings_customise_sources(
@@ -116,6 +167,7 @@ def load(path: Path | None = None) -> Settings:
         if meant := suggestions.for_variable(Settings, name):
             structlog.get_logger().warning("an environment variable is ignored", variable=name, did_you_mean=meant)
     table = {} if absent else _read(path)
+    _place_files(table, path.parent)
     mistakes = [*_unknown_sections(table)]
     try:
         settings = Settings(**{key: value for key, value in table.items() if key in Settings.model_fields})
@@ -139,6 +191,18 @@ def _read(path: Path) -> dict[str, Any]:
         raise KextdError(f"{path} is not UTF-8 (byte {error.start}); save it as UTF-8") from None
     except (ValueError, RecursionError) as error:
         raise KextdError(f"{path} is not valid TOML: {error}") from None
+
+
+def _place_files(table: object, folder: Path) -> None:
+    """A file that the configuration names is looked for beside it first."""
+    if isinstance(table, dict):
+        for key in "limits_file", "schema":
+            if isinstance(name := table.get(key), str) and os.path.isfile(folder / name):
+                table[key] = str(folder / name)
+        for key in "input", "problem", "constraints":
+            _place_files(table.get(key), folder)
+    for item in table if isinstance(table, list) else ():
+        _place_files(item, folder)
 
 
 def _unknown_sections(table: Mapping[str, object]) -> Iterator[str]:

@@ -4,6 +4,7 @@ import socket
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from math import isnan, nan
 from socketserver import ThreadingMixIn
 from typing import NamedTuple, TypedDict
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
@@ -38,6 +39,9 @@ class Reading(NamedTuple):
     consumer_lag: int
     checkpoint_bytes: int
     checkpoint_time: float
+    open_windows: int = 0
+    watermark: float | None = None
+    """None with no windows, and NaN before the first."""
 
 
 _SUMMED = {
@@ -45,6 +49,7 @@ _SUMMED = {
     "held_elements": "Elements held by open and waiting streams.",
     "state_bytes": "Estimated memory of open and waiting streams.",
     "open_streams": "Streams that have had an event and no end marker.",
+    "open_windows": "Open streams that are windows: one for each name and window.",
     "waiting_streams": "Streams and peeks whose marker waits for other partitions, or for an earlier peek.",
     "finishing_streams": "Streams and peeks whose solution is being worked out.",
     "consumer_lag": "Offsets between what has been processed and the end of the input.",
@@ -71,7 +76,7 @@ class Metrics:
         self.dead_letters = Counter("dead_letters", "Dead letters committed.", **ours)
         self.restores = Counter("restores", "Times a shard was loaded from its checkpoint.", **ours)
         self.certified = Gauge("certified_ratio", "weight / upper_bound of the latest solution.", **ours)
-        self.certified.set(float("nan"))
+        self.certified.set(nan)
         self.checkpoint_seconds, self.finish_seconds, self.restore_seconds = (
             Histogram(f"{work}_duration_seconds", text, buckets=SECONDS, **ours)
             for work, text in {
@@ -91,6 +96,13 @@ class Metrics:
             derive(name, text, over_shards(sum, name))
         oldest = over_shards(min, "checkpoint_time")
         derive("checkpoint_timestamp_seconds", "When the stalest shard last committed; 0 on a standby.", oldest)
+        derive(
+            "watermark_timestamp_seconds",
+            "The event time up to which windows are closed, in the shard that is furthest behind; NaN with none.",
+            lambda: min(
+                (r.watermark for r in readings() if r.watermark is not None and not isnan(r.watermark)), default=nan
+            ),
+        )
         derive("active_shards", "Shards that this replica is working on; 0 on a standby.", lambda: len(readings()))
         derive("ready", "1 when /readyz answers 200.", ready)
         usage = Gauge("limit_usage_ratio", "The fullest shard's share of a limit.", ["limit"], **ours)

@@ -1,6 +1,7 @@
 """What a release stored or published opens in every later one. Never regenerate these fixtures: add new ones."""
 
 import json
+import subprocess
 from pathlib import Path
 
 import msgspec
@@ -8,9 +9,8 @@ import pytest
 
 import kextd
 from kextd import config
-from kextd.checkpoints import recovery
 from kextd.checkpoints.records import Checkpoint
-from tests.support import fuzz
+from tests.support import instances, released
 from tests.support.shards import Streams
 
 FORMAT_1 = Path(__file__).parent / "fixtures" / "format-1"
@@ -20,9 +20,10 @@ def test_a_checkpoint_of_format_1_opens_whole():
     """It holds an open stream with prices, one that waits on a marker, a waiting peek, and an ended name."""
     settings, checkpoint = config.load(FORMAT_1 / "kextd.toml"), Checkpoint()
     entries = checkpoint.load(msgspec.msgpack.decode((FORMAT_1 / "checkpoint.msgpack").read_bytes()))
-    recovery.check_problem(settings, checkpoint.head)
+    assert checkpoint.head.problem == settings.problem.fingerprint()
     streams = Streams(settings.problem, settings.solver.reserve)
-    streams.stored = {serial: b"".join(chunks) for serial, chunks in entries.items()}
+    streams.stored = entries
+    streams._open(checkpoint.head.format)
     streams.restart().write(kextd.marker("end", "ended"), kextd.marker("end", "open")).read()
 
     published = list(kextd.read_solutions((FORMAT_1 / "solutions.jsonl").read_bytes().splitlines()))
@@ -43,10 +44,21 @@ def test_a_solution_of_format_1_is_joined_and_a_newer_one_is_refused():
         next(kextd.read_solutions([json.dumps({"format": 2}).encode()]))
 
 
-@pytest.mark.parametrize("name", fuzz.TARGETS)
-def test_the_fuzz_targets_hold_on_their_seeds_cut_short_or_with_a_byte_changed(name):
-    target, seeds = fuzz.TARGETS[name]
-    for seed in seeds:
-        for at in range(0, len(seed), 3):
-            target(seed[:at])
-            target(seed[:at] + b"\xff" + seed[at + 1 :])
+@pytest.mark.parametrize("mode", ["paper", "refined"])
+def test_a_snapshot_of_the_first_release_resumes(mode):
+    script = f"""
+import json, sys, kextd
+solver = kextd.Solver([kextd.Capacity(fields=["a", "b"], limit=1)], weight="w", mode={mode!r}, reserve=0.5)
+sys.stdout.buffer.write(solver.extend(json.load(sys.stdin)).snapshot())
+"""
+    events = instances.matching(6000)
+    old = subprocess.run(
+        [released.python(), "-I", "-c", script], input=json.dumps(events[:4000]).encode(), stdout=-1, check=True
+    )
+
+    def solver():
+        return kextd.Solver([kextd.Capacity(fields=["a", "b"], limit=1)], weight="w", mode=mode, reserve=0.5)
+
+    resumed, straight = solver().resume(old.stdout).extend(events[4000:]).solution(), solver().extend(events).solution()
+    assert (resumed.stats.seen, resumed.stats.paper_weight) == (6000, straight.stats.paper_weight)
+    assert resumed == straight if mode == "paper" else resumed.upper_bound >= straight.weight <= 1.01 * resumed.weight

@@ -1,25 +1,30 @@
 """The checkpoint format: one shard's records in its partition of the compacted topic.
 
     head          JSON: the format, the problem, the input's id and offsets, and a checksum of all chunks
-    ENTRY/CHUNK   a slice of an entry: a stream's snapshot, or a page of ended names
+    ENTRY/CHUNK   a slice of an entry: see kextd.streams.entries
 
 A checksum of the whole shows a chunk that is damaged, missing or stale alike.
 """
 
 import hashlib
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
+from itertools import groupby
+from operator import itemgetter
 
 import msgspec
 
 from kextd.errors import KextdError, quote
+from kextd.streams.entries import Change
 
-FORMAT = 1
+FORMAT = 2
 HEAD = b"head"
 CHUNK_BYTES = 256 * 1024
-_CHUNK_KEY = re.compile(rb"(-?[1-9]\d{0,17})/(0|[1-9]\d{0,8})")
+_CHUNK_KEY = re.compile(rb"(-?[1-9]\d{0,17}|[a-z]+(?:\.[0-9a-f]+\+?)?)/(0|[1-9]\d{0,8})")
 
 Write = tuple[bytes, bytes | None]
+_Mark = tuple[int, int]
+"""A chunk's checksum and size."""
 
 
 class Head(msgspec.Struct, kw_only=True):
@@ -33,6 +38,11 @@ class Head(msgspec.Struct, kw_only=True):
     recreations: int = 0
     """How often the state was carried over to a recreated input topic."""
     offsets: dict[int, int]
+    marker_id: str = ""
+    """The id of the marker topic, if one has been read."""
+    marker_offsets: dict[int, int] = {}
+    began_with: int = 0
+    """How many partitions the input had when reading began. `kafka.start` is not for later ones."""
     time: float = 0.0
     checksum: int = 0
 
@@ -55,11 +65,11 @@ class Checkpoint:
     def __init__(self) -> None:
         self.head: Head | None = None
         self.nbytes = 0
-        self._chunks: dict[int, list[tuple[int, int]]] = {}
+        self._chunks: dict[str, list[_Mark]] = {}
         self._sum = 0
 
-    def load(self, records: Mapping[bytes, bytes]) -> dict[int, list[bytes]]:
-        """Check the live records of a partition, and return each entry's chunks."""
+    def load(self, records: dict[bytes, bytes]) -> dict[str, bytes]:
+        """Check the live records of a partition, and return the entries. `records` is emptied."""
         if not records:
             return {}
         head = _read_head(records.get(HEAD))
@@ -67,50 +77,51 @@ class Checkpoint:
         for key in records.keys() - {HEAD}:
             if not (match := _CHUNK_KEY.fullmatch(key)):
                 raise Damaged(f"it holds a record with the foreign key {quote(key)}")
-            numbered.append((int(match[1]), int(match[2]), records[key]))
-        entries: dict[int, list[bytes]] = {}
-        for entry, _, chunk in sorted(numbered):
-            entries.setdefault(entry, []).append(chunk)
-        for entry, chunks in entries.items():
-            self._replace(entry, chunks)
+            numbered.append((match[1].decode(), int(match[2]), key))
+        entries: dict[str, bytes] = {}
+        for entry, keys in groupby(sorted(numbered), itemgetter(0)):
+            chunks = [records.pop(key) for _, _, key in keys]
+            self._replace(entry, 0, chunks)
+            entries[entry] = b"".join(chunks)
         if self._checksum(head) != head.checksum:
             raise Damaged("its checksum does not match, so a record is changed, missing or stale")
         self.head = head
         return entries
 
-    def writes(self, head: Head, changes: Iterable[tuple[int, bytes | None]], room: int) -> Iterator[Write]:
+    def writes(self, head: Head, changes: Iterable[Change], room: int) -> Iterator[Write]:
         """The records that bring the log up to date. If they are not committed, load afresh."""
         step = min(CHUNK_BYTES, room)
-        for entry, data in changes:
-            view = memoryview(data or b"")
-            chunks = [view[at : at + step] for at in range(0, len(view), step)]
-            old, new = self._replace(entry, chunks)
+        for entry, data, append in changes:
+            chunks = [data[at : at + step] for at in range(0, len(data), step)] if data else []
+            first = len(self._chunks[entry]) if append else 0
+            old, new = self._replace(entry, first, chunks)
             for n in range(max(len(old), len(new))):
                 if old[n : n + 1] != new[n : n + 1]:
-                    yield b"%d/%d" % (entry, n), bytes(chunks[n]) if n < len(new) else None
+                    yield f"{entry}/{first + n}".encode(), chunks[n] if n < len(new) else None
         self.head = msgspec.structs.replace(head, checksum=self._checksum(head))
         yield HEAD, msgspec.json.encode(self.head)
 
-    def _replace(
-        self, entry: int, chunks: Iterable[bytes | memoryview]
-    ) -> tuple[list[tuple[int, int]], list[tuple[int, int]]]:
-        old = self._chunks.pop(entry, [])
-        new = [(_hash(b"%d/%d " % (entry, n), chunk), len(chunk)) for n, chunk in enumerate(chunks)]
-        if new:
-            self._chunks[entry] = new
-        for sign, marks in (-1, old), (1, new):
-            for checksum, size in marks:
-                self._sum += sign * checksum
-                self.nbytes += sign * size
+    def _replace(self, entry: str, first: int, chunks: list[bytes]) -> tuple[list[_Mark], list[_Mark]]:
+        """Put these chunks in place of an entry's from `first` on. Returns the marks that went, and those that came."""
+        marks = self._chunks.pop(entry, [])
+        old = marks[first:]
+        marks[first:] = new = [(_hash(f"{entry}/{n} ".encode(), c), len(c)) for n, c in enumerate(chunks, first)]
+        if marks:
+            self._chunks[entry] = marks
+        for checksum, size in old:
+            self._sum, self.nbytes = self._sum - checksum, self.nbytes - size
+        for checksum, size in new:
+            self._sum, self.nbytes = self._sum + checksum, self.nbytes + size
         return old, new
 
     def _checksum(self, head: Head) -> int:
         """Covers the head's own fields by name, so that a later format can add others."""
         fields = (head.problem, head.layout, head.input_id, head.origin, head.recreations, sorted(head.offsets.items()))
-        return (self._sum + _hash(HEAD, msgspec.json.encode(fields))) % 2**53
+        later = [head.format, head.marker_id, sorted(head.marker_offsets.items())] if head.format > 1 else []
+        return (self._sum + _hash(HEAD, msgspec.json.encode([*fields, *later]))) % 2**53
 
 
-def _hash(key: bytes, value: bytes | memoryview) -> int:
+def _hash(key: bytes, value: bytes) -> int:
     digest = hashlib.sha256(key)
     digest.update(value)
     return int.from_bytes(digest.digest()[:8])

@@ -1,13 +1,18 @@
 """Deciding whether a shard may go on from its checkpoint."""
 
+from collections.abc import Iterable
+
 import structlog
+from confluent_kafka import KafkaError, KafkaException
 from msgspec.structs import replace
 
+from kextd.checkpoints import sharing
 from kextd.checkpoints.records import Head
 from kextd.checkpoints.store import mirrored, new_head, partitions_of
-from kextd.config import Settings
+from kextd.config import Settings, Start
 from kextd.errors import KextdError
 from kextd.kafka.topics import Topic, Topics
+from kextd.streams.entries import is_stream
 
 log = structlog.get_logger()
 
@@ -17,7 +22,7 @@ _WAYS_ON = (
 )
 
 
-def starting_point(settings: Settings, topics: Topics, shard: int, head: Head | None) -> Head:
+def starting_point(settings: Settings, topics: Topics, shard: int, head: Head | None, entries: Iterable[str]) -> Head:
     """Where a shard starts. Raises if going on from there would lose, repeat or misread anything."""
     kafka = settings.kafka
     topic = topics.get(kafka.input_topic)
@@ -30,9 +35,12 @@ def starting_point(settings: Settings, topics: Topics, shard: int, head: Head | 
                 f"checkpoint for shard {shard}: it was deleted, the layout changed, or another program uses this "
                 "group. Choose another kafka.group, or run `kextd reset --start-over`"
             )
-        return new_head(settings, topic, starts)
+        first = sharing.last_writer(topics) if shard and kafka.start != "earliest" else None
+        start = "earliest" if first and shard >= first.began_with else kafka.start
+        head = new_head(settings, topic, topics.offsets_at(kafka.input_topic, partitions, start))
+        return with_markers(head, topics, start)
 
-    check_problem(settings, head)
+    check_problem(settings, head, entries)
     check_identity(head, topic)
     offsets = dict.fromkeys(partitions, 0) | head.offsets
     for p, end in topics.ends(kafka.input_topic, partitions).items():
@@ -42,7 +50,26 @@ def starting_point(settings: Settings, topics: Topics, shard: int, head: Head | 
         if offsets[p] > end:
             where = f"{kafka.input_topic} partition {p} ends at offset {end}"
             raise KextdError(f"{where}, before the checkpoint's {offsets[p]}: its log was truncated. {_WAYS_ON}")
-    return replace(head, offsets=offsets)
+    return with_markers(replace(head, offsets=offsets), topics, "earliest")
+
+
+def with_markers(head: Head, topics: Topics, start: Start) -> Head:
+    """A head with offsets in the marker topic. If that is new to it, they are at `start`."""
+    if not (name := topics.kafka.marker_topic) or not (topic := topics.find(name)):
+        return head
+    partitions = range(topic.partitions)
+    if head.marker_id != topic.id:
+        return replace(head, marker_id=topic.id, marker_offsets=topics.offsets_at(name, partitions, start))
+    starts, ends = topics.starts(name, partitions), topics.ends(name, partitions)
+    offsets = {p: min(max(head.marker_offsets.get(p, 0), starts[p]), ends[p]) for p in partitions}
+    if any(offsets.get(p) != at for p, at in head.marker_offsets.items()):
+        log.warning("markers were deleted before they were read; end their streams again", topic=name, offsets=offsets)
+    return replace(head, marker_offsets=offsets)
+
+
+def check_marker_topic(head: Head, name: str, topic: Topic) -> None:
+    if head.marker_id != topic.id:
+        raise KafkaException(KafkaError(KafkaError._UNKNOWN_TOPIC, f"topic {name} was recreated, and is read afresh"))
 
 
 def warn_of_moved_offsets(topics: Topics, head: Head) -> None:
@@ -57,9 +84,13 @@ def warn_of_moved_offsets(topics: Topics, head: Head) -> None:
         )
 
 
-def check_problem(settings: Settings, head: Head) -> None:
+def check_problem(settings: Settings, head: Head, entries: Iterable[str]) -> None:
+    if head.format == 1 and head.problem != settings.problem.fingerprint() and any(map(is_stream, entries)):
+        raise KextdError(
+            "the checkpoint is for another problem, and its format, 1, does not say which. Nothing was overwritten. "
+            "Run this kextd once with the problem as it was, and change it after that"
+        )
     for what, stored, configured in (
-        ("problem", head.problem, settings.problem.fingerprint()),
         ("layout", head.layout, settings.kafka.layout),
         ("input topic", head.input_topic, settings.kafka.input_topic),
     ):

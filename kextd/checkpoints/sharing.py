@@ -8,11 +8,12 @@ from kextd.kafka import io
 from kextd.kafka.topics import Topics
 
 
-class _Deployment(msgspec.Struct):
+class Deployment(msgspec.Struct):
     """What a head of any format says of who wrote it."""
 
     input_topic: str
     layout: str
+    began_with: int = 0
 
 
 def check_group(topics: Topics) -> bool:
@@ -22,10 +23,10 @@ def check_group(topics: Topics) -> bool:
         return False  # this replica will get the shards, and judge their checkpoints
     assigned = {where.topic for member in members for where in member.assignment.topic_partitions}
     others = sorted(assigned - {kafka.input_topic, kafka.checkpoint_topic})
-    theirs = None if others else _last_writer(topics)
+    theirs = None if others else last_writer(topics)
     if others:
         work = f"read {', '.join(others)}"
-    elif theirs and theirs != _Deployment(kafka.input_topic, kafka.layout):
+    elif theirs and (theirs.input_topic, theirs.layout) != (kafka.input_topic, kafka.layout):
         work = f"read {theirs.input_topic} in layout {theirs.layout}"
     else:
         return theirs is not None
@@ -35,7 +36,7 @@ def check_group(topics: Topics) -> bool:
     )
 
 
-def _last_writer(topics: Topics) -> _Deployment | None:
+def last_writer(topics: Topics) -> Deployment | None:
     """A head ends each commit, so the end of shard 0's partition has one."""
     name, span = topics.kafka.checkpoint_topic, 8
     if not topics.find(name):
@@ -47,7 +48,7 @@ def _last_writer(topics: Topics) -> _Deployment | None:
             record.value() for record in io.scan(topics.clients, name, {0: start}, {}) if record.key() == HEAD
         ]:
             try:
-                return msgspec.json.decode(heads[-1] or b"", type=_Deployment)
+                return msgspec.json.decode(heads[-1] or b"", type=Deployment)
             except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
                 break  # the shard's owner names the damage
     return None

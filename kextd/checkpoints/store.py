@@ -2,8 +2,9 @@
 
 import time
 import uuid
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing, suppress
+from typing import NamedTuple
 
 from confluent_kafka import OFFSET_BEGINNING, KafkaException, TopicPartition
 
@@ -19,6 +20,26 @@ Outgoing = tuple[str, io.Record]
 
 FRAMING = 1024
 """Bytes left free in a record for Kafka's own fields."""
+
+
+class Answered(NamedTuple):
+    """The offsets below which every marker has its solution, for `kextd result --wait`."""
+
+    input: int
+    markers: Sequence[int] = ()
+    """For each partition of the marker topic."""
+
+    def __str__(self) -> str:
+        return ";".join(map(str, (self.input, *self.markers)))
+
+    @classmethod
+    def of(cls, mirror: TopicPartition) -> "Answered":
+        numbers = (mirror.metadata or "").split(";")
+        return (
+            cls(int(numbers[0]), list(map(int, numbers[1:])))
+            if all(map(str.isdecimal, numbers))
+            else cls(mirror.offset)
+        )
 
 
 class Store:
@@ -45,14 +66,14 @@ class Store:
         self,
         outbox: Iterable[Outgoing],
         writes: Iterable[Write],
-        offsets: Mapping[int, tuple[int, int]],
+        offsets: Mapping[int, tuple[int, Answered]],
         group: Callable[[], object],
     ) -> None:
         """Publish `outbox` and the checkpoint in one transaction.
 
-        `offsets` gives each input partition's position, which the group's offsets mirror, and the offset
-        below which every marker is answered, which rides along for `kextd result --wait`. `group` returns
-        a consumer's group metadata: the broker refuses a member that has been expelled, and takes any outsider.
+        `offsets` gives each input partition's position, which the group's offsets mirror, and what rides
+        along with that. `group` returns a consumer's group metadata:
+        the broker refuses a member that has been expelled, and takes any outsider.
         """
         producer, kafka = self._producer, self.kafka
         producer.begin_transaction()
@@ -91,7 +112,7 @@ def live_records(
 
 def partitions_of(kafka: Kafka, shard: int, topic: Topic) -> list[int]:
     """The input partitions that a shard reads."""
-    return [shard] if kafka.layout == "keyed" else list(range(topic.partitions))
+    return list(range(topic.partitions)) if kafka.layout == "topic" else [shard]
 
 
 def mirrored(clients: Clients, partitions: Iterable[int]) -> dict[int, TopicPartition]:
@@ -112,5 +133,6 @@ def new_head(settings: Settings, topic: Topic, offsets: dict[int, int]) -> Head:
         input_id=topic.id,
         origin=uuid.uuid4().hex,
         offsets=offsets,
+        began_with=topic.partitions,
         time=time.time(),
     )

@@ -30,12 +30,14 @@ def inspect(config_path: options.Config = None, as_json: options.AsJson = False)
         streams = sorted(shard["streams"], key=lambda stream: -stream["bytes"])
         terminal.say(
             f"Shard {shard['shard']}: {len(streams):,} stream(s), {shard['bytes']:,} bytes, format {shard['format']}, "
-            f"{shard['age_seconds']:,.0f} s old{'' if shard['same_problem'] else ', FOR ANOTHER PROBLEM'}",
+            f"{shard['age_seconds']:,.0f} s old{'' if shard['same_problem'] else ', last run with another problem'}",
             "bold",
         )
         terminal.say(f"Offsets, by partition: {_offsets(shard['offsets'].items())}")
         if streams:
-            terminal.table(list(streams[0]), (stream.values() for stream in streams[:20]))
+            terminal.table(
+                list(streams[0]), (["" if v is None else v for v in stream.values()] for stream in streams[:20])
+            )
         if len(streams) > 20:
             terminal.say(f"and {len(streams) - 20:,} more; --json lists all", "dim")
 

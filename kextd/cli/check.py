@@ -1,22 +1,19 @@
 """`kextd check`: is the configuration sound, does the broker answer, does a sample fit?"""
 
-from collections import Counter
-from collections.abc import Iterable
-from contextlib import suppress
+import time
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
 from kextd import config
-from kextd.cli import options, terminal
+from kextd.cli import options, reading, terminal
 from kextd.client import preflight
-from kextd.constraints import Capacity, NoOverlap, values
 from kextd.errors import BadEvent, KextdError
 from kextd.formats import files
-from kextd.streams.decoding import MARK, Decoder
-from kextd.streams.markers import read_marker
-from kextd.streams.stream import validate
+from kextd.solver.greedies import guarantee, log_k
+from kextd.streams.log import Line
 
 
 @options.reads_file
@@ -30,12 +27,12 @@ def check(
     """Check the configuration, and then try the broker or, given FILE, report its ranges and bad rows."""
     settings = config.load(config_path)
     preflight.check_properties(settings.kafka)
-    decoder = Decoder(settings.problem, settings.limits.max_record_bytes)
+    k = settings.problem.k()
     terms = " + ".join(f"{c.extendibility()} for {c.type}" for c in settings.problem.constraints)
-    terminal.say(f"The configuration is valid. k = {decoder.system.k} ({terms}).")
-    terminal.say(f"Guarantee: the optimum is at most {decoder.system.guarantee} times a solution's weight.")
+    terminal.say(f"The configuration is valid. k = {k} ({terms}).")
+    terminal.say(f"Guarantee: the optimum is at most {guarantee(log_k(k))} times a solution's weight.")
     if file:
-        _check_rows(decoder, terminal.progress(files.read(file, settings.problem.roles(), dialect), "Checking"))
+        _check_rows(settings, terminal.progress(files.read(file, settings.roles(), dialect), "Checking"))
     elif not offline:
         _check_broker(settings)
 
@@ -47,41 +44,12 @@ def _check_broker(settings: config.Settings) -> None:
     terminal.table(("topic", "partitions"), ((name, t.partitions if t else absent) for name, t in found.items()))
 
 
-def _check_rows(decoder: Decoder, rows: Iterable[files.Row]) -> None:
-    bad, counts = terminal.BadRows(), Counter[str]()
-    ranges: dict[str, tuple[Any, Any]] = {}
-    for row in rows:
-        try:
-            event = decoder.decode(decoder.vet(row.value))
-            if MARK in event:
-                read_marker(row.value)
-                counts["markers"] += 1
-                continue
-            for what, amount in _measures(decoder, event).items():  # bad rows too: they show what to declare
-                least, most = ranges.get(what, (amount, amount))
-                ranges[what] = min(least, amount), max(most, amount)
-            counts["elements" if validate(decoder, event) else "ignored"] += 1
-        except BadEvent as error:
-            bad.add(row.line, row.flaw or error)
+def _check_rows(settings: config.Settings, rows: Iterator[files.Row]) -> None:
+    bad, (plan, batches) = terminal.BadRows(), reading.planned(settings, rows)
+    for batch in batches:
+        for place, other in sorted(plan.read([Line(row.value, row.line) for row in batch], time.time()).others.items()):
+            if isinstance(other, BadEvent):
+                bad.add(batch[place].line, batch[place].flaw or other)
     bad.close("would be rejected")
-    told = ", ".join(f"{counts[kind]:,} {kind}" for kind in ("elements", "ignored", "markers"))
-    terminal.say(f"{counts.total() + bad.count:,} rows: {told}, {bad.count:,} bad.")
-    terminal.table(("range of", "least", "most"), ((what, *ends) for what, ends in ranges.items()))
     if bad.count:
         raise KextdError("the file has bad rows; mend them, or widen the ranges in [problem]")
-
-
-def _measures(decoder: Decoder, event: dict[str, Any]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    for field, role in decoder.problem.roles().items():
-        if role == "number":
-            with suppress(BadEvent):
-                found[field] = values.exact(event.get(field), field)
-    for constraint in decoder.problem.constraints:
-        with suppress(BadEvent):
-            if isinstance(constraint, NoOverlap):
-                start, end = (values.moment(event.get(field), field) for field in (constraint.start, constraint.end))
-                found[f"length from {constraint.start} to {constraint.end}"] = end - start
-            elif isinstance(constraint, Capacity):
-                found[f"keys in {', '.join(constraint.fields)}"] = len(constraint.keys(event))
-    return found

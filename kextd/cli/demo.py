@@ -18,7 +18,8 @@ from kextd.errors import KextdError
 from kextd.formats import files
 from kextd.kafka.embedded import embedded_broker
 from kextd.kafka.topics import Topics
-from kextd.streams.options import DEFAULT_STREAM, Problem
+from kextd.streams.options import DEFAULT_STREAM
+from kextd.streams.problem import Problem
 from kextd.streams.solutions import Solution
 
 FLIGHTS = Path(__file__).parents[1] / "sample" / "flights.csv.gz"

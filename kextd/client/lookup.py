@@ -10,15 +10,16 @@ from typing import Literal, NamedTuple
 from confluent_kafka import KafkaException, Message
 
 from kextd.checkpoints.records import Checkpoint, Head
-from kextd.checkpoints.store import live_records, mirrored
+from kextd.checkpoints.store import Answered, live_records, mirrored
 from kextd.errors import BadEvent
 from kextd.kafka import io
 from kextd.kafka.clients import DENIED, error_of
 from kextd.kafka.topics import Topics
-from kextd.streams import markers
+from kextd.streams import format1, markers, snapshots
 from kextd.streams.ended import Ended
+from kextd.streams.entries import is_stream
 from kextd.streams.options import DEFAULT_STREAM
-from kextd.streams.stream import read_snapshot
+from kextd.streams.windows import iso
 
 State = Literal["open", "waiting", "finishing"]
 READERS = 8
@@ -31,6 +32,7 @@ class StoredStream(NamedTuple):
     seen: int
     held: int
     bytes: int
+    window: str | None
 
 
 class Stored(NamedTuple):
@@ -50,15 +52,24 @@ def checkpoints(topics: Topics) -> Iterator[Stored]:
 
 def _stored(topics: Topics, shard: int) -> Stored | None:
     checkpoint, ended, streams = Checkpoint(), Ended(), []
-    for serial, chunks in checkpoint.load(live_records(topics.clients, shard, {})).items():
-        entry = b"".join(chunks)
-        if serial < 0:
-            ended.restore(serial, entry)
-        else:
-            saved = read_snapshot(entry)
-            state: State = "open" if not saved.request else "finishing" if saved.request.due else "waiting"
-            streams.append(StoredStream(saved.name, state, saved.seen, len(saved.state.elements), len(entry)))
+    entries = checkpoint.load(live_records(topics.clients, shard, {}))
+    for entry, data in entries.items():
+        if entry.startswith("-"):
+            ended.restore(int(entry), data)
+        elif is_stream(entry) and checkpoint.head:
+            streams.append(_stream(data, checkpoint.head.format))
     return Stored(shard, checkpoint.head, checkpoint.nbytes, ended, streams) if checkpoint.head else None
+
+
+def _stream(data: bytes, format: int) -> StoredStream:
+    if format == 1:
+        old = format1.read(data)
+        name, request, seen, held, window = old.name, old.request, old.seen, len(old.state.elements), None
+    else:
+        frame = snapshots.frames(data)[-1]
+        name, request, seen, held, window = frame.name, frame.request, frame.counts[0], frame.held, frame.window
+    state: State = "open" if not request else "finishing" if request.due else "waiting"
+    return StoredStream(name, state, seen, held, len(data), iso(window.start) if window else None)
 
 
 def homes(topics: Topics, streams: Collection[str]) -> dict[str, set[int]]:
@@ -112,18 +123,23 @@ def _await_markers(topics: Topics, stream: str, deadline: float) -> bool:
     if not (topic := topics.find(kafka.input_topic)):
         return True
 
+    source = kafka.marker_topic or kafka.input_topic
+    if not (marked_topic := topics.find(source)):
+        return True
+
     def answered() -> dict[int, int]:
-        found = mirrored(topics.clients, range(topic.partitions))
-        return {
-            p: int(at.metadata) if at.metadata and at.metadata.isdecimal() else at.offset for p, at in found.items()
-        }
+        found = {p: Answered.of(at) for p, at in mirrored(topics.clients, range(topic.partitions)).items()}
+        if not kafka.marker_topic:
+            return {p: done.input for p, done in found.items()}
+        by_shard = [done.markers for done in found.values()] if len(found) == topic.partitions else []
+        return dict(enumerate(map(min, zip(*by_shard, strict=False))))
 
     done, marked = answered(), {}
-    starts = {p: max(at, done.get(p, 0)) for p, at in topics.starts(kafka.input_topic, range(topic.partitions)).items()}
-    for record in io.scan(topics.clients, kafka.input_topic, starts, {}):
+    starts = {p: max(at, done.get(p, 0)) for p, at in topics.starts(source, range(marked_topic.partitions)).items()}
+    for record in io.scan(topics.clients, source, starts, {}):
         if found := _marker(record):
-            keyed = kafka.layout == "keyed"
-            if record.key() == stream.encode() if keyed else (found.stream or DEFAULT_STREAM) == stream:
+            by_key = kafka.layout == "keyed" and found.stream is None
+            if record.key() == stream.encode() if by_key else (found.stream or DEFAULT_STREAM) == stream:
                 marked[record.partition() or 0] = record.offset() or 0
         if time.monotonic() > deadline:
             return False

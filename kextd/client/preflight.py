@@ -38,13 +38,13 @@ def _check_checkpoints(settings: Settings, topics: Topics, source: Topic | None,
         topics.ensure_shard(shards - 1, dry_run=True)
     at_rest = not topics.members()
     for shard in range(shards):
-        checkpoint = Checkpoint()
+        checkpoint, entries = Checkpoint(), list[str]()
         if stored and shard < stored.partitions:
-            checkpoint.load(live_records(topics.clients, shard, {}))
+            entries = list(checkpoint.load(live_records(topics.clients, shard, {})))
         if source:
-            recovery.starting_point(settings, topics, shard, checkpoint.head)
+            recovery.starting_point(settings, topics, shard, checkpoint.head, entries)
             if checkpoint.head and at_rest:
                 recovery.warn_of_moved_offsets(topics, checkpoint.head)
         elif checkpoint.head:
-            recovery.check_problem(settings, checkpoint.head)
+            recovery.check_problem(settings, checkpoint.head, entries)
             recovery.check_identity(checkpoint.head, Topic("none, as it does not exist", 0))

@@ -7,8 +7,8 @@ from typing import Literal
 from msgspec.structs import replace
 
 from kextd.checkpoints.records import Checkpoint, Write
-from kextd.checkpoints.recovery import check_problem
-from kextd.checkpoints.store import Store, mirrored, new_head, partitions_of
+from kextd.checkpoints.recovery import check_problem, with_markers
+from kextd.checkpoints.store import Answered, Store, mirrored, new_head, partitions_of
 from kextd.client import lookup
 from kextd.config import Settings
 from kextd.errors import KextdError
@@ -25,7 +25,10 @@ def start_over(settings: Settings, topics: Topics, start: Start) -> dict[int, in
         writes: dict[bytes, bytes | None] = dict.fromkeys(store.read())
         offsets = log.nearest(wanted, partitions)
         if partitions:
-            writes.update(Checkpoint().writes(new_head(settings, log.topic, offsets), (), store.room))
+            head = with_markers(
+                new_head(settings, log.topic, offsets), topics, "earliest" if start == "earliest" else "latest"
+            )
+            writes.update(Checkpoint().writes(head, (), store.room))
         moved |= _commit(store, writes.items(), offsets)
     return moved
 
@@ -40,11 +43,14 @@ def accept_gap(settings: Settings, topics: Topics) -> dict[int, int]:
             f"was changed. Give the topic {stranded[-1] + 1} partitions, or run `kextd reset --start-over`"
         )
     for store, partitions in _fenced_shards(topics, log):
-        (checkpoint := Checkpoint()).load(store.read())
+        entries = (checkpoint := Checkpoint()).load(store.read())
         if (head := checkpoint.head) and partitions:
-            check_problem(settings, head)
+            check_problem(settings, head, entries)
             if head.input_id != log.topic.id:
-                head = replace(new_head(settings, log.topic, {}), recreations=head.recreations + 1)
+                fresh = new_head(settings, log.topic, {})
+                head = replace(
+                    head, input_id=fresh.input_id, origin=fresh.origin, offsets={}, recreations=head.recreations + 1
+                )
             head = replace(head, offsets=log.nearest(head.offsets, partitions))
             moved |= _commit(store, checkpoint.writes(head, (), store.room), head.offsets)
     return moved
@@ -90,5 +96,5 @@ def _fenced_shards(topics: Topics, log: _Input) -> Iterator[tuple[Store, list[in
 
 def _commit(store: Store, writes: Iterable[Write], offsets: dict[int, int]) -> dict[int, int]:
     with closing(store.topics.clients.reader()) as outsider:
-        store.commit((), writes, {p: (at, at) for p, at in offsets.items()}, outsider.consumer_group_metadata)
+        store.commit((), writes, {p: (at, Answered(at)) for p, at in offsets.items()}, outsider.consumer_group_metadata)
     return offsets

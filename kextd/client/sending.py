@@ -1,10 +1,12 @@
-"""Writing events and markers to the input topic."""
+"""Writing events and markers to the input topic, or markers to the marker topic."""
 
 import uuid
-from collections.abc import Collection, Iterable
+import zlib
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from itertools import cycle
 
+import msgspec
 from confluent_kafka import KafkaError, KafkaException, Message
 
 from kextd.client import lookup
@@ -13,7 +15,7 @@ from kextd.kafka import io
 from kextd.kafka.clients import error_of
 from kextd.kafka.coordinators import check_coordinators
 from kextd.kafka.topics import Topics
-from kextd.streams.markers import Kind, marker
+from kextd.streams.markers import Kind, Marker, marker
 
 ANY_PARTITION = -1
 BATCH_FRAMING = 1024
@@ -37,11 +39,16 @@ class Sender:
                 f"topic {self.kafka.input_topic} is compacted, and a stream's rows share a key: Kafka would keep only "
                 "the last. Nothing was sent. Set cleanup.policy=delete on it, or name another kafka.input_topic"
             )
-        producer = self.topics.clients.producer(batch_bytes=self._batch_bytes)
+        self._produce(self.kafka.input_topic, events, partitions, self._batch_bytes)
+
+    def _produce(
+        self, topic: str, events: Iterable[tuple[str, bytes]], partitions: Collection[int], batch_bytes: int
+    ) -> None:
+        producer = self.topics.clients.producer(batch_bytes=batch_bytes)
         try:
             for count, ((stream, value), partition) in enumerate(zip(events, cycle(partitions))):
                 record = io.Record(key=stream.encode(), value=value, partition=partition, on_delivery=self._delivered)
-                io.produce(producer, self.kafka.input_topic, **record)
+                io.produce(producer, topic, **record)
                 if count % 500 == 0:
                     producer.poll(0)
                 if self._failure:
@@ -53,20 +60,34 @@ class Sender:
                 pass
         if self._failure:
             cause = self.topics.clients.describe(self._failure)
-            raise KextdError(f"sending to {self.kafka.input_topic} failed after {self.acknowledged:,} events: {cause}")
+            raise KextdError(f"sending to {topic} failed after {self.acknowledged:,} events: {cause}")
 
     def _delivered(self, error: KafkaError | None, record: Message) -> None:
         self._failure = self._failure or error
         self.acknowledged += error is None
 
     def mark(self, kind: Kind, streams: Collection[str]) -> None:
-        """Write a marker for each stream, all in one transaction."""
-        check_coordinators(self.topics)
+        """Write a marker for each stream."""
+        self.partitions = self.topics.get(self.kafka.input_topic).partitions
         if self.kafka.layout == "keyed":
             homes = lookup.homes(self.topics, streams)
         else:
-            self.partitions = self.topics.get(self.kafka.input_topic).partitions
             homes = {stream: set(range(self.partitions)) for stream in streams}
+        (self._mark_beside if self.kafka.marker_topic else self._mark_among)(kind, streams, homes)
+
+    def _mark_beside(self, kind: Kind, streams: Collection[str], homes: Mapping[str, set[int]]) -> None:
+        """On the marker topic, with the offsets at which the input ends now."""
+        name, ends = self.topics.ensure_markers(), self.topics.ends(self.kafka.input_topic, range(self.partitions))
+
+        def value(stream: str) -> bytes:
+            partitions = homes.get(stream) or [zlib.crc32(stream.encode()) % self.partitions]
+            return msgspec.json.encode(Marker(kind, stream, uuid.uuid4().hex, {p: ends[p] for p in partitions}))
+
+        self._produce(name, ((stream, value(stream)) for stream in streams), [0], SAFE_BATCH_BYTES)
+
+    def _mark_among(self, kind: Kind, streams: Collection[str], homes: Mapping[str, set[int]]) -> None:
+        """On each partition that a stream may lie on, all in one transaction."""
+        check_coordinators(self.topics)
         producer = self.topics.clients.producer(
             f"{self.kafka.group}-marker-{uuid.uuid4().hex}", batch_bytes=self._batch_bytes
         )

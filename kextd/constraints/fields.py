@@ -51,6 +51,10 @@ class Fields:
         some._columns = {n: list(compress(c, flags)) for n, c in self._columns.items() if n in self._computed}
         return some
 
+    def noting(self, failures: dict[int, BadEvent]) -> "Fields":
+        """The same events, with their failures noted elsewhere."""
+        return Fields(self._given, self._computed, self.places, failures, self.exact)
+
     def sound(self) -> "Fields":
         """Those of the events that have not failed so far."""
         return self.where([place not in self.failures for place in self.places]) if self.failures else self

@@ -11,8 +11,8 @@ from kextd.kafka.io import Header, Record
 _HEADER_FRAMING = 10
 
 
-def dead_letter(record: Message, error: BadEvent, room: int) -> tuple[Record, int]:
-    """The arguments of `produce`, and their size. What has to be cut to fit `room` is named in a header."""
+def dead_letter(record: Message, error: BadEvent, room: int) -> Record:
+    """What has to be cut to fit `room` is named in a header."""
     ours = {
         "kextd.reason": str(error)[:1000],
         "kextd.field": error.field[:250],
@@ -36,7 +36,11 @@ def dead_letter(record: Message, error: BadEvent, room: int) -> tuple[Record, in
         if len(value) > (fits := left - _size(theirs) - len(key or b"")):
             value, cut = value[:fits], [*cut, "value"]
     headers = [*theirs, *added, *([("kextd.cut", ",".join(cut).encode())] if cut else [])]
-    return {"key": key, "value": value, "headers": headers}, len(key or b"") + len(value) + _size(headers)
+    return {"key": key, "value": value, "headers": headers}
+
+
+def size_of(record: Record) -> int:
+    return len(record["key"] or b"") + len(record["value"] or b"") + _size(record["headers"])
 
 
 def _size(headers: Sequence[Header]) -> int:

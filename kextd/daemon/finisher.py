@@ -12,32 +12,37 @@ import structlog
 from kextd.daemon.progress import STALLED_SECONDS
 from kextd.logs import Throttle
 from kextd.metrics import Metrics
-from kextd.solver.search import FEW
 from kextd.streams import solutions
 from kextd.streams.solutions import Solution
 from kextd.streams.stream import Stream
 
 THREADS = 4
+FEW = 40
+"""The most elements of a stream in refined mode that is solved on the spot."""
+MOST_STREAMS = 10_000
+QUEUE_BYTES = 32 * 2**20
+"""With this much waiting for a thread, reading pauses. Peeks do not count: they have a bound of their own."""
 SLICE_SECONDS = 0.2
 """How long small streams are solved before the shard gets on with its other work."""
 
 
 class Finished(NamedTuple):
     stream: Stream
-    solution: Solution
+    solutions: list[Solution]
+    """One; or one for each of several peeks."""
     parts: list[bytes]
 
 
 class Finisher:
     """A small stream is solved on the spot, and a large one in a thread. Each name keeps its order."""
 
-    def __init__(self, metrics: Metrics, room: int) -> None:
-        self._metrics, self._room = metrics, room
+    def __init__(self, metrics: Metrics, room: int, most_bytes: int) -> None:
+        self._metrics, self._room, self._most_bytes = metrics, room, most_bytes
         self._queues: dict[str, deque[Stream]] = {}
         self._running: dict[str, Future[Finished]] = {}
         self._began: dict[str, float] = {}
         self._throttle = Throttle(structlog.get_logger(), seconds=60)
-        self.count = self.nbytes = 0
+        self.count = self._final_bytes = self._nbytes = 0
 
     def step(self, due: deque[Stream]) -> Iterator[Finished]:
         """Take due streams, and yield the solutions that are ready."""
@@ -67,13 +72,19 @@ class Finisher:
                 # A daemon thread, so that a stop need not wait: the stream is safe in the checkpoint.
                 threading.Thread(target=self._work, args=(queue[0], future), name="finish", daemon=True).start()
 
+    def is_behind(self, due: int) -> bool:
+        """Whether reading should pause, with so many more streams due."""
+        queued = self.count > 2 * THREADS and self._final_bytes >= QUEUE_BYTES
+        return queued or self.count + due >= MOST_STREAMS or self._nbytes >= self._most_bytes
+
     def stalled(self) -> bool:
         """Whether every thread has been at its stream for long."""
         return bool(self._began) and time.monotonic() - max(self._began.values()) > STALLED_SECONDS
 
     def _book(self, stream: Stream, sign: int) -> None:
         self.count += sign
-        self.nbytes += sign * stream.selection.nbytes()
+        self._nbytes += (change := sign * stream.selection.nbytes())
+        self._final_bytes += change * (stream.request is None or stream.request.trigger != "peek")
 
     def _work(self, stream: Stream, future: "Future[Finished]") -> None:
         try:
@@ -82,12 +93,14 @@ class Finisher:
             future.set_exception(error)
 
     def _solve(self, stream: Stream) -> Finished:
-        with self._metrics.finish_seconds.time():
-            solution = stream.answer()
-            return Finished(stream, solution, solutions.split(solution, self._room - len(stream.name.encode())))
+        began, room = time.perf_counter(), self._room - len(stream.name.encode())
+        answers = stream.answers()
+        parts = [part for solution in answers for part in solutions.split(solution, room)]
+        self._metrics.finish_seconds.observe(time.perf_counter() - began)
+        return Finished(stream, answers, parts)
 
 
 def _is_quick(stream: Stream) -> bool:
     """A user's oracle may take any time, even on a few elements."""
-    held, has_oracle = len(stream.selection.held), stream.decoder.constraint.roles() is None
-    return held <= (0 if has_oracle else FEW if stream.selection.reserve else 2000)
+    held, has_oracle = len(stream.selection.held), stream.plan.system.has_oracle
+    return held <= (0 if has_oracle else FEW if stream.selection.refined else 2000)

@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from contextlib import closing
+from functools import cache
 
 import structlog
 from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, TopicPartition
@@ -36,7 +37,8 @@ class Membership(threading.Thread):
         super().__init__(name="group", daemon=True)
         self._settings, self._clients, self._reachable_for = settings, topics.clients, reachable_for
         self._group: object = None
-        self._context = Context(settings, topics, metrics, lambda: self._group)
+        self.plan = cache(settings.plan)
+        self._context = Context(settings, self.plan, topics, metrics, lambda: self._group)
         self.progress = Progress(topics.clients, group=settings.kafka.group)
         self.owners: dict[int, Owner] = {}
         self._retired: list[Owner] = []

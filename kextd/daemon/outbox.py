@@ -7,14 +7,18 @@ from structlog.typing import FilteringBoundLogger
 
 from kextd.checkpoints.store import Outgoing
 from kextd.config import Settings
-from kextd.daemon.dead_letters import dead_letter
+from kextd.daemon.dead_letters import dead_letter, size_of
 from kextd.daemon.finisher import Finished
 from kextd.errors import BadEvent, KextdError
+from kextd.kafka.io import Record
 from kextd.logs import Throttle
 from kextd.metrics import Metrics
+from kextd.streams.solutions import Solution
+from kextd.streams.stream import Stream
 
 MOST_BYTES = 16 * 2**20
 RECORD_OVERHEAD = 600
+_TOLD = "stream", "trigger", "size", "weight", "certified", "method"
 
 
 class Outbox:
@@ -27,30 +31,52 @@ class Outbox:
         self._nbytes = self._dead_letters = self._in_a_row = 0
 
     def add_solution(self, finished: Finished) -> None:
-        solution = finished.solution
+        key = finished.stream.name.encode()
         for part in finished.parts:
-            self.records.append((self._kafka.solution_topic, {"key": solution.stream.encode(), "value": part}))
-            self._nbytes += len(part) + RECORD_OVERHEAD
-        told = "stream", "trigger", "size", "weight", "certified", "method"
-        self._solutions.append((solution.certified, {field: getattr(solution, field) for field in told}))
+            self._add(self._kafka.solution_topic, {"key": key, "value": part}, len(part))
+        for solution in finished.solutions:
+            told = {field: getattr(solution, field) for field in _TOLD}
+            self._solutions.append(
+                (solution.certified, told | {"window": solution.window.start} if solution.window else told)
+            )
+            if self._kafka.chosen_topic and solution.final:
+                self._add_chosen(self._kafka.chosen_topic, finished.stream, solution)
 
-    def add_rejected(self, batch: Sequence[Message], rejected: list[tuple[Message, BadEvent]]) -> None:
+    def _add_chosen(self, topic: str, stream: Stream, solution: Solution) -> None:
+        ours = [("kextd.solution_id", solution.solution_id.encode()), ("kextd.stream", solution.stream.encode())]
+        if solution.window:
+            ours.append(("kextd.window_start", solution.window.start.encode()))
+        for source in stream.sources(solution):
+            record = Record(key=source.key, value=source.value, headers=[*source.headers, *ours])
+            if (size := size_of(record)) <= self._room:
+                self._add(topic, record, size)
+            else:
+                error = BadEvent(f"was chosen, but has {size:,} bytes, and a record in {topic} may have {self._room:,}")
+                self._reject(Message(self._kafka.input_topic, -1, -1, **record), error)  # type: ignore[misc]
+
+    def _add(self, topic: str, record: Record, size: int) -> None:
+        self.records.append((topic, record))
+        self._nbytes += size + RECORD_OVERHEAD
+
+    def _reject(self, record: Message, error: BadEvent) -> None:
+        letter = dead_letter(record, error, self._room)
+        self._add(self._kafka.dead_letter_topic, letter, size_of(letter))
+        self._dead_letters += 1
+        where = {"partition": record.partition(), "offset": record.offset()}
+        self._throttle.warn((error.field, error.reason[:12]), "event rejected", reason=str(error), **where)
+
+    def add_rejected(self, batch: Sequence[Message], rejected: list[tuple[int, BadEvent]]) -> None:
         """Raises past the limit on rejections in a row. Nothing is then committed, so nothing is dropped."""
-        for record, error in rejected:
-            letter, size = dead_letter(record, error, self._room)
-            self.records.append((self._kafka.dead_letter_topic, letter))
-            self._nbytes += size + RECORD_OVERHEAD
-            where = {"partition": record.partition(), "offset": record.offset()}
-            self._throttle.warn((error.field, error.reason[:12]), "event rejected", reason=str(error), **where)
-        self._dead_letters += len(rejected)
+        for place, error in rejected:
+            self._reject(batch[place], error)
         if most := self._limits.max_rejected_in_a_row:
-            errors = {id(record): error for record, error in rejected}
-            for record in batch if errors else batch[:1]:
-                self._in_a_row = self._in_a_row + 1 if id(record) in errors else 0
+            errors = dict(rejected)
+            for place, record in enumerate(batch if errors else batch[:1]):
+                self._in_a_row = self._in_a_row + 1 if place in errors else 0
                 if self._in_a_row > most:
                     raise KextdError(
                         f"more than limits.max_rejected_in_a_row = {most} events in a row were rejected, the last at "
-                        f"partition {record.partition()} offset {record.offset()} ({errors[id(record)]}). Nothing "
+                        f"partition {record.partition()} offset {record.offset()} ({errors[place]}). Nothing "
                         "was dropped. Raise or remove the limit to send them to the dead-letter topic and go on"
                     )
 

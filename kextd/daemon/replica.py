@@ -58,6 +58,7 @@ class Replica:
 
     def run(self) -> None:
         self.clients.vet()
+        self._group.plan()
         if not self._prepare():
             return
         group = self._group

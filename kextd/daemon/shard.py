@@ -3,42 +3,42 @@
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from functools import cache
 from typing import NamedTuple
 
 import structlog
-from confluent_kafka import KafkaError, Message, TopicPartition
 from msgspec.structs import replace
 
 from kextd.checkpoints import recovery
-from kextd.checkpoints.records import Checkpoint
-from kextd.checkpoints.store import Store, partitions_of
+from kextd.checkpoints.records import FORMAT, Checkpoint
+from kextd.checkpoints.store import Answered, Store
 from kextd.config import Settings
+from kextd.daemon.backlog import Backlog
+from kextd.daemon.feed import Feed
 from kextd.daemon.finisher import Finisher
+from kextd.daemon.marker_topic import MarkerTopic
 from kextd.daemon.outbox import Outbox
 from kextd.daemon.progress import Progress
-from kextd.daemon.starvation import Starvation
-from kextd.errors import KextdError
-from kextd.kafka import io
+from kextd.daemon.source import Source
 from kextd.kafka.topics import Topics
 from kextd.metrics import Metrics, Reading
-from kextd.streams.decoding import Decoder
-from kextd.streams.intake import Intake
-from kextd.streams.registry import Registry
+from kextd.streams.cuts import Cuts
+from kextd.streams.entries import Entries
+from kextd.streams.idle import IdleStreams
+from kextd.streams.plan import Plan
+from kextd.streams.table import Table
 
 log = structlog.get_logger()
 
-BATCH = 1000
 SURVEY_SECONDS = 2.0
-"""How often a shard looks for new partitions and for topics that were replaced."""
-MOST_FINISHING = 10_000
-"""With this many streams waiting to be solved, reading pauses."""
+"""How often a shard looks for new partitions, for topics that were replaced, and for partitions that are idle."""
+_SOLUTIONS = "solutions, before reading on"
 
 
 class Context(NamedTuple):
     """What the shards of a replica share."""
 
     settings: Settings
+    plan: Callable[[], Plan]
     topics: Topics
     metrics: Metrics
     group: Callable[[], object]
@@ -47,167 +47,119 @@ class Context(NamedTuple):
 class Shard:
     def __init__(self, context: Context, number: int, progress: Progress, resources: ExitStack) -> None:
         """Fence, then read the checkpoint, then check it against the input."""
-        self.progress, self.number, self.log = progress, number, log.bind(shard=number)
-        self.settings, self.topics, self.metrics, self.group = context
-        settings, self.kafka = self.settings, self.settings.kafka
+        self.progress, self.log = progress, log.bind(shard=number)
+        self.settings, plan, topics, self.metrics, self.group = context
+        settings, kafka = self.settings, self.settings.kafka
 
-        self.store = resources.enter_context(closing(Store(self.topics, self.number)))
+        self.store = resources.enter_context(closing(Store(topics, number)))
         self.checkpoint = Checkpoint()
-        entries = self.checkpoint.load(self.store.read(progress.tick))
-        self.head = recovery.starting_point(settings, self.topics, self.number, self.checkpoint.head)
+        stored = self.checkpoint.load(self.store.read(progress.tick))
+        self.head = recovery.starting_point(settings, topics, number, self.checkpoint.head, list(stored))
         if self.checkpoint.head:
-            recovery.warn_of_moved_offsets(self.topics, self.checkpoint.head)
+            recovery.warn_of_moved_offsets(topics, self.checkpoint.head)
 
-        decoder = Decoder(settings.problem, settings.limits.max_record_bytes)
-        self.registry = Registry(decoder, settings.solver.places, settings.limits, self.head.origin)
-        self.positions = self.registry.positions = dict(self.head.offsets)
-        for serial in list(entries):
-            progress.tick()
-            self.registry.restore(serial, b"".join(entries.pop(serial)), time.monotonic())
-        self.ends = self.topics.ends(self.kafka.input_topic, self.positions)
-        self.registry.resume(self.ends)
-        self.intake = Intake(self.registry, self._position, keyed=self.kafka.layout == "keyed")
-        self.finisher = Finisher(self.metrics, self.store.room)
+        backlog = Backlog(resources.enter_context(closing(topics.clients.reader())), kafka.input_topic)
+        markers = None
+        if kafka.marker_topic:
+            reader = resources.enter_context(closing(topics.clients.reader()))
+            markers = MarkerTopic(reader, kafka.marker_topic, self.head.marker_offsets)
+        self.source = Source(self.store, self.head, backlog, markers, progress)
+        self.table = table = Table(plan(), settings.solver, settings.limits, self.source)
+        self.cuts = Cuts(table)
+        self.entries = Entries(self.cuts)
+        self.entries.restore(stored, self.head.format, progress.tick)
+        self.head = replace(self.head, format=FORMAT, problem=settings.problem.fingerprint())
+
+        self.finisher = Finisher(self.metrics, self.store.room, settings.limits.max_state_bytes)
         self.outbox = Outbox(settings, self.metrics, self.store.room, self.log)
-
-        self.reader = resources.enter_context(closing(self.topics.clients.reader()))
-        self.reader.assign([TopicPartition(self.kafka.input_topic, p, at) for p, at in self.positions.items()])
-        self.starvation = Starvation(self.topics, self.reader, progress)
+        self.feed = Feed(self.source, self.cuts, self.outbox, self.metrics)
+        timeout = settings.limits.idle_timeout_seconds
+        self.idle = IdleStreams(self.cuts, timeout) if timeout else None
+        self.survey_seconds = (
+            min(SURVEY_SECONDS, max(table.clock.grid.idle / 2, 0.1)) if table.clock else SURVEY_SECONDS
+        )
         self.surveyed = self.committed = time.monotonic()
         self.commit_took = 0.0
-        self.unsettled = 0
         self.metrics.restores.inc()
-        self.log.info(
-            "restored", streams=len(self.registry.open), held=self.registry.ledger.held, offsets=self.positions
-        )
-
-    def _position(self, record: Message) -> str:
-        position = f"{record.partition()}:{record.offset()}"
-        return f"{position}#{self.head.recreations}" if self.head.recreations else position
+        self.log.info("restored", streams=self._open(), held=table.usage.held, offsets=self.source.positions)
+        if older := sum(count for plan, count in table.plans.items() if plan is not table.plan):
+            self.log.info("streams that began under another problem will finish under it", streams=older)
 
     def step(self) -> None:
-        """Read a batch, finish what is due, and commit if it is time."""
-        limits, finisher = self.settings.limits, self.finisher
-        paused = self._finishing() >= MOST_FINISHING or finisher.nbytes >= limits.max_state_bytes
-        read = 0 if paused and not self.progress.stopping.wait(0.005) else self._read()
-        if paused and finisher.stalled():
-            self.progress.waiting_for("solutions, before reading on", streams=self._finishing())
+        """Take a batch, finish what is due, and commit if it is time."""
+        table, finisher, progress = self.table, self.finisher, self.progress
+        if paused := finisher.is_behind(len(table.due)):
+            progress.stopping.wait(0.005)
         else:
-            self.progress.done_waiting("solutions, before reading on")
-        now, behind = time.monotonic(), read == BATCH or bool(self.registry.due)
-        if limits.idle_timeout_seconds:  # a stream is not idle while its events may lie unread
-            caught_up = not (paused or behind or self._lag()) and now - self.surveyed < 2 * SURVEY_SECONDS
-            self.registry.end_idle(now, limits.idle_timeout_seconds, caught_up)
-        for finished in finisher.step(self.registry.due):
-            self.registry.retire(finished.stream)
+            self.feed.step(0.002 if self._finishing() else 0.02)
+        if paused and finisher.stalled():
+            progress.waiting_for(_SOLUTIONS, streams=self._finishing())
+        else:
+            progress.done_waiting(_SOLUTIONS)
+        now, busy = time.monotonic(), paused or self.feed.busy or len(table.due) > 1
+        if not busy:
+            table.usage.measure()
+        if now - self.surveyed >= self.survey_seconds:
+            self._survey()
+        if self.idle:
+            self.idle.end(now, caught_up=not (busy or self.source.lag()))
+        for finished in finisher.step(table.due):
+            self.cuts.retire(finished.stream)
             self.outbox.add_solution(finished)
 
-        since = now - self.committed
+        since = time.monotonic() - self.committed
         # Output need not wait for the interval, but under load commits get no more than 4% of the time.
-        prompt = self.outbox.records and since >= self.commit_took * (25 if behind else 1)
+        prompt = self.outbox.records and since >= self.commit_took * (25 if busy else 1)
         if prompt or since >= self.settings.checkpoint.interval_seconds or self.outbox.full():
             self.commit()
-        elif now - self.surveyed >= SURVEY_SECONDS:
-            self.progress.patiently(self._survey)
-
-    def _read(self) -> int:
-        records = self.reader.consume(BATCH, 0.002 if self._finishing() else 0.02)
-        read = len(records)
-        reached: dict[int, int] = {}
-        if any(map(Message.error, records)):
-            records, reached = self._without_events(records)
-        if records:
-            counts, rejected = self.intake.take(records, cache(lambda: self.progress.patiently(self._marker_ends)))
-            for outcome, count in counts.items():
-                if count:
-                    self.metrics.events.labels(outcome).inc(count)
-            self.outbox.add_rejected(records, rejected)
-        if read:
-            # The whole batch is taken, so the reader's position is what was processed. It also counts
-            # transaction markers and aborted records, as does the offset of a partition's end.
-            for where in self.reader.position([TopicPartition(self.kafka.input_topic, p) for p in self.positions]):
-                p = where.partition
-                self.positions[p] = max(self.positions[p], where.offset, reached.get(p, 0))
-        if read < BATCH:
-            self.starvation.check(self.positions, self.ends)
-        self.unsettled += read
-        if self.unsettled and (not read or self.unsettled >= self.registry.waiting_count):
-            self.registry.settle()  # visits all that wait, so only after as many records
-            self.unsettled = 0
-        return read
-
-    def _without_events(self, batch: list[Message]) -> tuple[list[Message], dict[int, int]]:
-        """A batch's true records, and the ends of partitions that it reports."""
-        records, reached = [], {}
-        for record in batch:
-            if (error := record.error()) is None:
-                records.append(record)
-            elif error.code() == KafkaError._PARTITION_EOF:
-                reached[record.partition() or 0] = record.offset() or 0
-            else:  # a gap in the log among them: the restore that follows names it
-                raise io.read_failure(record, error)
-        return records, reached
-
-    def _finishing(self) -> int:
-        return len(self.registry.due) + self.finisher.count
-
-    def _lag(self) -> int:
-        """As of the last survey."""
-        return sum(max(self.ends.get(p, 0) - at, 0) for p, at in self.positions.items())
-
-    def _marker_ends(self) -> dict[int, int]:
-        if self.kafka.layout == "keyed":
-            return {}
-        self._survey()
-        return dict(self.ends)
 
     def _survey(self) -> None:
-        """Take in partitions that were added, and stop if a topic was replaced, which Kafka does not report."""
-        kafka, topics = self.kafka, self.topics
-        topic = topics.get(kafka.input_topic)
-        recovery.check_identity(self.head, topic)
-        if topics.get(kafka.checkpoint_topic).id != self.store.topic_id:
-            raise KextdError(
-                f"topic {kafka.checkpoint_topic} was deleted and recreated; run `kextd reset --start-over`"
-            )
-        if added := [p for p in partitions_of(kafka, self.number, topic) if p not in self.positions]:
-            self.reader.list_topics(kafka.input_topic, timeout=5)
-            self.reader.incremental_assign([TopicPartition(kafka.input_topic, p, 0) for p in added])
-            self.positions.update(dict.fromkeys(added, 0))
-            self.log.info("partitions added", partitions=added)
-        self.ends = topics.ends(kafka.input_topic, self.positions)
+        self.feed.survey()
         self.surveyed = time.monotonic()
 
+    def _open(self) -> int:
+        return self.table.usage.streams - len(self.cuts.waiting)
+
+    def _finishing(self) -> int:
+        return len(self.table.due) + self.finisher.count
+
     def commit(self) -> None:
-        self.progress.patiently(self._survey)
+        source = self.source
+        source.survey()  # what was read from a topic that has been replaced must not be committed
         began = time.monotonic()
-        self.head = replace(self.head, offsets=dict(self.positions), time=time.time())
-        answered = self.registry.answered()
+        marker_offsets = source.markers.offsets() if source.markers else self.head.marker_offsets
+        self.head = replace(self.head, offsets=dict(source.positions), marker_offsets=marker_offsets, time=time.time())
+        answered = self.table.answered(source.positions | {-1 - p: at for p, at in marker_offsets.items()})
+        markers = [answered[-1 - p] for p in sorted(marker_offsets)] if source.markers else []
         self.store.commit(
             self.outbox.records,
-            self.checkpoint.writes(self.head, self.registry.changes(), self.store.room),
-            {p: (at, answered[p]) for p, at in self.positions.items()},
+            self.checkpoint.writes(self.head, self.entries.changes(), self.store.room),
+            {p: (at, Answered(answered[p], markers)) for p, at in source.positions.items()},
             self.group,
         )
         # The first commit showed that the fence was set by a member of the group. From here the fence is
         # enough, and naming no generation keeps a rebalance elsewhere from failing a commit.
-        self.group = self.reader.consumer_group_metadata
+        self.group = source.backlog.reader.consumer_group_metadata
         self.outbox.committed()
         self.committed = time.monotonic()
         self.commit_took = self.committed - began
         self.metrics.checkpoint_seconds.observe(self.commit_took)
-        self.log.debug("checkpoint", offsets=self.positions, bytes=self.checkpoint.nbytes, seconds=self.commit_took)
+        self.log.debug("checkpoint", offsets=source.positions, bytes=self.checkpoint.nbytes, seconds=self.commit_took)
+        for notice in self.feed.fresh_notices():
+            self.log.warning("the configuration may not mean what it should", notice=notice)
 
     def reading(self) -> Reading:
-        registry, ledger = self.registry, self.registry.ledger
+        table, usage = self.table, self.table.usage
         return Reading(
-            levels=ledger.levels,
-            held_elements=ledger.held,
-            state_bytes=ledger.nbytes,
-            open_streams=len(registry.open),
-            waiting_streams=registry.waiting_count,
+            levels=usage.levels,
+            held_elements=usage.held,
+            state_bytes=usage.nbytes,
+            open_streams=self._open(),
+            waiting_streams=len(self.cuts.waiting),
             finishing_streams=self._finishing(),
-            consumer_lag=self._lag(),
+            consumer_lag=self.source.lag(),
             checkpoint_bytes=self.checkpoint.nbytes,
             checkpoint_time=self.head.time,
+            open_windows=self._open() if table.clock else 0,
+            watermark=table.clock.seconds() if table.clock else None,
         )

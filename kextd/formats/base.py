@@ -39,7 +39,10 @@ class Decoded(NamedTuple):
 
 class Decoder(Protocol):
     def __call__(self, values: list[bytes], records: Sequence[Record]) -> Decoded:
-        """`values` are those of `records`, none of which is a tombstone. May raise `Unavailable`, and nothing else."""
+        """`values` are those of `records`, none of which is a tombstone. No record makes it raise.
+
+        It raises `Unavailable` if the registry is away, and KextdError if the settings are at fault.
+        """
 
 
 class Format(Protocol):

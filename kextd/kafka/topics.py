@@ -1,7 +1,7 @@
 """Asking about topics, and creating those that are missing."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import NamedTuple, TypeVar
@@ -18,7 +18,7 @@ from confluent_kafka.admin import (
     ResourceType,
 )
 
-from kextd.config import Kafka
+from kextd.config import Kafka, Start
 from kextd.errors import KextdError
 from kextd.kafka.clients import DENIED, Clients, asking_coordinator, error_of
 from kextd.kafka.watchdog import TIMEOUT, Overdue, outcome
@@ -94,6 +94,16 @@ class Topics:
         """The high watermarks. The last stable offset would not do: committed records can lie beyond it."""
         return self._offsets(name, partitions, OffsetSpec.latest())
 
+    def offsets_at(self, name: str, partitions: Collection[int], start: Start) -> dict[int, int]:
+        """Where reading begins. A transaction that is open at the end may still commit, so it is not skipped."""
+        if start == "earliest":
+            return self.starts(name, partitions)
+        ends = self.stable_ends(name, partitions)
+        if start == "latest":
+            return ends
+        found = self._offsets(name, partitions, OffsetSpec.for_timestamp(max(int(start.timestamp() * 1000), 0)))
+        return {p: offset if offset >= 0 else ends[p] for p, offset in found.items()}
+
     def stable_ends(self, name: str, partitions: Iterable[int]) -> dict[int, int]:
         """How far a reader can get now: to the first open transaction."""
         return self._offsets(name, partitions, OffsetSpec.latest(), IsolationLevel.READ_COMMITTED)
@@ -126,11 +136,17 @@ class Topics:
             raise
 
     def shards(self) -> int:
-        return self.get(self.kafka.input_topic).partitions if self.kafka.layout == "keyed" else 1
+        return self.get(self.kafka.input_topic).partitions if self.kafka.layout != "topic" else 1
 
     def ensure_input(self) -> Topic:
         self._ensure({self.kafka.input_topic: (self.kafka.input_partitions, {})})
         return self.get(self.kafka.input_topic)
+
+    def ensure_markers(self) -> str:
+        """The topic that markers are written to."""
+        if self.kafka.marker_topic:
+            self._ensure({self.kafka.marker_topic: (1, {})})
+        return self.kafka.marker_topic or self.kafka.input_topic
 
     def provision(self, *, dry_run: bool = False) -> None:
         """Create what is missing, and check what is there. A dry run only asks whether it could be created."""
@@ -138,11 +154,10 @@ class Topics:
         found = self.find(kafka.input_topic)
         partitions = found.partitions if found else kafka.input_partitions
         self._ensure(
-            {
+            {name: (1, {}) for name in kafka.topics}
+            | {
                 kafka.input_topic: (partitions, {}),
-                kafka.solution_topic: (1, {}),
-                kafka.dead_letter_topic: (1, {}),
-                kafka.checkpoint_topic: (partitions if kafka.layout == "keyed" else 1, CHECKPOINT_CONFIG),
+                kafka.checkpoint_topic: (1 if kafka.layout == "topic" else partitions, CHECKPOINT_CONFIG),
             },
             dry_run,
         )
@@ -162,9 +177,8 @@ class Topics:
     def check_outputs(self, *, may_be_missing: bool = False) -> int:
         """Raise unless every topic that kextd writes is fit for it. Returns the largest record that all take."""
         kafka = self.kafka
-        outputs = kafka.checkpoint_topic, kafka.solution_topic, kafka.dead_letter_topic
-        configs = [{} if may_be_missing and not self.find(name) else self.config(name) for name in outputs]
-        checkpoints, solutions, dead_letters = configs
+        configs = [{} if may_be_missing and not self.find(name) else self.config(name) for name in kafka.outputs]
+        checkpoints, solutions, dead_letters, *chosen = configs
         if (policy := checkpoints.get("cleanup.policy", "compact")) != "compact":
             raise KextdError(
                 f"topic {kafka.checkpoint_topic} has cleanup.policy={policy}, so retention would delete state. "
@@ -177,6 +191,11 @@ class Topics:
             )
         if "compact" in solutions.get("cleanup.policy", ""):
             self._throttle.warn(0, "the solution topic is compacted: a solution in parts will lose all but its last")
+        if chosen and "compact" in chosen[0].get("cleanup.policy", ""):
+            raise KextdError(
+                f"topic {kafka.chosen_topic} is compacted, so it would refuse or lose chosen records. "
+                "Set cleanup.policy=delete on it"
+            )
         ours = self.clients.most_bytes
         most = min(ours, *(int(config.get("max.message.bytes", ours)) for config in configs))
         if most < 16384:

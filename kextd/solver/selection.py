@@ -189,6 +189,11 @@ class Selection:
             if len(self.greedies.ghosts) > GHOST_SHARE * self.greedies.size():
                 self._begin_again(self.greedies.ell)
 
+    def shed(self) -> None:
+        """Hold no more than the reserve needs."""
+        if self.reserve:
+            self.reserve.thin_if_full()
+
     def complete(self) -> bool:
         """Whether it has let nothing go."""
         return not self.greedies or bool(self.reserve and self.reserve.admits_all())

@@ -1,94 +1,300 @@
-"""The path that every record takes, from Kafka or from a file: decode it, route it, count it."""
+"""The second half of every record's path, from Kafka, a file or a program: route it, offer it, count it."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, Generic, NamedTuple
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import chain
+from typing import NamedTuple
 
-from kextd.errors import BadEvent, quote
-from kextd.streams import markers
-from kextd.streams.decoding import MARK
+from kextd.errors import BadEvent, blamed
+from kextd.formats.base import Record
+from kextd.streams import snapshots
+from kextd.streams.batch import Batch, Other, Withdrawal
+from kextd.streams.clock import NEVER
+from kextd.streams.cuts import Cuts
+from kextd.streams.holders import Holders
+from kextd.streams.markers import Marker
 from kextd.streams.options import DEFAULT_STREAM
-from kextd.streams.registry import Ends, Registry
-from kextd.streams.sieve import R, Record, Sieve
+from kextd.streams.plan import Plan
+from kextd.streams.screen import Screen
 from kextd.streams.stream import Stream
+from kextd.streams.table import Table
+from kextd.streams.windows import Window, iso
 
-OUTCOMES = ("kept", "passed_over", "ignored", "duplicate", "rejected", "tombstone")
+OUTCOMES = ("kept", "passed_over", "ignored", "duplicate", "rejected", "tombstone", "filtered", "withdrawn", "late")
+WORST_BYTES = 5000
+"""The most that holding an element is taken to add, beyond its record."""
+_NO_WINDOW = (None,)
 
 
-class Taken(NamedTuple, Generic[R]):
-    counts: dict[str, int]
-    rejected: list[tuple[R, BadEvent]]
+class Late(BadEvent):
+    """An event whose windows are all published."""
+
+
+class Taken(NamedTuple):
+    batch: Batch
+    counts: Counter[str]
+    """By outcome. Markers are not counted."""
+    rejected: list[tuple[int, BadEvent]]
+    """By place in the batch; the late ones too."""
 
 
 class Intake:
-    def __init__(self, registry: Registry, position: Callable[[Any], str], *, keyed: bool = False) -> None:
-        """`position` names an element that has no id field; `keyed` says that a key names the stream."""
-        self.registry, self.position, self.keyed = registry, position, keyed
-        self.decoder = registry.decoder
-        self.sieve = Sieve(self.decoder, registry.warm, keyed=keyed)
+    def __init__(self, table: Table, cuts: Cuts, *, strict: bool = False) -> None:
+        """With `strict`, a bad event is counted and raised, and nothing after it is taken."""
+        self.table, self.cuts, self.log, self.strict = table, cuts, table.log, strict
+        self.plan, self.grid = table.plan, table.plan.setup.grid
+        plans = [self.plan, *table.plans]
+        anywhere = any(plan.by_key or plan.setup.changes for plan in plans)
+        named = self.plan.setup.keyed or any(plan.problem.stream for plan in plans)
+        scattered = any(plan.withdraws for plan in plans) and (self.grid or (anywhere and named))
+        self.holders = Holders(self._taking, by_name=not anywhere) if scattered else None
+        self._keeps_time = bool(self.grid and not table.clock and self.holders)
+        self._routes = table.usage.routes
+        self._latest = NEVER
+        """With no clock: the latest time so far."""
 
-    def take(self, records: Sequence[R], ends: Ends = dict) -> Taken[R]:
-        """Take a batch. What is not counted otherwise was passed over."""
-        ledger, warm, decoder = self.registry.ledger, self.registry.warm, self.decoder
-        decode, plain_bytes, id_field = decoder.decode, decoder.plain_bytes, decoder.problem.id
-        stream_field = decoder.problem.stream
-        named = self.keyed or stream_field is not None
-        counts = dict.fromkeys(OUTCOMES, 0)
-        rejected: list[tuple[R, BadEvent]] = []
-        others = 0
-        for record in self.sieve.sift(records) if self.sieve.applies else records:
-            value, event = record.value(), None
-            if value is None:
-                counts["tombstone"] += 1
-                continue
-            try:
-                if len(value) > plain_bytes or not value.isascii():
-                    value = decoder.vet(value)
-                event = decode(value)
-                if MARK in event:
-                    self._mark(record, value, ends)
-                    others += 1
-                    continue
-                name = self._name(record, event) if named else DEFAULT_STREAM
-                stream = warm.get(name) or self._cold(name, record)
-                outcome = stream.add(event, value, event.get(id_field) if id_field else self.position(record))
-            except BadEvent as error:
-                rejected.append((record, BadEvent(error.reason, error.field)))  # with no traceback to hold
-                self._reject(record, event)
-                continue
-            if outcome != "passed_over":
-                counts[outcome] += 1
-                if outcome == "kept" and ledger.grew(stream, len(value)):
-                    warm.clear()
-        counts["rejected"] = len(rejected)
-        counts["passed_over"] = len(records) - others - sum(counts.values())
-        ledger.measure()
-        return Taken(counts, rejected)
+    def _taking(self) -> Iterable[Stream]:
+        return chain(self.table.all_open(), self.cuts.waiting.values())
 
-    def _name(self, record: Record, event: dict[str, Any] | None) -> str:
-        if self.keyed:
-            return markers.key_name(record.key())
-        field = self.decoder.problem.stream
-        return markers.name(event.get(field) if event else None, field) if field else DEFAULT_STREAM
+    def take(self, records: Sequence[Record]) -> Taken:
+        """Take a batch that is not empty. If it raises `Unavailable`, nothing has changed."""
+        table, plan = self.table, self.plan
+        batch = plan.read(records, self.log.now)
+        self._batches = {plan: batch}
+        if len(table.plans) > 1 or plan not in table.plans:
+            self._batches |= {old: old.read(records, self.log.now) for old in +table.plans if old is not plan}
+        self.taken = Taken(batch, Counter(), [])
+        self._panes = self.grid.panes(batch.times) if self.grid else None
+        self._keys: Sequence[Hashable] = (
+            list(zip(batch.names, self._panes, strict=True)) if self._panes else batch.names
+        )
+        self._screen: Screen | None = None
+        most = len(records) * (self.grid.overlap if self.grid else 1)
+        self._tight = not table.usage.expect(most, most * (WORST_BYTES + batch.longest))
+        self._may_shed = True
+        if batch.schemas:
+            table.schemas.update(filter(None, set(batch.schemas)))
 
-    def _cold(self, name: str, record: Record) -> Stream:
-        if self.registry.ledger.full():
-            raise self.registry.ledger.refusal()
-        return self.registry.route(name, record.partition(), record.offset())
-
-    def _reject(self, record: Record, event: dict[str, Any] | None) -> None:
-        """Count a rejected record in its stream, if it is known to have one and there is room for it."""
+        stops = {place: NEVER for b in self._batches.values() for place, o in b.others.items() if isinstance(o, Marker)}
+        if table.clock:
+            stops |= table.clock.advance(list(map(type(records[0]).partition, records)), batch.times)
         try:
-            name = self._name(record, event)
-            if name in self.registry.open or name in self.registry.waiting or not self.registry.ledger.full():
-                self.registry.route(name, record.partition(), record.offset()).reject()
-        except BadEvent:
-            pass
+            start = 0
+            for place in sorted(stops):
+                self._run(batch, start, place)
+                self._one(batch, place)
+                if stops[place] > NEVER:
+                    table.close(stops[place])
+                start = place + 1
+            self._run(batch, start, len(records))
+            if table.clock:
+                table.close(table.clock.state.watermark)
+        finally:
+            self._batches = {}
+            table.usage.measure_if_cheap()
+            if self.holders:
+                self.holders.tidy(table.usage)
+        return self.taken
 
-    def _mark(self, record: Record, value: bytes, ends: Ends) -> None:
-        marker = markers.read_marker(value)
-        name = DEFAULT_STREAM if marker.stream is None else marker.stream
-        if self.keyed:
-            name = markers.key_name(record.key())
-            if marker.stream not in (None, name):
-                raise BadEvent(f"is {quote(marker.stream)}, but the record's key is {quote(name)}", "stream")
-        self.registry.mark(name, marker, record.partition(), record.offset(), ends)
+    def _run(self, batch: Batch, start: int, end: int) -> None:
+        """Take records among which no stream ends."""
+        screen = None
+        if end - start >= Screen.LEAST and len(self._batches) == 1 and not self._tight:
+            screen = self._screen = Screen.of(batch, self._keys, range(start, end), self._open_streams, self.holders)
+        place = start
+        try:
+            for place in screen.places() if screen else range(start, end):
+                self._one(batch, place)
+            place = end
+        finally:
+            if screen:
+                self._screen = None
+                self.taken.counts.update(screen.count_skipped(place))
+                self._note_times(batch, start, place)
+
+    def _note_times(self, batch: Batch, start: int, end: int) -> None:
+        if self._keeps_time:
+            self._latest = max(self._latest, max(filter(None, batch.times[start:end]), default=NEVER))
+
+    def _open_streams(self, batch: Batch, place: int) -> list[Stream]:
+        """The streams of all records with this one's name and pane, if they are open and nothing can change that."""
+        name, windows = batch.names[place], self._windows(place)
+        if name is None or name in self.cuts.endings:
+            return []
+        streams = self.cuts.route(name, windows, batch.records[place], make=False)
+        return streams if len(streams) == sum(not w or w.end > self.table.closed for w in windows) else []
+
+    def _windows(self, place: int) -> Sequence[Window | None]:
+        return self.grid.windows(self._panes[place]) if self.grid and self._panes else _NO_WINDOW
+
+    def _one(self, batch: Batch, place: int) -> None:
+        plan = self.plan if len(self._batches) == 1 else self._plan_for(place)
+        if plan is not self.plan:
+            batch = self._batches[plan]
+        try:
+            row = batch.rows[place]
+            outcome = self._other(batch, place) if row is None else self._element(plan, batch, place, row)
+        except BadEvent as error:
+            self._reject(batch, place, error)
+        else:
+            if outcome:
+                self.taken.counts[outcome] += 1
+        if self._keeps_time and not self._screen:
+            self._note_times(batch, place, place + 1)
+
+    def _plan_for(self, place: int) -> Plan:
+        """A record is read under the problem that its stream began with."""
+        if not self.grid or self._batches[self.plan].times[place] is not None:
+            for batch in reversed(self._batches.values()):
+                if (name := batch.names[place]) is not None:
+                    found = self.cuts.route(name, self._windows(place), batch.records[place], make=False)
+                    if found and (self._batches[found[0].plan] is batch or batch is self._batches[self.plan]):
+                        return found[0].plan
+        return self.plan
+
+    def _element(self, plan: Plan, batch: Batch, place: int, row: int) -> str:
+        if self._tight:
+            self._make_room()
+        streams = self._routes.get(self._keys[place]) or self._route(batch, place)
+        id = batch.ids[row] if batch.ids else self.log.id_of(batch.records[place])
+        footprint, payload = batch.footprint(row), batch.payload(place)
+        outcome, failure = "", None
+        for stream in streams:
+            try:
+                if stream.plan is plan:
+                    result: str = stream.add(id, batch.weights[row], footprint, payload)
+                else:
+                    result = self._under_its_plan(stream, place)
+            except BadEvent as error:
+                failure, result = error, "rejected"
+                stream.reject()
+            except Exception as error:  # noqa: BLE001 - no event may stop the others
+                failure, result = blamed(error), "rejected"
+                snapshots.mend(stream)
+                stream.reject()
+            outcome = outcome if outcome == "kept" else result
+            if self.holders and result == "kept":
+                self.holders.add(stream, id)
+            if self._screen:
+                self._screen.check(stream, place)
+        if failure:
+            raise _Counted(failure.reason, failure.field)
+        if plan.replaces and self.holders:
+            self._take_back(Withdrawal(id, plan.setup.changes), batch, place, spared=streams)
+        return outcome
+
+    def _under_its_plan(self, stream: Stream, place: int) -> str:
+        """For a window that began under another problem than the event's first."""
+        batch = self._batches.get(stream.plan) or self._batches[self.plan]
+        if (row := batch.rows[place]) is None:
+            if isinstance(other := batch.others.get(place), BadEvent):
+                raise other
+            return "filtered"
+        id = batch.ids[row] if batch.ids else self.log.id_of(batch.records[place])
+        return stream.add(id, batch.weights[row], batch.footprint(row), batch.payload(place))
+
+    def _route(self, batch: Batch, place: int) -> list[Stream]:
+        name, windows = batch.names[place], self._windows(place)
+        assert name is not None
+        if not (streams := self.cuts.route(name, windows, batch.records[place], make=True)):
+            assert self.grid and windows[-1]  # noqa: PT018 - one fact
+            raise Late(
+                f"is late: its window, which ends at {iso(windows[-1].end)}, is published", self.grid.options.time
+            )
+        if name not in self.cuts.endings and len(self._batches) == 1:
+            self._routes[self._keys[place]] = streams
+        return streams
+
+    def _make_room(self) -> None:
+        """Near a limit, each element is weighed against it."""
+        usage = self.table.usage
+        usage.measure()
+        if not usage.fits(0, 0) and self._may_shed:
+            self._may_shed = False
+            for stream in self._taking():
+                if stream.selection.reserve:
+                    self.table.touch(stream)
+                    stream.selection.shed()
+            usage.measure()
+        if not usage.fits(0, 0):
+            raise usage.refusal()
+
+    def _other(self, batch: Batch, place: int) -> str | None:
+        other: Other | None = batch.others.get(place)
+        if isinstance(other, BadEvent):
+            raise other
+        if isinstance(other, Marker):
+            record, name = batch.records[place], batch.names[place]
+            name = other.stream if other.stream is not None else DEFAULT_STREAM if name is None else name
+            self.cuts.mark(name, other, record, (record.partition(), record.offset()))
+            return None
+        if isinstance(other, Withdrawal):
+            found = self._take_back(other, batch, place)
+            if isinstance(other.otherwise, BadEvent):
+                raise other.otherwise
+            return "withdrawn" if found else other.otherwise
+        return other or "filtered"
+
+    def _take_back(self, withdrawal: Withdrawal, batch: Batch, place: int, spared: Sequence[Stream] = ()) -> bool:
+        """Withdraw an id from every stream that the record reaches. Returns whether any held it."""
+        found = False
+        for stream in self._reached(withdrawal, batch, place):
+            if stream not in spared:
+                self.table.touch(stream)
+                held = stream.withdraw(withdrawal.id)
+                found |= held
+                if not spared and (held or withdrawal.otherwise == "withdrawn"):
+                    stream.seen += 1
+                    stream.withdrawn += 1
+                if self._screen:
+                    self._screen.check(stream, place)
+        return found
+
+    def _reached(self, withdrawal: Withdrawal, batch: Batch, place: int) -> list[Stream]:
+        name, record, route = None if withdrawal.anywhere else batch.names[place], batch.records[place], self.cuts.route
+        if not self.holders:
+            streams = route(DEFAULT_STREAM if name is None else name, _NO_WINDOW, record, make=False)
+            for earlier in filter(None, map(self.cuts.set_aside_from, streams)):
+                self.table.touch(earlier)
+                earlier.withdraw(withdrawal.id)
+            return streams
+        over = self._over(batch, place)
+        return [
+            stream
+            for stream in self.holders.of(name, withdrawal.id)
+            if name in (None, stream.name)
+            and (not stream.window or stream.window.end > over)
+            and stream in route(stream.name, [stream.window], record, make=False)
+        ]
+
+    def _over(self, batch: Batch, place: int) -> int:
+        """With no clock all windows stay open, so a record leaves alone those that a daemon would have closed."""
+        if not self.grid or self.table.clock or (time := batch.times[place]) is None:
+            return NEVER
+        start = self._screen.start if self._screen else place
+        return (
+            min(time, max(self._latest, max(filter(None, batch.times[start:place]), default=NEVER))) - self.grid.grace
+        )
+
+    def _reject(self, batch: Batch, place: int, error: BadEvent) -> None:
+        """Count a rejected record in its stream, if it is known to have one and there is room for it."""
+        self.taken.counts["late" if isinstance(error, Late) else "rejected"] += 1
+        self.taken.rejected.append((place, blamed(error)))
+        name = batch.names[place]
+        if (
+            name is not None
+            and not isinstance(error, _Counted | Late)
+            and not (self.grid and batch.times[place] is None)
+        ):
+            make = not self.grid and self.table.usage.fits(0, 0)
+            try:
+                for stream in self.cuts.route(name, self._windows(place), batch.records[place], make=make):
+                    stream.reject()
+            except BadEvent:
+                pass
+        if self.strict:
+            raise blamed(error) from None
+
+
+class _Counted(BadEvent):
+    """A rejection that its streams have counted."""

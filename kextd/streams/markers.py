@@ -1,13 +1,16 @@
 """Markers: the records that end a stream or peek at it."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import msgspec
+from msgspec import Meta
 
-from kextd.constraints import values
 from kextd.errors import BadEvent, quote
-from kextd.streams.decoding import MARK
+from kextd.expressions import values
 from kextd.streams.options import DEFAULT_STREAM, MAX_NAME
+
+MARK = "kextd"
+"""The field that makes a record a marker."""
 
 Kind = Literal["end", "peek"]
 
@@ -17,12 +20,15 @@ class Marker(msgspec.Struct, omit_defaults=True):
     stream: str | None = None
     id: str | None = None
     """Shared by the copies of one marker."""
+    until: dict[int, int] | None = None
+    """On the marker topic: where it cuts each partition of the input."""
 
 
 class _Fields(msgspec.Struct):
     kind: Any = msgspec.field(name=MARK)
-    stream: Any = None
-    id: Any = None
+    stream: object = None
+    id: object = None
+    until: dict[Annotated[int, Meta(ge=0, lt=2**31)], Annotated[int, Meta(ge=0, lt=2**62)]] | None = None
 
 
 def marker(kind: Kind, stream: str = DEFAULT_STREAM, id: str | None = None) -> bytes:
@@ -33,12 +39,12 @@ def marker(kind: Kind, stream: str = DEFAULT_STREAM, id: str | None = None) -> b
 def read_marker(value: bytes) -> Marker:
     try:
         fields = msgspec.json.decode(value, type=_Fields)
-    except msgspec.DecodeError as error:
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise BadEvent(f"is not a marker ({error})", MARK) from None
     if fields.kind not in ("end", "peek"):
         raise BadEvent(f'must be "end" or "peek", not {quote(fields.kind)}', MARK)
     stream = None if fields.stream is None else name(fields.stream, "stream")
-    return Marker(fields.kind, stream, None if fields.id is None else name(fields.id, "id"))
+    return Marker(fields.kind, stream, None if fields.id is None else name(fields.id, "id"), fields.until)
 
 
 def name(value: object, field: str) -> str:

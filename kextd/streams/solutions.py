@@ -13,10 +13,10 @@ from kextd.solver import Total
 from kextd.solver.finish import Method
 
 FORMAT = 1
-Trigger = Literal["end", "peek", "idle"]
+Trigger = Literal["end", "peek", "idle", "window"]
 
 
-class Stats(msgspec.Struct):
+class Stats(msgspec.Struct, omit_defaults=True):
     seen: int
     ignored: int
     duplicates: int
@@ -24,6 +24,14 @@ class Stats(msgspec.Struct):
     held: int
     levels: int
     paper_weight: Total
+    withdrawn: int = 0
+
+
+class Period(msgspec.Struct, frozen=True):
+    """A half-open window, as ISO 8601 times in UTC."""
+
+    start: str
+    end: str
 
 
 class Chosen(msgspec.Struct, gc=False):
@@ -39,21 +47,27 @@ class Chosen(msgspec.Struct, gc=False):
         return json.loads(bytes(self.raw))
 
 
-class Solution(msgspec.Struct, kw_only=True):
+def _always(value: int) -> int:
+    """A default that is written all the same."""
+    return msgspec.field(default_factory=lambda: value)
+
+
+class Solution(msgspec.Struct, kw_only=True, omit_defaults=True):
     """A feasible set, with a proven bound on how much better any other can be."""
 
-    format: int = FORMAT
+    format: int = _always(FORMAT)
     stream: str
     solution_id: str
     final: bool
-    part: int = 1
-    parts: int = 1
+    part: int = _always(1)
+    parts: int = _always(1)
     weight: Total
     size: int
     upper_bound: Total
     k: int
     guarantee: int
     trigger: Trigger
+    window: Period | None = None
     method: Method
     stats: Stats
     elements: list[Chosen]
@@ -70,6 +84,8 @@ class Solution(msgspec.Struct, kw_only=True):
 
 def split(solution: Solution, room: int) -> list[bytes]:
     """The solution as records of at most `room` bytes."""
+    if len(solution.elements) < 1000 and len(whole := solution.to_json()) <= room:
+        return [whole]
     room -= len(replace(solution, elements=[]).to_json()) + 20  # the numbers of the parts may be longer
     slices: list[list[Chosen]] = [[]]
     used = 0

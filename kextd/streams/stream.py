@@ -1,127 +1,146 @@
-"""One stream: its elements, its counts and its snapshot."""
+"""One stream: its selection, its counts, and the marker that it may have met."""
 
-from math import isfinite
-from typing import Any, Literal
+from typing import Literal
 
 import msgspec
+from msgspec.structs import replace
 
-from kextd.constraints import values
-from kextd.errors import BadEvent, KextdError, quote
-from kextd.solver import Selection
-from kextd.solver.elements import Id
-from kextd.solver.selection import State
-from kextd.streams import markers
-from kextd.streams.decoding import Decoder
-from kextd.streams.solutions import Chosen, Solution, Stats, Trigger
+from kextd.constraints.base import Footprint
+from kextd.constraints.stated import listing
+from kextd.errors import BadEvent, quote
+from kextd.solver import Id, Selection
+from kextd.streams import payloads
+from kextd.streams.plan import Plan, compact
+from kextd.streams.solutions import Chosen, Period, Solution, Stats, Trigger
+from kextd.streams.windows import Window, iso
 
-Outcome = Literal["kept", "passed_over", "ignored", "duplicate"]
-ID_LIMIT = 10**18
-
-
-def compact(id: str) -> Id:
-    """An id that spells a whole number is held as that number, which is smaller and faster to look up."""
-    return int(id) if id.isdigit() and id.isascii() and len(id) <= 18 and (id[0] != "0" or id == "0") else id
+Outcome = Literal["kept", "passed_over", "ignored", "duplicate", "filtered", "withdrawn"]
 
 
-class Request(msgspec.Struct, array_like=True):
-    """A marker that has been met and whose solution is not yet published."""
+class Request(msgspec.Struct, array_like=True, gc=False):
+    """A call for a solution that is not yet published."""
 
     trigger: Trigger
     marker_id: str | None
     solution_id: str
     order: int
-    position: tuple[int, int] | None
-    """The partition and offset where it was met."""
-    until: dict[int, int]
+    position: tuple[int, int] | None = None
+    """The partition and offset where its marker was met."""
+    until: dict[int, int] = {}
     """For each other partition, the offset that has to be reached first."""
     due: bool = False
-
-
-class Snapshot(msgspec.Struct, array_like=True):
-    """What changes with every event comes last, so that the bytes before it can stay as they were."""
-
-    state: State
-    name: str
-    request: Request | None
-    seen: int
-    ignored: int
-    duplicates: int
-    rejected: int
-
-
-def read_snapshot(data: bytes) -> Snapshot:
-    try:
-        return msgspec.msgpack.decode(data, type=Snapshot)
-    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise KextdError(f"a stream's snapshot is damaged ({error})") from None
+    stamp: int = 0
+    """The marker's timestamp, in milliseconds; 0 if it has none."""
+    by_stamp: bool = False
+    """Whether events that are stamped later belong to the next stream, even below `until`."""
+    quiet: bool = False
+    """Whether a stream with no events goes unanswered, since another shard may have it."""
+    echoes: list[str] = []
+    """The ids of later peeks that get the same answer."""
 
 
 class Stream:
     __slots__ = (
-        *("decoder", "id_field", "name", "request", "selection", "serial", "weight_field"),
-        *("duplicates", "ignored", "rejected", "seen"),
+        *("name", "plan", "request", "selection", "serial", "window"),
+        *("counted", "marker", "stored_bytes", "appended_bytes"),
+        *("duplicates", "ignored", "rejected", "seen", "withdrawn"),
     )
 
-    def __init__(self, decoder: Decoder, reserve: float | None, name: str, serial: int = 0) -> None:
-        self.decoder, self.name, self.serial = decoder, name, serial
-        self.weight_field, self.id_field = decoder.problem.weight, decoder.problem.id
-        self.selection = Selection(decoder.system, reserve)
+    def __init__(self, plan: Plan, selection: Selection, name: str, window: Window | None, serial: int) -> None:
+        self.plan, self.selection, self.name, self.window, self.serial = plan, selection, name, window, serial
         self.request: Request | None = None
-        self.seen = self.ignored = self.duplicates = self.rejected = 0
+        self.marker = 0
+        """The order of a waiting marker that is to end this window, or that all this stream's events lie before."""
+        self.seen = self.ignored = self.duplicates = self.rejected = self.withdrawn = 0
+        self.counted = (0, 0, 0, 0)
+        """What `Usage` has on its books for it."""
+        self.stored_bytes = self.appended_bytes = 0
 
-    @classmethod
-    def resume(cls, decoder: Decoder, reserve: float | None, data: bytes, serial: int = 0) -> "Stream":
-        saved = read_snapshot(data)
-        stream = cls(decoder, reserve, saved.name, serial)
-        try:
-            stream.selection = Selection(decoder.system, reserve, saved.state)
-        except (BadEvent, LookupError, TypeError, ValueError, ArithmeticError, RecursionError) as error:
-            raise KextdError(f"stream {quote(saved.name)} cannot be rebuilt from its snapshot: {error!r}") from None
-        stream.request, stream.seen, stream.ignored = saved.request, saved.seen, saved.ignored
-        stream.duplicates, stream.rejected = saved.duplicates, saved.rejected
-        return stream
-
-    def snapshot(self) -> bytes:
-        counts = self.seen, self.ignored, self.duplicates, self.rejected
-        return msgspec.msgpack.encode(Snapshot(self.selection.state(), self.name, self.request, *counts))
-
-    def add(self, event: dict[str, Any], value: bytes, id: Any) -> Outcome:
-        """Take a decoded event. `id` is its id field, or its position. After BadEvent, call `reject`."""
-        weight = event.get(self.weight_field)
-        if type(weight) is not float or not isfinite(weight):
-            weight = values.number(weight, self.weight_field)
-        if type(id) is not int or not 0 <= id < ID_LIMIT:
-            id = compact(markers.name(id, self.id_field or ""))
-        footprint = self.decoder.constraint.read(event)
-
-        selection = self.selection
+    def add(self, id: Id, weight: float, footprint: Footprint, payload: bytes) -> Outcome:
+        """Take an element. After BadEvent, call `reject`."""
+        selection, replaces = self.selection, self.plan.replaces
+        earlier = selection.held.get(id)
+        if earlier and not replaces:
+            earlier = selection.find(id)
         outcome: Outcome
-        if id in selection.held:
-            if not _same(selection.held[id].event, value):
-                raise BadEvent(f"{quote(str(id))} is already held, with other content", self.id_field or "")
+        if (
+            earlier
+            and (earlier.weight, earlier.footprint) == (weight, footprint)
+            and self._same(earlier.event, payload)
+        ):
             self.duplicates += 1
             outcome = "duplicate"
-        elif weight <= 0.0 or footprint is None:
-            self.ignored += 1
-            outcome = "ignored"
         else:
-            outcome = "kept" if selection.offer(id, weight, footprint, value) else "passed_over"
+            if earlier and not replaces:
+                raise BadEvent(f"{quote(str(id))} is already held, with other content", listing(self.plan.problem.id))
+            if selection.limits and (error := selection.limits.contradiction(footprint, earlier)):
+                raise error
+            if earlier:
+                selection.withdraw(earlier)
+            if weight <= 0.0:
+                self.ignored += 1
+                outcome = "ignored"
+            else:
+                outcome = (
+                    "kept" if selection.offer(id, weight, footprint, payload, keep=bool(earlier)) else "passed_over"
+                )
         self.seen += 1
         return outcome
+
+    def _same(self, one: bytes, other: bytes) -> bool:
+        """Whether two events say the same, whatever their spacing and their order of fields."""
+        if one == other:
+            return True
+        try:
+            a, b = (msgspec.json.decode(payloads.as_json(event, self.plan.setup.catalog)) for event in (one, other))
+        except msgspec.DecodeError:
+            return False
+        return bool(a == b)
+
+    def withdraw(self, id: Id) -> bool:
+        """Returns whether it held the element."""
+        if element := self.selection.held.get(id):
+            self.selection.withdraw(element)
+        return element is not None
 
     def reject(self) -> None:
         self.seen += 1
         self.rejected += 1
 
-    def answer(self) -> Solution:
-        """The solution that its marker asks for."""
+    def merge(self, other: "Stream", shift: int = 0) -> None:
+        """Take in another share of this stream. `shift` is added to ids that are positions in that share."""
+        repeated, left_out = self.selection.merge(other.selection, lambda id: id + shift if type(id) is int else id)
+        self._count(other, repeated, left_out)
+
+    def go_on_with(self, later: "Stream") -> None:
+        """Take in events that were set aside. If none was let go, it is as if they had come here."""
+        if not later.selection.complete():
+            return self.merge(later)
+        before = self.seen
+        for element in later.selection.held.values():
+            try:
+                self.add(element.id, element.weight, element.footprint, element.event)
+            except BadEvent:
+                self.rejected += 1
+        self.seen = before
+        return self._count(later, 0, 0)
+
+    def _count(self, other: "Stream", repeated: int, left_out: int) -> None:
+        self.seen += other.seen
+        self.ignored += other.ignored
+        self.withdrawn += other.withdrawn
+        self.duplicates += other.duplicates + repeated
+        self.rejected += other.rejected + left_out
+
+    def answers(self) -> list[Solution]:
+        """The solutions that its request asks for."""
         assert self.request is not None
-        return self.solution(self.request.trigger, self.request.solution_id)
+        first = self.solution(self.request.trigger, self.request.solution_id)
+        return [first, *(replace(first, solution_id=echo) for echo in self.request.echoes)]
 
     def solution(self, trigger: Trigger = "end", solution_id: str = "") -> Solution:
         """The best set so far. Changes nothing."""
-        selection, system = self.selection, self.decoder.system
-        answer = selection.answer()
+        answer, catalog = self.selection.answer(), self.plan.setup.catalog
         counts = self.seen, self.ignored, self.duplicates, self.rejected
         return Solution(
             stream=self.name,
@@ -130,27 +149,17 @@ class Stream:
             weight=answer.weight,
             size=len(answer.elements),
             upper_bound=answer.upper_bound,
-            k=system.k,
-            guarantee=system.guarantee,
+            k=answer.k,
+            guarantee=answer.guarantee,
             trigger=trigger,
+            window=self.window and Period(*map(iso, self.window)),
             method=answer.method,
-            stats=Stats(*counts, len(selection.held), selection.levels(), answer.paper_weight),
-            elements=[Chosen(str(e.id), e.weight, msgspec.Raw(e.event)) for e in answer.elements],
+            stats=Stats(*counts, answer.held, answer.levels, answer.paper_weight, self.withdrawn),
+            elements=[
+                Chosen(str(e.id), e.weight, msgspec.Raw(payloads.as_json(e.event, catalog))) for e in answer.elements
+            ],
         )
 
-
-def _same(one: bytes, other: bytes) -> bool:
-    """Whether two events say the same, whatever their spacing and their order of fields."""
-    try:
-        return one == other or bool(msgspec.json.decode(one) == msgspec.json.decode(other))
-    except msgspec.DecodeError:
-        return False
-
-
-def validate(decoder: Decoder, event: dict[str, Any]) -> bool:
-    """Raise BadEvent where any stream would. Returns False for an event that would be ignored."""
-    problem = decoder.problem
-    weight = values.number(event.get(problem.weight), problem.weight)
-    for field in filter(None, (problem.id, problem.stream)):
-        markers.name(event.get(field), field)
-    return decoder.constraint.read(event) is not None and weight > 0
+    def sources(self, solution: Solution) -> list[payloads.Source]:
+        """The records that a solution's elements were."""
+        return [payloads.unpack(self.selection.held[compact(chosen.id)].event) for chosen in solution.elements]

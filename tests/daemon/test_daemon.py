@@ -75,7 +75,7 @@ def test_metrics_and_probes(rig):
     rig.send([*matching(2000), {"id": -1, "s": "x", "w": 0, "a": 1, "b": 2}, b"junk", None])
     daemon = rig.start().ready().has_read(2003).checkpointed()
     counts = {outcome: daemon.metric("kextd_events_total", outcome=outcome) for outcome in OUTCOMES}
-    assert counts == dict(zip(OUTCOMES, [2000, 0, 1, 0, 1, 1], strict=True))
+    assert counts == dict(zip(OUTCOMES, [2000, 0, 1, 0, 1, 1, 0, 0, 0], strict=True))
     rig.mark(kind="peek")
     (peek,) = rig.solutions()
     daemon.checkpointed()
@@ -103,8 +103,9 @@ def test_a_checkpoint_writes_only_what_changed_and_leaves_tombstones(new_rig):
         return {record.key() for record in rig.read(rig.checkpoints)[before:]} - {b"head"}
 
     assert chunks_written_by(matching(1, "small", first=10)) == {b"2/0"}
-    assert chunks_written_by([big[0]]) == {b"1/4"}
+    (appended,) = chunks_written_by([big[0] | {"id": -1, "a": -1, "b": -2}])
+    assert [len(r.value()) < 1000 for r in rig.read(rig.checkpoints) if r.key() == appended] == [True]
     rig.mark("big")
     rig.solutions()
     live = {record.key(): record.value() for record in rig.read(rig.checkpoints)}
-    assert {key for key, value in live.items() if value} == {b"head", b"-1/0", b"2/0"}
+    assert {key for key, value in live.items() if value and not key.startswith(b"plan.")} == {b"head", b"-1/0", b"2/0"}

@@ -160,7 +160,7 @@ def test_the_input_was_recreated(new_rig, way_on, seen):
         ("1/0", b"scribble", "damaged"),
         ("1/0", None, "damaged"),
         ("head", None, "no head"),
-        ("head", json.dumps({"format": 2}).encode(), "format 2"),
+        ("head", json.dumps({"format": 3}).encode(), "format 3"),
     ],
 )
 def test_a_bad_checkpoint_is_refused_and_left_alone(rig, key, value, cause):
@@ -173,13 +173,10 @@ def test_a_bad_checkpoint_is_refused_and_left_alone(rig, key, value, cause):
     assert seen_at_the_end(rig) == 100
 
 
-@pytest.mark.parametrize(
-    ("change", "cause"), [({"problem__weight": "a"}, "problem"), ({"kafka__layout": "keyed"}, "layout")]
-)
-def test_a_checkpoint_for_something_else_is_refused(rig, change, cause):
+def test_a_checkpoint_for_another_layout_is_refused(rig):
     checkpointed(rig)
-    rig.settings |= change
-    assert f"for another {cause}" in rig.start().refusal()
+    rig.settings |= {"kafka__layout": "keyed"}
+    assert "for another layout" in rig.start().refusal()
     rig.run("reset", "--start-over", "--from", "committed", "--yes")
     rig.send(matching(5), key="x")
     assert seen_at_the_end(rig) == 5

@@ -4,11 +4,9 @@ import random
 import tracemalloc
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import kextd
-from kextd.streams.options import Problem
+from kextd.streams.problem import Problem
 from tests.support import instances
 from tests.support.shards import Streams
 
@@ -39,6 +37,7 @@ def raw(**fields):
         (b"[1]", "", "not a JSON object"),
         (raw(note=b"[" * 10_000 + b"]" * 10_000), "", "nested deeper than the limit of 100"),
         (raw(note=b'"' + b"x" * 2**21 + b'"'), "", "limits.max_record_bytes"),
+        (GOOD | {"bid": {"price": "1\u001f2"}}, "bid.price", "finite number"),
         (raw(cost=b"NaN"), "cost", "NaN"),
         (raw(cost=b"1e999"), "cost", "beyond the range"),
         (raw(start=b"1e-999"), "start", "400 places"),
@@ -79,8 +78,8 @@ def test_every_outcome_is_counted():
         None,
         kextd.marker("end"),
     )
-    counts = {"kept": 1, "passed_over": 1, "ignored": 2, "duplicate": 0, "rejected": 1, "tombstone": 1}
-    assert streams.read().counts == counts
+    counts = {"kept": 2, "ignored": 2, "rejected": 1, "tombstone": 1}
+    assert {outcome: count for outcome, count in streams.read().counts.items() if count} == counts
     assert "other content" in streams.rejected[0].reason
     (solution,) = streams.publish()
     assert (solution.stats.seen, solution.stats.ignored) == (5, 2)
@@ -107,41 +106,6 @@ def test_a_limit_refuses_by_name_and_ending_a_stream_makes_room(limit, value, ta
     assert all(f"limits.{limit} = {value}" in error.reason for error in streams.rejected)
 
 
-ODDITIES = [{}] * 30 + [
-    *({"id": 5}, {"id": "5"}, {"id": -1}, {"id": 5.0}, {"weight": -1.0}, {"weight": "2"}, {"weight": 1}, {"s": 7}),
-    *({"a": 1, "b": "1"}, {"a": None}, {"b": [1]}, {"b": 2.0}, {"kextd": "peek"}, {"kextd": None}, {"n": "é" * 200}),
-]
-COUNTING = [c for c in instances.CONSTRAINTS if c.key_fields()]
-
-
-@given(
-    st.lists(st.sampled_from(COUNTING), min_size=1, max_size=3),
-    st.sampled_from(instances.WEIGHTS),
-    st.sampled_from([None, 0.05]),
-    st.sampled_from(["id", None]),
-    st.booleans(),
-    st.integers(0, 1000),
-)
-def test_the_sieve_changes_nothing(constraints, weigh, reserve, id, keyed, seed):
-    draw, problem = random.Random(seed), Problem(id=id, stream="s", constraints=constraints)
-    events = [
-        {"id": n, "s": "x", "weight": weigh(draw), "a": draw.randrange(25), "b": draw.randrange(25)}
-        | draw.choice(ODDITIES)
-        for n in range(400)
-    ]
-    sifted, plain = (Streams(problem, reserve, keyed).write(*events, key=b"x") for _ in range(2))
-    plain.intake.sieve.applies = False
-    assert sifted.read().counts == plain.read().counts
-    assert sifted.checkpoint() == plain.checkpoint()
-
-
-@pytest.mark.parametrize("reserve", [None, 0.2])
-def test_the_sieve_drops_most_of_a_long_stream(reserve):
-    problem = Problem(id="id", weight="w", constraints=[kextd.Capacity(fields=["a", "b"], limit=1)])
-    streams = Streams(problem, reserve).write(*instances.matching(30_000, nodes=60)).read(most=29_000)
-    assert len(list(streams.intake.sieve.sift(streams.logs[0][29_000:]))) < 200
-
-
 @pytest.mark.parametrize("reserve", [None, 1])
 @pytest.mark.parametrize(
     ("constraint", "names"),
@@ -158,17 +122,18 @@ def test_state_bytes_is_within_a_factor_of_two_of_tracemalloc(constraint, names,
 
     def build():
         streams = Streams(Problem(id="id", stream="s", constraints=[constraint]), reserve).write(*events).read()
-        return streams.registry, streams.registry.ledger.nbytes
+        streams.log.records.clear()
+        return streams.table, streams.table.usage.nbytes
 
     build()  # so that imports and caches are not counted
     gc.collect()
     tracemalloc.start()
     try:
-        registry, estimate = build()
+        table, estimate = build()
         gc.collect()
         with_state = tracemalloc.get_traced_memory()[0]
-        decoder = registry.decoder  # noqa: F841 - shared by all streams, so it stays
-        del registry
+        plan = table.plan  # noqa: F841 - shared by all streams, so it stays
+        del table
         gc.collect()
         measured = with_state - tracemalloc.get_traced_memory()[0]
     finally:

@@ -3,6 +3,7 @@ from hypothesis import strategies as st
 
 from kextd import marker
 from kextd.streams import ended
+from kextd.streams.idle import IdleStreams
 from tests.support.shards import Streams
 
 END, PEEK = marker("end", "x"), marker("peek", "x")
@@ -52,7 +53,7 @@ def test_with_no_room_for_copies_a_peek_waits_for_the_one_before_and_holds_up_no
     large = event(1) | {"pad": "." * 200_000}
     streams = Streams(max_state_bytes=1_000_000).write(large, PEEK, PEEK, event(2), END, event(3))
     streams.write(event(4, "y"), marker("peek", "y")).read().restart()
-    assert [stream.name for stream in streams.registry.due] == ["x", "y"]
+    assert [stream.name for stream in streams.table.due] == ["x", "y"]
     assert streams.chosen() == [[1], [4], [1, 2], [1, 2]]
     assert [solution.final for solution in streams.solutions] == [False, False, False, True]
 
@@ -81,8 +82,8 @@ def test_markers_with_an_id_cut_a_backlog_exactly_through_any_restart(writes, re
             streams.restart()
     published = list(zip(streams.chosen(), streams.solutions, strict=True))
     assert {name: [ids for ids, s in published if s.stream == name] for name in "xy"} == expected
-    assert streams.checkpoint().keys() == {-1}
-    assert streams.registry.ledger.held == streams.registry.ledger.nbytes == 0
+    assert streams.checkpoint().keys() == {"-1", f"plan.{streams.table.plan.key}"}
+    assert streams.table.usage.held == streams.table.usage.nbytes == streams.table.usage.streams == 0
 
 
 def test_in_layout_keyed_the_key_names_the_stream():
@@ -99,20 +100,62 @@ def test_ended_names_are_forgotten_oldest_first(monkeypatch):
     for name in "abcdecda":
         streams.write(marker("end", name)).read().restart().publish()
     assert [solution.stream for solution in streams.solutions] == list("abcdea")
-    assert streams.checkpoint().keys() == {-2, -3}
+    assert {entry for entry in streams.checkpoint() if entry[0] == "-"} == {"-2", "-3"}
 
 
 def test_only_changed_streams_are_written():
     streams = Streams().write(event(1, "x"), event(2, "y")).read()
     streams.checkpoint()
-    assert [serial for serial, _ in streams.write(event(3, "y")).read().registry.changes()] == [2]
+    assert [change.entry for change in streams.write(event(3, "y")).read().entries.changes()] == ["2"]
 
 
 def test_an_idle_stream_ends_only_when_the_input_is_read():
     streams = Streams().write(event(1, "x"), event(2, "y")).read()
-    streams.registry.end_idle(0, 10, caught_up=True)
-    streams.write(event(3, "y")).read().registry.end_idle(11, 10, caught_up=False)
+    idle = IdleStreams(streams.cuts, 10)
+    idle.end(0, caught_up=True)
+    streams.write(event(3, "y")).read()
+    idle.end(11, caught_up=False)
     assert streams.chosen() == []
-    streams.registry.end_idle(12, 10, caught_up=True)
+    idle.end(12, caught_up=True)
     assert streams.chosen() == [[1]]
     assert (streams.solutions[0].trigger, streams.solutions[0].final) == ("idle", True)
+
+
+def behind(partitions=3, **options):
+    streams = Streams(partitions=partitions, **options)
+    streams.log.behind = True
+    return streams
+
+
+def test_in_a_backlog_plain_markers_part_the_streams_of_a_name_by_their_timestamps():
+    streams = behind()
+    for n in 0, 10, 20:
+        streams.write(event(n + 1), partition=1, stamp=1000 * n + 1).write(event(n + 2), stamp=1000 * n + 2)
+        if n < 20:
+            streams.write(END, stamp=1000 * n + 3)
+    assert streams.read().restart().read(1).chosen() == [[1, 2], [11, 12]]
+    assert streams.write(END, stamp=30_000).read().chosen()[2] == [21, 22]
+
+
+def test_events_from_a_clock_that_is_ahead_still_reach_their_stream():
+    streams = behind().write(event(1), END, stamp=1000).write(event(2), event(3), partition=1, stamp=3_600_000)
+    assert streams.read().read(1, 1).restart().read(1).chosen() == [[1, 2, 3]]
+    assert (streams.solutions[0].stats.seen, streams.table.open) == (3, {})
+
+
+def test_a_crowd_of_waiting_streams_is_let_go_by_timestamps_or_holds_the_reading_back():
+    streams = behind(2, max_open_streams=100).write(event(0, "far"), partition=1, stamp=10**6)
+    for n in range(60):
+        streams.write(event(n, str(n)), marker("end", str(n)), stamp=1000 + n)
+    assert streams.read().cuts.relieve() == [1]
+    assert streams.chosen() == []
+    streams.log.fronts = {1: 10**6}
+    assert streams.cuts.relieve() == []
+    assert streams.chosen() == [[n] for n in range(36)]
+
+
+def test_peeks_that_waited_together_share_one_copy():
+    streams = Streams(partitions=2).write(event(1), partition=1).write(*[PEEK] * 50).read().read(1)
+    assert len(streams.table.due) == 1
+    assert streams.restart().chosen() == [[1]] * 50
+    assert len({solution.solution_id for solution in streams.solutions}) == 50

@@ -5,63 +5,95 @@ import json
 from confluent_kafka import Message
 
 import kextd
-from kextd.streams.decoding import Decoder
-from kextd.streams.intake import Intake
-from kextd.streams.options import Limits, Problem
-from kextd.streams.registry import Registry
+from kextd.formats import Catalog
+from kextd.formats.json import Json
+from kextd.streams.cuts import Cuts
+from kextd.streams.entries import Entries
+from kextd.streams.intake import OUTCOMES, Intake
+from kextd.streams.log import Log
+from kextd.streams.options import Limits, SolverOptions
+from kextd.streams.plan import Plan, Setup
+from kextd.streams.problem import Problem
+from kextd.streams.table import Table
+from kextd.streams.windows import Grid, WindowOptions
 
 ANYTHING = Problem(id="id", stream="s", constraints=[kextd.Count(limit=1000)])
+NOW = 1_800_000_000
+
+
+class Lists(Log):
+    def __init__(self, partitions):
+        super().__init__()
+        self.records, self.now = {p: [] for p in range(partitions)}, NOW
+        self.positions = dict.fromkeys(self.records, 0)
+
+    def ends(self, at_least=None):
+        return {partition: len(records) for partition, records in self.records.items()}
+
+    def id_of(self, record):
+        return f"{record.partition()}:{record.offset()}"
 
 
 class Streams:
-    def __init__(self, problem=ANYTHING, reserve=None, keyed=False, decoder=None, **limits):
-        self.problem, self.reserve, self.keyed, self.limits = problem, reserve, keyed, Limits(**limits)
-        self.logs, self.stored, self.rejected, self.solutions = {}, {}, [], []
-        self.decoder = decoder or Decoder(problem, self.limits.max_record_bytes)
-        self._open({})
+    def __init__(self, problem=ANYTHING, reserve=None, keyed=False, window=None, partitions=1, hold=None, **limits):
+        self.problem, self.keyed, self.limits = problem, keyed, Limits(**limits)
+        self.options = SolverOptions(reserve=reserve, hold_elements=hold) if reserve else SolverOptions(mode="paper")
+        self.window, self.log = window, Lists(partitions)
+        self.stored, self.rejected, self.solutions = {}, [], []
+        self._open()
 
-    def _open(self, positions):
-        self.registry = Registry(self.decoder, self.reserve, self.limits)
-        self.registry.positions = positions
-        self.intake = Intake(self.registry, lambda record: str(record.offset()), keyed=self.keyed)
+    def plan(self):
+        grid = self.window and Grid(WindowOptions(**self.window))
+        most = self.limits.max_record_bytes
+        return Plan(
+            self.problem, Setup(format=Json(), catalog=Catalog(), max_record_bytes=most, grid=grid, keyed=self.keyed)
+        )
 
-    def ends(self):
-        return {partition: len(log) for partition, log in self.logs.items()}
+    def _open(self, format=2):
+        self.table = Table(self.plan(), self.options, self.limits, self.log)
+        self.cuts = Cuts(self.table)
+        self.entries = Entries(self.cuts)
+        self.entries.restore(dict(self.stored), format)
+        self.intake = Intake(self.table, self.cuts)
 
-    def write(self, *values, partition=0, key=None):
-        log = self.logs.setdefault(partition, [])
+    def write(self, *values, partition=0, key=None, stamp=-1, **more):
+        records = self.log.records.setdefault(partition, [])
         for value in values:
             value = json.dumps(value).encode() if isinstance(value, dict) else value
-            log.append(Message(value=value, key=key, partition=partition, offset=len(log)))
+            where = {"partition": partition, "offset": len(records), "timestamp": (1, stamp)}
+            records.append(Message(value=value, key=key, **where, **more))
         return self
 
     def read(self, partition=0, most=None):
-        at = self.registry.positions.get(partition, 0)
-        batch = self.logs[partition][at : most and at + most]
-        self.counts, rejected = self.intake.take(batch, self.ends)
-        self.rejected += [error for _, error in rejected]
-        self.registry.positions[partition] = at + len(batch)
-        self.registry.settle()
+        at = self.log.positions.get(partition, 0)
+        self.counts = dict.fromkeys(OUTCOMES, 0)
+        if batch := self.log.records[partition][at : most and at + most]:
+            taken = self.intake.take(batch)
+            self.counts |= taken.counts
+            self.rejected += [error for _, error in taken.rejected]
+        self.log.positions[partition] = at + len(batch)
+        self.cuts.settle()
+        self.table.usage.measure()
         return self
 
     def publish(self):
-        while self.registry.due:
-            stream = self.registry.due.popleft()
-            self.registry.retire(stream)
-            self.solutions.append(stream.answer())
+        while self.table.due:
+            self.cuts.retire(stream := self.table.due.popleft())
+            self.solutions += stream.answers()
         return self.solutions
 
     def chosen(self):
         return [sorted(int(element.id) for element in solution.elements) for solution in self.publish()]
 
     def checkpoint(self):
-        self.stored = {serial: data for serial, data in (self.stored | dict(self.registry.changes())).items() if data}
+        self.written = list(self.entries.changes())
+        for entry, data, append in self.written:
+            self.stored[entry] = self.stored[entry] + data if append else data
+        self.stored = {entry: data for entry, data in self.stored.items() if data}
         return self.stored
 
-    def restart(self):
+    def restart(self, problem=None):
         self.checkpoint()
-        self._open(self.registry.positions)
-        for serial, data in self.stored.items():
-            self.registry.restore(serial, data)
-        self.registry.resume(self.ends())
+        self.problem = problem or self.problem
+        self._open()
         return self

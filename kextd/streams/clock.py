@@ -1,0 +1,87 @@
+"""The watermark: the time up to which a shard's windows are complete. It never goes back."""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from itertools import groupby
+
+import msgspec
+
+from kextd.streams.windows import Grid
+
+NEVER = -(2**62)
+"""Earlier than any event."""
+
+
+class ClockState(msgspec.Struct, array_like=True):
+    shape: str
+    watermark: int = NEVER
+    latest: dict[int, int] = {}
+    """The latest time that each partition has shown."""
+
+
+class Clock:
+    def __init__(self, grid: Grid, partitions: Collection[int], saved: ClockState | None = None) -> None:
+        self.grid = grid
+        self.state = state = saved or ClockState(grid.shape)
+        state.shape, state.latest = grid.shape, {p: state.latest.get(p, NEVER) for p in partitions}
+        self.latest = state.latest
+        self.idle: set[int] = set()
+        self._silent_since: dict[int, float] = {}
+        """For each partition that is read to its end, since when it has shown no time."""
+
+    def include(self, partitions: Collection[int]) -> None:
+        """Take in partitions that were added."""
+        if len(partitions) > len(self.latest):
+            self.latest.update({p: self.latest.get(p, NEVER) for p in partitions})
+
+    def advance(self, partitions: Sequence[int], times: Sequence[int | None]) -> Iterator[tuple[int, int]]:
+        """Take in a batch's times. Yields each place after which the watermark is in a new pane, and its value."""
+        start = 0
+        for partition, run in groupby(partitions):
+            end = start + len(list(run))
+            if shown := [(time, place) for place, time in enumerate(times[start:end], start) if time is not None]:
+                self._heard(partition)
+                yield from self._advance(partition, shown)
+            start = end
+
+    def _advance(self, partition: int, shown: list[tuple[int, int]]) -> Iterator[tuple[int, int]]:
+        grid, state = self.grid, self.state
+        others = min((t for p, t in self.latest.items() if p != partition and p not in self.idle), default=-NEVER)
+        self.latest[partition] = top = max(self.latest.get(partition, NEVER), max(shown)[0])
+        if others == NEVER:
+            return
+        edge = grid.edge(grid.pane(state.watermark) + 1) if state.watermark > NEVER else NEVER
+        if min(top, others) - grid.grace >= edge:
+            for time, place in shown:
+                if (watermark := min(time, others) - grid.grace) >= edge:
+                    edge = grid.edge(grid.pane(watermark) + 1)
+                    yield place, watermark
+        state.watermark = max(state.watermark, min(top, others) - grid.grace)
+
+    def _heard(self, partition: int) -> None:
+        if len(self.idle) == len(self.latest):  # a burst may reach the other partitions a moment later
+            self.wake()
+        self.idle.discard(partition)
+        self._silent_since.pop(partition, None)
+
+    def wake(self) -> None:
+        """Count every partition's silence afresh."""
+        self.idle.clear()
+        self._silent_since.clear()
+
+    def survey(self, now: float, read_to_end: Collection[int]) -> None:
+        """Say which partitions have nothing unread. `now` is in seconds, on any steady clock."""
+        self._silent_since = {p: self._silent_since.get(p, now) for p in read_to_end}
+        self.idle = {p for p, since in self._silent_since.items() if now - since >= self.grid.idle}
+        if (least := self.least()) is not None and least > NEVER:
+            self.move_to(least - self.grid.grace)
+
+    def least(self) -> int | None:
+        """The time of the partition that holds the watermark back; None if all are idle."""
+        return min((time for p, time in self.latest.items() if p not in self.idle), default=None)
+
+    def move_to(self, watermark: int) -> None:
+        self.state.watermark = max(self.state.watermark, watermark)
+
+    def seconds(self) -> float:
+        return self.state.watermark / 1e6 if self.state.watermark > NEVER else math.nan

@@ -1,0 +1,46 @@
+"""The fields that every record has: `kextd.key`, `kextd.timestamp` and the like."""
+
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+
+from kextd.formats.base import Column, Headers, Record
+
+ROOT = "kextd"
+KEY, TIMESTAMP, HEADERS = "kextd.key", "kextd.timestamp", "kextd.headers"
+
+
+def is_field(name: str) -> bool:
+    return name.startswith(f"{ROOT}.")
+
+
+def check(name: str) -> None:
+    if is_field(name) and name not in (TIMESTAMP, *_PLAIN) and not name.startswith(f"{HEADERS}."):
+        raise ValueError(f"a record has no {name}; it has {', '.join(_PLAIN)}, {TIMESTAMP} and {HEADERS}.NAME")
+
+
+def column(name: str, records: Sequence[Record], *, exact: bool) -> Column:
+    if name in _PLAIN:
+        return list(map(_PLAIN[name], records))
+    if name == TIMESTAMP:
+        stamps = [record.timestamp()[1] for record in records]
+        return [None if ms < 0 else Decimal(ms).scaleb(-3) if exact else ms / 1000 for ms in stamps]
+    header = name.removeprefix(f"{HEADERS}.")
+    return [_text(dict(headers(record)).get(header)) for record in records]
+
+
+def headers(record: Record) -> Headers:
+    try:
+        return record.headers() or ()
+    except (UnicodeDecodeError, SystemError):  # Kafka's client cannot show a header whose name is not UTF-8
+        return ()
+
+
+def _text(data: bytes | None) -> str | None:
+    return None if data is None else data.decode(errors="backslashreplace")
+
+
+_PLAIN: dict[str, Callable[[Record], object]] = {
+    KEY: lambda record: _text(record.key()),
+    "kextd.partition": lambda record: record.partition(),
+    "kextd.offset": lambda record: record.offset(),
+}
