@@ -129,3 +129,12 @@ def test_an_idle_stream_is_published_as_such(new_rig):
     assert (solution["trigger"], solution["final"], solution["stats"]["seen"]) == ("idle", True, 10)
     rig.mark()
     assert rig.solutions() == [solution]
+
+
+def test_a_number_with_a_control_character_and_half_a_surrogate_stop_nothing(rig):
+    odd = [b'{"id":1,"s":"x","w":"1\\u001f","a":1,"b":2}', b'{"id":2,"s":"x","w":1,"a":3,"b":4,"note":"\\ud83d"}']
+    rig.send([*odd, *matching(3, first=5)])
+    rig.mark()
+    rig.start()
+    assert rig.solutions()[0]["stats"]["seen"] >= 4
+    assert [b"surrogate" in told["kextd.reason"] for _, told in rig.dead_letters()] == [True]

@@ -1,0 +1,75 @@
+"""A newer kextd, or a changed problem, takes over in the middle of a stream."""
+
+import json
+
+import pytest
+
+from tests.support import released
+from tests.support.instances import matching
+from tests.support.rig import MATCHING, Daemon, environment, essence
+from tests.support.waiting import until
+
+
+def start_released(rig):
+    log = rig.folder / f"daemon-{len(rig.daemons)}.log"
+    rig.daemons.append(Daemon(released.command("run"), environment(**rig.settings), log))
+    return rig.daemons[-1]
+
+
+@pytest.mark.parametrize("mode", ["paper", "refined"])
+@pytest.mark.parametrize("layout", ["topic", "keyed"])
+def test_the_first_release_is_taken_over_with_nothing_lost(new_rig, layout, mode):
+    rig = new_rig(partitions=2, kafka__layout=layout, solver__mode=mode, solver__reserve=0.5)
+    streams = {"x": matching(5000), "y": matching(30, "y")}
+    rig.send([*matching(3, "done"), {"kextd": "end", "stream": "done"}], key="done")
+    for partition, (name, events) in enumerate(streams.items()):
+        rig.send(events[: len(events) * 2 // 3], partition, key=name)
+    old = start_released(rig).has_read(3356)
+    rig.solutions()
+    old.stop()
+    assert {shard["format"] for shard in json.loads(rig.run("inspect", "--json").stdout)} == {1}
+    if (layout, mode) == ("topic", "paper"):
+        assert "with the problem as it was" in rig.start(problem__weight="a").refusal()
+
+    rig.start().active(2 if layout == "keyed" else 1).stop()
+    assert {shard["format"] for shard in json.loads(rig.run("inspect", "--json").stdout)} == {2}
+    rig.mark("done")
+    for partition, (name, events) in enumerate(streams.items()):
+        rig.send([*events[len(events) * 2 // 3 :], {"kextd": "end", "stream": name}], partition, key=name)
+    rig.start()
+    published = sorted(rig.solutions(3)[1:], key=lambda solution: solution["stream"])
+    for solution, solved in zip(published, rig.solve(streams["x"] + streams["y"]), strict=True):
+        assert [solution["stats"][name] for name in ("seen", "paper_weight", "levels")] == [
+            solved["stats"][name] for name in ("seen", "paper_weight", "levels")
+        ]
+        assert solution["upper_bound"] >= solved["weight"] == pytest.approx(solution["weight"], rel=0.01)
+        assert mode == "refined" or essence(solution) == essence(solved)
+
+
+def test_a_rolling_change_of_a_limit_with_a_crash_in_it(new_rig):
+    rig = new_rig(MATCHING.replace("limit = 1", 'limits_file = "limits.csv"\nlimit = 1'))
+    (table := rig.folder / "limits.csv").write_text("key,limit\nacme,1\n")
+
+    def bids(stream, first):
+        return [{"id": n, "s": stream, "w": 1, "a": "acme", "b": n} for n in range(first, first + 3)]
+
+    first = rig.start().active()
+    second = rig.start().ready()
+    rig.send(bids("before", 0))
+    first.has_read(3)
+    table.write_text("key,limit\nacme,4\n")
+    first.stop()
+    renewed = rig.start().ready()
+    rig.send(bids("meanwhile", 0))
+    second.has_read(3).checkpointed().kill()
+    rig.send(bids("before", 3) + bids("after", 0))
+    renewed.has_read(6).checkpointed().kill()
+    rig.send(bids("meanwhile", 3) + bids("after", 3))
+    for name in "before", "meanwhile", "after":
+        rig.mark(name)
+    rig.send(bids("before", 6))
+    rig.mark("before")
+    rig.start()
+    found = [(s["stream"], s["stats"]["seen"], s["size"]) for s in rig.solutions(4)]
+    assert found == [("before", 6, 1), ("meanwhile", 6, 1), ("after", 6, 4), ("before", 3, 3)]
+    until(lambda: len({r.key() for r in rig.read(rig.checkpoints) if r.key().startswith(b"plan.") and not r.value()}) == 1)
