@@ -1,5 +1,6 @@
 """The graphic matroid: `acyclic`."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from operator import eq
 from typing import Annotated, ClassVar, Literal
@@ -7,7 +8,7 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
-from kextd.constraints.base import Cut, Index, Rule, Span
+from kextd.constraints.base import Cut, Index, Rule, Span, groups
 from kextd.constraints.fields import Fields
 from kextd.constraints.stated import Constraint, Roles
 from kextd.settings import STRICT, FieldName
@@ -64,7 +65,8 @@ class _Cluster:
     def __init__(self, nodes: list[str]) -> None:
         self.nodes = nodes
         self.load = 0.0
-        self.size_when_cut = 0
+        self.edges: list[int] = []
+        self.edges_when_cut = 0
 
 
 @dataclass(frozen=True, kw_only=True, config=STRICT)
@@ -97,10 +99,18 @@ class Acyclic(Constraint):
 
     def cuts(self, edges: Sequence[Edge]) -> list[Cut]:
         """Of parallel edges, one at most."""
-        parallel: dict[Edge, list[int]] = {}
-        for i, edge in enumerate(edges):
-            parallel.setdefault(edge, []).append(i)
-        return [Cut(members) for members in parallel.values() if len(members) > 1]
+        return [Cut(members) for members in groups(edges).values() if len(members) > 1]
+
+    def conflicts(self, edges: Sequence[Edge]) -> list[Cut]:
+        """Each connected part that has a cycle: n nodes have room for n − 1 edges."""
+        parts = {node: [node] for edge in edges for node in edge}
+        for edge in edges:
+            small, large = sorted((parts[node] for node in edge), key=len)
+            if small is not large:
+                large += small
+                parts.update(dict.fromkeys(small, large))
+        found = groups([parts[edge[0]][0] for edge in edges]).items()
+        return [Cut(within, n - 1, suffices=False) for node, within in found if len(within) >= (n := len(parts[node]))]
 
     def separate(self, edges: Sequence[Edge], x: Sequence[float]) -> Iterator[Cut]:
         """Join nodes along the fullest edges first; n joined nodes have room for n − 1 edges."""
@@ -113,11 +123,29 @@ class Acyclic(Constraint):
             small, large = sorted((clusters[node] for node in edges[i]), key=lambda c: len(c.nodes))
             if small is not large:
                 large.nodes += small.nodes
+                large.edges += small.edges
                 large.load += small.load
                 clusters.update(dict.fromkeys(small.nodes, large))
             large.load += x[i]
-            size = len(large.nodes)
-            if large.load > size - 0.9 and size > 1.2 * large.size_when_cut:  # few cuts, even if nested
-                large.size_when_cut = size
-                nearby = {j for node in large.nodes for j in touching[node]}
-                yield Cut(sorted(j for j in nearby if all(clusters[n] is large for n in edges[j])), size - 1)
+            large.edges.append(i)
+            if large.load > len(large.nodes) - 0.9 and len(large.edges) > 1.2 * large.edges_when_cut:  # so, few cuts
+                large.edges_when_cut = len(large.edges)
+                core = _core([(edges[j], x[j]) for j in large.edges])
+                for nodes in [core] if len(core) == len(large.nodes) else [core, set(large.nodes)]:
+                    inside = {j for node in nodes for j in touching[node] if nodes.issuperset(edges[j])}
+                    yield Cut(sorted(inside), len(nodes) - 1)
+
+
+def _core(shares: list[tuple[Edge, float]]) -> set[str]:
+    """The nodes of an overfull cluster, less those that bring no more than the room that they add."""
+    links: dict[str, defaultdict[str, float]] = {}
+    for (one, other), share in shares:
+        links.setdefault(one, defaultdict(float))[other] += share
+        links.setdefault(other, defaultdict(float))[one] += share
+    pending = list(links)
+    for node in pending:
+        if node in links and len(links) > 2 and sum(links[node].values()) <= 1.001:
+            for other in links.pop(node):
+                del links[other][node]
+                pending.append(other)
+    return set(links)

@@ -8,18 +8,23 @@ answer better, its bound tighter, or the work less.
 """
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 from kextd.constraints.fields import Fields
 from kextd.expressions.values import Exact
 
+if TYPE_CHECKING:
+    from kextd.constraints.arrays import Entries
+
 P = TypeVar("P")
+K = TypeVar("K", bound=Hashable)
 P_contra = TypeVar("P_contra", contravariant=True)
 
 Piece = Any
 """Of some rule. Only that rule knows its type."""
 Footprint = tuple[Piece, ...]
-Prices = Mapping[Hashable, float]
+RowName = str | tuple[int, int, int]
+Prices = Mapping[RowName, float]
 """A price for each of a rule's rows."""
 
 
@@ -91,10 +96,16 @@ class CarriesLimits(Protocol[P_contra]):
 class Rows(Protocol[P_contra]):
     """Linear inequalities that every feasible set obeys. A row's name means the same in every stream."""
 
-    def rows(self, piece: P_contra, /) -> Iterable[tuple[Hashable, float]]:
+    def rows(self, piece: P_contra, /) -> Iterable[tuple[RowName, float]]:
         """The rows that a piece draws on, and by how much."""
 
-    def room(self, row: Hashable, /) -> float:
+    def entries(self, pieces: Sequence[P_contra], /) -> "Entries":
+        """The rows of many pieces."""
+        from kextd.constraints import arrays
+
+        return arrays.listed(map(self.rows, pieces))
+
+    def room(self, row: RowName, /) -> float:
         """How much a feasible set can draw on a row."""
         return 1.0
 
@@ -119,6 +130,8 @@ class Cut(NamedTuple):
 
     members: Sequence[int]
     limit: int = 1
+    suffices: bool = True
+    """See `Conflicts`."""
 
 
 CUT_ENTRIES = 100
@@ -142,11 +155,30 @@ class Cuts(Protocol[P_contra]):
 
 
 @runtime_checkable
+class Conflicts(Protocol[P_contra]):
+    """A rule that can tell which pieces have to do with one another. A small problem then falls into parts."""
+
+    def conflicts(self, pieces: Sequence[P_contra], /) -> list[Cut] | None:
+        """Cuts such that a set is feasible if its part in each is; None if there are too many.
+
+        Where a cut `suffices`, a part that keeps its limit is feasible. Elsewhere only an index can tell.
+        """
+
+
+@runtime_checkable
 class Solvable(Protocol[P_contra]):
     """A rule that, alone, may have a fast exact method."""
 
     def optimum(self, pieces: Sequence[P_contra], weights: Sequence[int], /) -> list[int] | None:
         """The places of a heaviest feasible set."""
+
+
+def groups(keys: Iterable[K]) -> dict[K, list[int]]:
+    """The places at which each key stands."""
+    places: dict[K, list[int]] = {}
+    for i, key in enumerate(keys):
+        places.setdefault(key, []).append(i)
+    return places
 
 
 def bits(mask: int) -> Iterator[int]:

@@ -1,7 +1,7 @@
 """The knapsack constraint: `budget`."""
 
-from bisect import bisect_left
-from collections.abc import Hashable, Iterable, Sequence
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from functools import cached_property
 from itertools import accumulate
@@ -11,7 +11,7 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
-from kextd.constraints.base import Index, Rows, Rule, Sized, Span
+from kextd.constraints.base import Cut, Index, RowName, Rows, Rule, Sized, Span, groups
 from kextd.constraints.fields import Fields
 from kextd.constraints.stated import KeyName, Limited, Positive, Range, Roles, for_each
 from kextd.errors import BadEvent, quote
@@ -120,6 +120,15 @@ class Budget(Limited, Rows[Charge], Sized[Charge]):
     def carried(self, charge: Charge) -> Iterable[tuple[str, Exact]]:
         return (charge[::2],)
 
-    def rows(self, charge: Charge) -> Iterable[tuple[Hashable, float]]:
+    def rows(self, charge: Charge) -> Iterable[tuple[RowName, float]]:
         account, cost, limit = charge
         return ((account, float(cost) / scale),) if (scale := float(limit)) > 1e-300 else ()
+
+    def conflicts(self, charges: Sequence[Charge]) -> list[Cut]:
+        """Each account that cannot pay for all, with the number of its cheapest that it can pay for."""
+        cuts = []
+        for (_, limit), members in groups([charge[::2] for charge in charges]).items():
+            costs = sorted([charges[i][1] for i in members])
+            if (most := bisect_right([*accumulate(costs, EXACT.add)], limit)) < len(members):
+                cuts.append(Cut(members, most, suffices=costs[0] == costs[-1]))
+        return cuts

@@ -1,12 +1,28 @@
 """`where` in a constraint: a rule that binds only the elements that match."""
 
-from collections.abc import Hashable, Iterable, Sequence
-from typing import Generic
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Generic
 
-from kextd.constraints.base import CarriesLimits, Cut, Cuts, Index, P, Rows, Rule, Sized, Solvable, Span
+from kextd.constraints.base import (
+    CarriesLimits,
+    Conflicts,
+    Cut,
+    Cuts,
+    Index,
+    P,
+    RowName,
+    Rows,
+    Rule,
+    Sized,
+    Solvable,
+    Span,
+)
 from kextd.constraints.fields import Fields
 from kextd.expressions import Expression
 from kextd.expressions.values import Exact
+
+if TYPE_CHECKING:
+    from kextd.constraints.arrays import Entries
 
 
 class _Exempting(Generic[P]):
@@ -35,6 +51,9 @@ class Conditional(Rows[P | None], Sized[P | None]):
         self._sized: Sized[P] | None = rule if isinstance(rule, Sized) else None
         self._carrier: CarriesLimits[P] | None = rule if isinstance(rule, CarriesLimits) else None
         self._rows: Rows[P] | None = rule if isinstance(rule, Rows) else None
+        self._conflicts: Conflicts[P] | None = rule if isinstance(rule, Conflicts) else None
+        self._cuts: Cuts[P] | None = rule if isinstance(rule, Cuts) else None
+        self._solvable: Solvable[P] | None = rule if isinstance(rule, Solvable) else None
         self.limit_field = self._carrier.limit_field if self._carrier else None
 
     def read(self, fields: Fields) -> list[P | None]:
@@ -58,25 +77,34 @@ class Conditional(Rows[P | None], Sized[P | None]):
     def carried(self, piece: P | None) -> Iterable[tuple[str, Exact]]:
         return self._carrier.carried(piece) if self._carrier and piece is not None else ()
 
-    def rows(self, piece: P | None) -> Iterable[tuple[Hashable, float]]:
+    def rows(self, piece: P | None) -> Iterable[tuple[RowName, float]]:
         return self._rows.rows(piece) if self._rows and piece is not None else ()
 
-    def room(self, row: Hashable) -> float:
+    def entries(self, pieces: Sequence[P | None]) -> "Entries":
+        places, bound = _bound(pieces)
+        return self._rows.entries(bound).placed(places) if self._rows else super().entries(())
+
+    def room(self, row: RowName) -> float:
         return self._rows.room(row) if self._rows else 1.0
 
     def cuts(self, pieces: Sequence[P | None]) -> list[Cut] | None:
         places, bound = _bound(pieces)
-        cuts = self.rule.cuts(bound) if isinstance(self.rule, Cuts) else None
+        cuts = self._cuts.cuts(bound) if self._cuts else None
         return cuts and _placed(cuts, places)
+
+    def conflicts(self, pieces: Sequence[P | None]) -> list[Cut]:
+        places, bound = _bound(pieces)
+        cuts = self._conflicts.conflicts(bound) if self._conflicts else None
+        return [Cut(places, len(places), suffices=False)] if cuts is None else _placed(cuts, places)
 
     def separate(self, pieces: Sequence[P | None], x: Sequence[float]) -> Iterable[Cut]:
         places, bound = _bound(pieces)
-        cuts = self.rule.separate(bound, [x[i] for i in places]) if isinstance(self.rule, Cuts) else ()
+        cuts = self._cuts.separate(bound, [x[i] for i in places]) if self._cuts else ()
         return _placed(cuts, places)
 
     def optimum(self, pieces: Sequence[P | None], weights: Sequence[int]) -> list[int] | None:
         places, bound = _bound(pieces)
-        best = self.rule.optimum(bound, [weights[i] for i in places]) if isinstance(self.rule, Solvable) else None
+        best = self._solvable.optimum(bound, [weights[i] for i in places]) if self._solvable else None
         exempt = [i for i, piece in enumerate(pieces) if piece is None]
         return None if best is None else [places[i] for i in best] + exempt
 
@@ -87,4 +115,4 @@ def _bound(pieces: Sequence[P | None]) -> tuple[list[int], list[P]]:
 
 
 def _placed(cuts: Iterable[Cut], places: list[int]) -> list[Cut]:
-    return [Cut([places[i] for i in cut.members], cut.limit) for cut in cuts]
+    return [cut._replace(members=[places[i] for i in cut.members]) for cut in cuts]

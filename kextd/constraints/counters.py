@@ -1,13 +1,16 @@
 """The rules behind `count` and `capacity`: how often each key is used."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from itertools import islice, repeat, zip_longest
 from operator import and_, sub
-from typing import TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar, cast
 
-from kextd.constraints.base import Index, Prices, Rows, Sized, Span, count_up
+from kextd.constraints.base import Cut, Index, Prices, RowName, Rows, Sized, Span, count_up
 from kextd.constraints.fields import Fields
+
+if TYPE_CHECKING:
+    from kextd.constraints.arrays import Entries
 
 Keys = str | tuple[str, ...]
 """The distinct keys of an event. A rule on one field gives a lone key bare, which is smaller and faster."""
@@ -22,6 +25,17 @@ _shared = lru_cache(4096)(int)
 
 def each(keys: Keys) -> tuple[str, ...]:
     return (keys,) if isinstance(keys, str) else keys
+
+
+def _shared_keys(pieces: Sequence[Keys]) -> Iterable[tuple[str, list[int]]]:
+    """Each key that several pieces have, and their places."""
+    first: dict[str, int] = {}
+    shared: dict[str, list[int]] = {}
+    for i, keys in enumerate(pieces):
+        for key in (keys,) if type(keys) is str else keys:
+            if (earliest := first.setdefault(key, i)) != i:
+                shared.setdefault(key, [earliest]).append(i)
+    return shared.items()
 
 
 class _Counters:
@@ -92,11 +106,20 @@ class KeyCounts(_Counting[Keys], Rows[Keys]):
         plain = tuple not in set(map(type, pieces)) if self._fields == 1 else max(map(len, pieces)) <= self._fields
         return () if plain else map(self.size, pieces)
 
-    def rows(self, keys: Keys) -> Iterable[tuple[Hashable, float]]:
+    def rows(self, keys: Keys) -> Iterable[tuple[RowName, float]]:
         return [(key, 1.0) for key in each(keys)]
 
-    def room(self, row: Hashable) -> float:
+    def entries(self, pieces: Sequence[Keys]) -> "Entries":
+        from kextd.constraints import arrays
+
+        return arrays.keyed(pieces)
+
+    def room(self, row: RowName) -> float:
         return self.limits.get(str(row), self.limit)
+
+    def conflicts(self, pieces: Sequence[Keys]) -> list[Cut]:
+        cuts = [Cut(users, self.limits.get(key, self.limit)) for key, users in _shared_keys(pieces)]
+        return [cut for cut in cuts if len(cut.members) > cut.limit]
 
     def price(self, keys: Keys, prices: Prices) -> float:
         if type(keys) is str:
@@ -117,7 +140,7 @@ class KeyCounts(_Counting[Keys], Rows[Keys]):
 
     def less_prices(self, pieces: Sequence[Keys], prices: Prices, weights: Iterable[float]) -> Iterable[float]:
         for keys in self._columns(pieces):
-            weights = map(sub, weights, map(prices.get, keys, repeat(0.0)))
+            weights = map(sub, weights, map(cast(Mapping[Keys, float], prices).get, keys, repeat(0.0)))
         return weights
 
 
@@ -160,5 +183,9 @@ class CarriedKeyCounts(_Counting[LimitedKeys], Rows[LimitedKeys]):
     def carried(self, piece: LimitedKeys) -> Iterable[tuple[str, int]]:
         return [(key, piece[1]) for key in each(piece[0])]
 
-    def rows(self, piece: LimitedKeys) -> Iterable[tuple[Hashable, float]]:
+    def rows(self, piece: LimitedKeys) -> Iterable[tuple[RowName, float]]:
         return [(key, 1 / piece[1]) for key in each(piece[0])]
+
+    def conflicts(self, pieces: Sequence[LimitedKeys]) -> list[Cut]:
+        cuts = [Cut(users, pieces[users[0]][1]) for _, users in _shared_keys([keys for keys, _ in pieces])]
+        return [cut for cut in cuts if len(cut.members) > cut.limit]

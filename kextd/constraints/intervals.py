@@ -1,15 +1,18 @@
 """The scheduling constraint: `no_overlap`."""
 
 from bisect import bisect_right
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 from functools import cached_property
-from typing import ClassVar, Literal, cast
+from itertools import chain, repeat
+from operator import itemgetter
+from typing import TYPE_CHECKING, ClassVar, Literal, cast
 
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
-from kextd.constraints.base import CUT_ENTRIES, Cut, Cuts, Index, Rows, Rule, Sized, Span
+from kextd.constraints import cells
+from kextd.constraints.base import CUT_ENTRIES, Cut, Cuts, Index, RowName, Rows, Rule, Sized, Span, groups
 from kextd.constraints.fields import Fields, storable
 from kextd.constraints.stated import KeyName, Limited, Positive, Range, Roles, Whole, for_each
 from kextd.constraints.timelines import Interval, Timelines
@@ -18,10 +21,9 @@ from kextd.expressions import values
 from kextd.expressions.values import EXACT, Exact
 from kextd.settings import STRICT, FieldName
 
-MOST_CELLS = 48
-"""The most rows that one interval spans."""
-SCALES = 3
-"""With no declared range, cells come in powers of eight, and an interval draws on this many sizes of them."""
+if TYPE_CHECKING:
+    from kextd.constraints.arrays import Entries
+
 SPREADSHEET_DAYS = range(20_000, 80_000)
 
 
@@ -120,22 +122,19 @@ class NoOverlap(Limited, Rows[Interval], Cuts[Interval], Sized[Interval]):
         return ((interval[0], interval[3]),)
 
     @cached_property
-    def _cell(self) -> tuple[int, int] | None:
+    def _cell(self) -> cells.Ratio | None:
         if not self.min_length or not self.max_length:
             return None
-        return Decimal.as_integer_ratio(max(self.min_length, self.max_length / MOST_CELLS))
+        return Decimal.as_integer_ratio(max(self.min_length, self.max_length / cells.MOST_CELLS))
 
-    def rows(self, interval: Interval) -> Iterator[tuple[Hashable, float]]:
-        """Time is cut into cells, and the shares that intervals take of a cell sum to at most the limit."""
-        resource, start, end, limit = interval
-        if self._cell:
-            yield from _shares(start, end, limit, self._cell, f" {resource}")
-        elif start < end:
-            top, bottom = _length(start, end).as_integer_ratio()
-            finest = (top.bit_length() - bottom.bit_length() - 1) // 3
-            for scale in range(finest, finest + SCALES):
-                cell = (8**scale, 1) if scale >= 0 else (1, 8**-scale)
-                yield from _shares(start, end, limit, cell, f"@{scale} {resource}")
+    def rows(self, interval: Interval) -> Iterator[tuple[RowName, float]]:
+        return chain.from_iterable(map(cells.shares, cells.runs(interval, self._cell)))
+
+    def entries(self, intervals: Sequence[Interval]) -> "Entries":
+        from kextd.constraints import arrays
+
+        runs = list(map(cells.runs, intervals, repeat(self._cell)))
+        return arrays.cells(list(chain.from_iterable(runs)), [i for i, own in enumerate(runs) for _ in own])
 
     def cuts(self, intervals: Sequence[Interval]) -> list[Cut] | None:
         """The maximal cliques, by a sweep: what is under way just before an end that follows a start."""
@@ -159,41 +158,36 @@ class NoOverlap(Limited, Rows[Interval], Cuts[Interval], Sized[Interval]):
             grown = starts
         return cliques
 
+    def conflicts(self, intervals: Sequence[Interval]) -> list[Cut] | None:
+        return self.cuts(intervals)
+
     def optimum(self, intervals: Sequence[Interval], weights: Sequence[int]) -> list[int] | None:
-        """Weighted interval scheduling, by dynamic programming over the resources laid end to end."""
+        """Weighted interval scheduling, by dynamic programming for each resource."""
         if self._stacks:
             return None
-        chosen = [i for i, (_, start, end, _) in enumerate(intervals) if start == end]
-        order = sorted(set(range(len(intervals))).difference(chosen), key=lambda i: (*intervals[i][::2], i))
-        ends = [intervals[i][::2] for i in order]
-        before = [bisect_right(ends, intervals[i][:2]) for i in order]
-        best = [0]
-        for i, earlier in zip(order, before, strict=True):
-            best.append(max(best[-1], best[earlier] + weights[i]))
-        n = len(order)
-        while n:
-            if best[n] == best[n - 1]:
-                n -= 1
-            else:
-                chosen.append(order[n - 1])
-                n = before[n - 1]
+        chosen = []
+        for members in groups(map(itemgetter(0), intervals)).values():
+            chosen += _schedule(intervals, weights, members)
         return chosen
+
+
+def _schedule(intervals: Sequence[Interval], weights: Sequence[int], members: list[int]) -> list[int]:
+    chosen = [i for i in members if intervals[i][1] == intervals[i][2]]
+    order = sorted([i for i in members if intervals[i][1] < intervals[i][2]], key=lambda i: intervals[i][2])
+    ends = [intervals[i][2] for i in order]
+    before = [bisect_right(ends, intervals[i][1]) for i in order]
+    best = [0]
+    for i, earlier in zip(order, before, strict=True):
+        best.append(max(best[-1], best[earlier] + weights[i]))
+    n = len(order)
+    while n:
+        if best[n] == best[n - 1]:
+            n -= 1
+        else:
+            chosen.append(order[n - 1])
+            n = before[n - 1]
+    return chosen
 
 
 def _length(start: Exact, end: Exact) -> Exact:
     return end - start if type(start) is int is type(end) else values.plain(EXACT.subtract(end, start))
-
-
-def _shares(start: Exact, end: Exact, limit: int, cell: tuple[int, int], suffix: str) -> Iterator[tuple[str, float]]:
-    """The cells that an interval touches, and its share of the room in each. `cell` is their length, as a ratio."""
-    (a, b), (c, d) = start.as_integer_ratio(), end.as_integer_ratio()
-    whole = b * d * cell[0]
-    (first, before), (last, within) = divmod(a * d * cell[1], whole), divmod(c * b * cell[1], whole)
-    if first == last:
-        yield f"{first}{suffix}", (within - before) / (whole * limit)
-        return
-    yield f"{first}{suffix}", (whole - before) / (whole * limit)
-    for between in range(first + 1, last):
-        yield f"{between}{suffix}", 1 / limit
-    if within:
-        yield f"{last}{suffix}", within / (whole * limit)

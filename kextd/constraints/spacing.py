@@ -4,19 +4,24 @@ Points are unit vectors and distances are chords, so neither the poles nor the d
 """
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import product
-from typing import Annotated, ClassVar, Literal
+from math import dist, floor
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
-from kextd.constraints.base import CUT_ENTRIES, Cut, Cuts, Index, Rows, Rule, Span
+from kextd.constraints.base import CUT_ENTRIES, Cut, Cuts, Index, RowName, Rows, Rule, Span
 from kextd.constraints.fields import Fields
 from kextd.constraints.stated import Constraint, Roles
 from kextd.errors import BadEvent
 from kextd.settings import STRICT, FieldName
+
+if TYPE_CHECKING:
+    from kextd.constraints.arrays import Entries
 
 Point = tuple[float, ...]
 EARTH_RADIUS_KM = 6371.0088
@@ -25,35 +30,35 @@ EARTH_RADIUS_KM = 6371.0088
 class _Grid:
     """Points with a number each, in cubes two chords wide: what is near a point lies in eight cubes."""
 
-    __slots__ = ("chord", "count", "cubes")
+    __slots__ = ("around", "chord", "count", "cubes", "side")
 
     def __init__(self, chord: float) -> None:
-        self.chord = chord
-        self.cubes: dict[tuple[int, ...], list[tuple[Point, int]]] = {}
-        self.count = 0
+        self.chord, self.count = chord, 0
+        self.side = side = int(1 / chord) + 5
+        """More cubes than lie along an axis, so that a cube's three coordinates make one number."""
+        self.around = [(x * side + y) * side + z for x in (0, 1) for y in (0, 1) for z in (0, 1)]
+        self.cubes: dict[int, list[tuple[Point, int]]] = {}
 
-    def near(self, point: Point) -> Iterator[int]:
+    def cube(self, point: Point, shift: float = 0.0) -> int:
+        (x, y, z), width, side = point, 2 * self.chord, self.side
+        return (floor(x / width - shift) * side + floor(y / width - shift)) * side + floor(z / width - shift)
+
+    def near(self, point: Point) -> list[int]:
         """The numbers of the points that are too close to this one."""
-        lows = [math.floor(axis / (2 * self.chord) - 0.5) for axis in point]
-        for cube in product(*[(low, low + 1) for low in lows]):
-            for other, number in self.cubes.get(cube, ()):
-                if math.dist(point, other) < self.chord:
-                    yield number
+        low, chord, within = self.cube(point, 0.5), self.chord, self.cubes.get
+        return [n for step in self.around for other, n in within(low + step, ()) if dist(point, other) < chord]
 
     def free(self, point: Point, among: int) -> int:
         for sets in self.near(point):
             among &= ~sets
-            if not among:
-                break
         return among
 
     def add(self, point: Point, sets: int) -> None:
-        cube = tuple(math.floor(axis / (2 * self.chord)) for axis in point)
-        self.cubes.setdefault(cube, []).append((point, sets))
+        self.cubes.setdefault(self.cube(point), []).append((point, sets))
         self.count += 1
 
     def nbytes(self) -> int:
-        return 150 + 200 * len(self.cubes) + 210 * self.count
+        return 500 + 160 * len(self.cubes) + 90 * self.count
 
 
 @dataclass(frozen=True, kw_only=True, config=STRICT)
@@ -93,7 +98,12 @@ class Spacing(Constraint, Rows[Point], Cuts[Point]):
     def index(self) -> Index[Point]:
         return _Grid(self._chord)
 
-    def rows(self, point: Point) -> Iterator[tuple[Hashable, float]]:
+    @cached_property
+    def _lattice(self) -> tuple[float, float]:
+        """The distance between posts, and how far each reaches."""
+        return self._chord / 4, self._chord * 0.499999
+
+    def rows(self, point: Point) -> Iterator[tuple[RowName, float]]:
         """Posts stand on a lattice, and points within half a chord of one post all conflict.
 
         The lattice is square on each face of a cube around the globe, and is cast onto the globe along
@@ -101,22 +111,33 @@ class Spacing(Constraint, Rows[Point], Cuts[Point]):
         """
         axis = max(range(3), key=lambda i: abs(point[i]))
         u, v, height = point[axis - 2], point[axis - 1], point[axis]
-        step, reach = self._chord / 4, self._chord * 0.499999
-        across = [range(math.ceil((at - reach) / step), math.floor((at + reach) / step) + 1) for at in (u, v)]
+        step, reach = self._lattice
+        across = [range(math.ceil((at - reach) / step), floor((at + reach) / step) + 1) for at in (u, v)]
         for i, j in product(*across):
             rest = 1 - (i * step) ** 2 - (j * step) ** 2
-            if math.dist((u, v, abs(height)), (i * step, j * step, math.sqrt(max(rest, 0)))) < reach:
+            if dist((u, v, abs(height)), (i * step, j * step, math.sqrt(max(rest, 0)))) < reach:
                 yield (axis + 3 * (height < 0), i, j), 1.0
+
+    def entries(self, points: Sequence[Point]) -> "Entries":
+        from kextd.constraints import arrays
+
+        return arrays.posts(points, *self._lattice)
+
+    def conflicts(self, points: Sequence[Point]) -> list[Cut] | None:
+        return self.cuts(points)
 
     def cuts(self, points: Sequence[Point]) -> list[Cut] | None:
         """Cliques, grown greedily until every conflict lies in one."""
         grid = _Grid(self._chord)
-        for i, point in enumerate(points):
-            grid.add(point, i)
-        if sum(len(cube) ** 2 for cube in grid.cubes.values()) > CUT_ENTRIES * len(points):
+        if sum(count**2 for count in Counter(map(grid.cube, points)).values()) > CUT_ENTRIES * len(points):
             return None
         cliques = []
-        near = [set(grid.near(point)) - {i} for i, point in enumerate(points)]
+        near: list[set[int]] = []
+        for i, point in enumerate(points):
+            near.append(set(earlier := grid.near(point)))
+            for other in earlier:
+                near[other].add(i)
+            grid.add(point, i)
         uncovered = [set(others) for others in near]
         for i, rest in enumerate(uncovered):
             while rest:

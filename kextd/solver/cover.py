@@ -7,15 +7,12 @@ no feasible set of the whole stream outweighs
 """
 
 import math
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import msgspec
 
-from kextd.constraints.base import Footprint, Prices
+from kextd.constraints.base import Footprint, Prices, RowName
 from kextd.solver.system import System
-
-RowName = str | tuple[int, int, int]
 
 
 class Payments(msgspec.Struct, array_like=True):
@@ -29,12 +26,14 @@ class Cover(msgspec.Struct, array_like=True, dict=True):
     z: list[dict[RowName, float]] = []
     constant: float = 0.0
     """What is paid outright: for rows that were folded away, and for elements that have no row."""
+    lapsed: list[dict[RowName, float]] = []
+    """An earlier z. It paid for what was let go in its time, but turns no element away any more."""
 
     def __post_init__(self) -> None:
         self.saved()
 
     def saved(self) -> None:
-        self._raised: set[tuple[int, Any]] = set()
+        self._raised: set[tuple[int, RowName]] = set()
 
     def payments(self) -> Payments:
         """What `pay` changed since `saved`. Any other change needs `Held.reshape`."""
@@ -47,7 +46,7 @@ class Cover(msgspec.Struct, array_like=True, dict=True):
 
     def pay(self, system: System, weight: float, footprint: Footprint, y: Sequence[Prices]) -> None:
         """Raise z until it pays for an element: towards the prices y first, where that costs least."""
-        z: list[dict[Hashable, float]] = self.z  # type: ignore[assignment]
+        z = self.z
         short = weight - system.price(footprint, z)
         if short <= 0:
             return
@@ -69,14 +68,26 @@ class Cover(msgspec.Struct, array_like=True, dict=True):
         part, row, amount = min(rows, key=lambda entry: system.rows[entry[0]].room(entry[1]) / entry[2])
         z[part][row] = z[part].get(row, 0.0) + short / amount
 
-    def raise_to(self, y: Sequence[dict[RowName, float]], factor: float) -> None:
+    def raise_to(self, y: Sequence[Prices], factor: float) -> None:
         for table, prices in zip(self.z, y, strict=True):
             table.update({row: max(table.get(row, 0.0), price * factor) for row, price in prices.items()})
+
+    def lapse(self) -> None:
+        self.lapsed, self.z = self.whole().z, [{} for _ in self.z]
+        self.saved()
+
+    def whole(self) -> "Cover":
+        """With the lapsed prices taken in. Only that pays for everything."""
+        if not self.lapsed:
+            return self
+        whole = Cover([dict(table) for table in self.lapsed], self.constant)
+        whole.raise_to(self.z, 1.0)
+        return whole
 
     def fold(self, system: System, most: int) -> None:
         """Keep the `most` dearest rows of each rule, and pay for the others outright."""
         self.saved()
-        for part, table in zip(system.rows, self.z, strict=True):
+        for part, table in *zip(system.rows, self.z, strict=True), *zip(system.rows, self.lapsed, strict=False):
             if len(table) > most:
                 for row in sorted(table, key=lambda row: table[row] * part.room(row))[:-most]:
                     self.constant += table.pop(row) * part.room(row)

@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import repeat
 from operator import gt, mul
 from statistics import median_high
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import msgspec
 
-from kextd.constraints.base import Footprint, Piece
-from kextd.solver.cover import Cover, RowName
+from kextd.constraints.base import Footprint, Piece, RowName
+from kextd.solver.cover import Cover
 from kextd.solver.elements import Element, Held
 from kextd.solver.search import heaviest_first
 from kextd.solver.system import System
@@ -24,11 +24,14 @@ HEADROOM = 1200
 """The reserve is sized as if the solution had this many elements more."""
 ADMIT = 0.8
 """The share of its price that an element must weigh to get in."""
-KEEP_LEAST, KEEP_MOST = 0.35, 0.65
-"""The share of a full reserve that stays. Between the two, what the cover already pays for goes."""
+KEEP = 0.7
+"""The share of a full reserve that stays."""
+DRAINED = 0.25
+"""Once this share of what was kept has been withdrawn, the prices lapse."""
+LOOK = 256
+"""A reserve that holds early asks after so many elements whether there is still room."""
 RISE, LONG_RISE = 0.02, 40
 """Once weights have risen for this many fillings, an element must beat its price by 2%, or all would get in."""
-STEPS = 100
 
 
 class Memory(NamedTuple):
@@ -52,14 +55,19 @@ class ReserveState(msgspec.Struct, array_like=True):
     y: list[dict[RowName, float]] = []
     """Empty until the first element is let go."""
     cover: Cover = msgspec.field(default_factory=Cover)
+    kept: int = 0
+    """How many elements stayed, when it was last full."""
 
 
 class Reserve:
-    __slots__ = ("count", "cover", "held", "memory", "state", "system")
+    __slots__ = ("count", "cover", "early_places", "held", "memory", "places", "state", "system", "withdrawn")
 
-    def __init__(self, system: System, held: Held, memory: Memory, state: ReserveState) -> None:
+    def __init__(self, system: System, held: Held, memory: Memory, state: ReserveState, withdrawn: int = 0) -> None:
         self.system, self.held, self.memory, self.state, self.cover = system, held, memory, state, state.cover
         self.count = sum([element.reserved for element in held.values()])
+        self.withdrawn = withdrawn
+        """How many of its elements were withdrawn since its prices were set."""
+        self._resize()
 
     def admits_all(self) -> bool:
         """True until it first lets an element go."""
@@ -67,10 +75,9 @@ class Reserve:
 
     def admits(self, weight: float, footprint: Footprint) -> bool:
         """Whether to keep an element. If not, it is paid for."""
-        y: Any = self.state.y
-        if not y:
+        if not (y := self.state.y):
             return True
-        if weight <= self.system.price(footprint, self.cover.z):  # type: ignore[arg-type]
+        if weight <= self.system.price(footprint, self.cover.z):
             return False
         if weight >= ADMIT * self.system.price(footprint, y):
             return True
@@ -81,12 +88,12 @@ class Reserve:
         """For each of many elements, False if `admits` would say no and change nothing."""
         unpaid: Iterable[float] = map(mul, weights, repeat(1.000000001))  # `admits` sums in another order
         for rule, column, z in zip(self.system.bulk, pieces, self.cover.z, strict=True):
-            unpaid = rule.less_prices(column, z, unpaid)  # type: ignore[arg-type]
+            unpaid = rule.less_prices(column, z, unpaid)
         return map(gt, unpaid, repeat(0.0))
 
     def pay(self, weight: float, footprint: Footprint) -> None:
         self._begin_prices()
-        self.cover.pay(self.system, weight, footprint, self.state.y)  # type: ignore[arg-type]
+        self.cover.pay(self.system, weight, footprint, self.state.y)
 
     def merge(self, other: "Reserve | None", unpaid: float) -> None:
         """Pay for what another share let go: by its cover if it has one, and `unpaid` outright."""
@@ -94,67 +101,89 @@ class Reserve:
             self._begin_prices()
             self.cover.constant += unpaid
         if other and other.state.y:
-            self.cover.raise_to(other.cover.z, 1.0)
-            self.cover.constant += other.cover.constant
+            self.cover.raise_to((theirs := other.cover.whole()).z, 1.0)
+            self.cover.constant += theirs.constant
+
+    def withdraw(self) -> None:
+        """Count an element out. Prices that were set by elements that are gone would keep their successors out."""
+        self.count -= 1
+        self.withdrawn += 1
+        if self.state.y and self.withdrawn > DRAINED * self.state.kept:
+            self.withdrawn = 0
+            if any(self.state.y) or any(self.cover.z):
+                self.held.reshape()
+                self.state.y = [{} for _ in self.system.rules]
+                self.cover.lapse()
 
     def _begin_prices(self) -> None:
         if not self.state.y:
             self.held.reshape()
             self.state.y = [{} for _ in self.system.rules]
             self.cover.z = [{} for _ in self.system.rules]
+            self.state.kept = self.state.kept or self.count
+            self._resize()
 
     def nbytes(self) -> int:
-        return 300 + 100 * sum(map(len, (*self.state.y, *self.cover.z)))
+        return 300 + 100 * sum(map(len, (*self.state.y, *self.cover.z, *self.cover.lapsed)))
 
-    def _capacity(self) -> int:
-        size = self.state.size
-        return max(int((self.memory.reserve or DEFAULT) * (size + HEADROOM)), size + size // 4 + 2)
+    def _resize(self) -> None:
+        """Set how many elements fill it: `places`, or `early_places` while the shard has room."""
+        state, hold = self.state, self.memory.hold
+        share = self.memory.reserve or DEFAULT
+        self.places = max(int(share * (state.size + HEADROOM)), state.size + state.size // 4 + 2)
+        self.early_places = min(hold, 2 * state.kept) if state.y else hold and max(hold, 2 * state.kept)
 
     def thin_if_full(self) -> None:
-        if self.count >= self._capacity():
-            self._thin()
+        if self.count >= self.places:
+            if self.count >= self.early_places:
+                self._thin(roomy=bool(self.memory.hold) and self.memory.has_room())
+            elif not self.count % LOOK and not self.memory.has_room():
+                self._thin(roomy=False)
 
-    def _thin(self) -> None:
-        from kextd.solver.program import Program  # numpy is loaded when a stream first needs it
+    def shed(self) -> None:
+        """Give up what is held only because there was room."""
+        if self.count >= self.places:
+            self._thin(roomy=False)
 
+    def _thin(self, *, roomy: bool) -> None:
         system, state = self.system, self.state
         self.held.reshape()
         elements = [element for element in self.held.values() if element.reserved]
-        footprints, weights = [e.footprint for e in elements], [e.weight for e in elements]
-        if not state.y:  # while the solution grows as fast as the stream, nothing need go
-            state.size = len(system.greedy(footprints, heaviest_first(weights)))
-            if len(weights) <= 0.8 * self._capacity():
-                return
-            self._begin_prices()
+        if not state.y and self._worth_holding(elements, roomy):
+            return
+        from kextd.solver.thinning import Thinning  # NumPy is loaded when a stream first needs it
 
-        program = Program(system, footprints, streaming=True)
-        relaxed = program.relax(weights, STEPS, program.vector(state.y))
-        y: Any = program.tables(program.reprice(weights, program.vector(self.cover.z), relaxed.y, STEPS))
-        best = system.greedy(footprints, heaviest_first(weights) if system.least_k == 1 else relaxed.order)
-        state.y, state.size = y, len(best)
+        self._begin_prices()
+        footprints, weights = [e.footprint for e in elements], [e.weight for e in elements]
+        thinning = Thinning(system, footprints, weights, state.y, self.cover)
+        state.y, state.size = thinning.prices(), len(thinning.best)
+        self._resize()
+        count = KEEP * self.places
+        if roomy:  # then all that may yet matter stays, and a sample beside it
+            count = max(count, self.memory.hold / 4, min(1.5 * thinning.hopeful(ADMIT), self.memory.hold / 2))
+        for i in thinning.keep(int(count)):
+            elements[i].reserved = False
+            self.count -= 1
+            self.held.release(elements[i])
+        state.kept, self.withdrawn = self.count, 0
+        self._resize()
+
         state.rises = state.rises + 1 if _rising(weights) else 0
         if system.least_k > 1 and state.rises > LONG_RISE:
-            self.cover.raise_to(y, 1 + RISE)
+            self.cover.raise_to(state.y, 1 + RISE)
+        self.cover.fold(system, most=2 * len(thinning.matrix.room) + self.places)
 
-        chosen = set(best)
-        spares = [i for i in relaxed.order if i not in chosen]
-        if not program.prices_everything:  # then the next best set is worth more than the next best prices
-            spares = list(dict.fromkeys([*system.greedy(footprints, spares), *spares]))
-        least, most = (max(int(self._capacity() * share) - len(best), 0) for share in (KEEP_LEAST, KEEP_MOST))
-        for i in spares[most:]:
-            # In a matroid, what heavier elements span is in no optimum, and needs no paying for.
-            if not system.lasting_matroid or program.prices_everything:
-                self.cover.pay(system, weights[i], footprints[i], y)
-            self._let_go(elements[i])
-        for i in spares[least:most]:
-            if weights[i] <= system.price(footprints[i], self.cover.z):  # type: ignore[arg-type]
-                self._let_go(elements[i])
-        self.cover.fold(system, most=2 * len(program.room) + self._capacity())
-
-    def _let_go(self, element: Element) -> None:
-        element.reserved = False
-        self.count -= 1
-        self.held.release(element)
+    def _worth_holding(self, elements: list[Element], roomy: bool) -> bool:
+        """While the solution, or the paper's sets, grow as fast as the stream, nothing need go."""
+        state = self.state
+        if roomy and 3 * sum([element.levels > 0 for element in elements]) > len(elements):
+            state.kept = len(elements) * 3 // 4
+            self._resize()
+            return True
+        order = heaviest_first([element.weight for element in elements])
+        state.size = len(self.system.greedy([element.footprint for element in elements], order))
+        self._resize()
+        return len(elements) <= 0.8 * self.places
 
 
 def _rising(weights: list[float]) -> bool:

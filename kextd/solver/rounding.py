@@ -1,78 +1,125 @@
 """From the LP to a feasible set, in steps of rising cost. Each is skipped once the set is close to the bound."""
 
-from contextlib import suppress
+import math
 
 import numpy as np
 
-from kextd.errors import BadEvent
-from kextd.solver import mip
+from kextd.constraints.arrays import Places, Vector
+from kextd.solver import highs
+from kextd.solver.diving import CUT_ROUNDS, Vertex, dive
 from kextd.solver.program import Program
+from kextd.solver.relaxation import LEAST_WORKING, Relaxed, margins, relax
 from kextd.solver.search import Incumbent
 
-CLOSE_ENOUGH = 0.999
-STEPS = 1200
-CUT_ROUNDS = 6
-DIVE_ROUNDS, DIVE_STEPS = 30, 200
+PROVABLE = 600
+"""Up to this many elements, the aim is the optimum and its proof."""
+GAP = 1e-3
+"""The share of the bound that a larger problem may fall short by."""
+CORE = 1000
+"""The most elements of a larger problem that branch and cut may change."""
+PROOF_NODES, CORE_NODES = 500, 20
+WORK = 1.5e8
+"""Of a rough LP."""
 
 
 class Rounding:
+    """Improves an incumbent, and lowers `bound`."""
+
     def __init__(self, best: Incumbent) -> None:
         self.best = best
-        self.program = Program(best.system, best.footprints, streaming=False)
-        self.relaxed = self.program.relax(best.weights, STEPS)
-        self._cut_rounds = 0
+        self.program = program = Program(best.system, best.footprints, best.weights, streaming=False)
+        self.w = program.w
+        self.relaxed = Relaxed(0 * self.w, 0 * program.matrix.room, self.w, math.inf, np.ones(program.size, bool))
+        self._gap = GAP if program.size > PROVABLE else highs.TOLERANCE
+        self._bound = float(self.w.sum())
 
-    def _close(self) -> bool:
-        return not len(self.program.room) or self.best.weight >= CLOSE_ENOUGH * self.relaxed.bound
+    @property
+    def bound(self) -> float:
+        return self._bound * self.program.scale
 
-    def improve(self) -> mip.Status:
-        best, program = self.best, self.program
-        best.consider(self.relaxed.order)
-        while self._cut_rounds < CUT_ROUNDS and best.weight < CLOSE_ENOUGH * self.relaxed.bound:
-            if not program.separate(self.relaxed.x):
-                break
-            self._cut_rounds += 1
-            self.relaxed = program.relax(best.weights, STEPS // 2, self.relaxed.y)
-            best.consider(self.relaxed.order)
-        if not self._close():
-            best.consider(self._dive())
+    @np.errstate(all="ignore")  # weights may span all floats; what overflows only loosens the bound
+    def improve(self) -> highs.Status:
+        program = self.program
+        self._consider(np.argsort(-self.w, kind="stable"))
+        k = min(self.best.k, program.size)
+        self._bound = min(self._bound, k * self._worth())  # greedy by weight is a k-approximation
+        if program.size > LEAST_WORKING:
+            self.relax()
         if self._close():
             return "refined"
-        try:
-            x, status = mip.improve(program, best.weights, self.relaxed, best.places)
-        except (RuntimeError, MemoryError, ValueError):
-            return "solver_failed"
-        best.consider(sorted(self.relaxed.order, key=lambda i: -x[i]))
-        return status
+        if not self._round_a_vertex():
+            if program.size <= LEAST_WORKING:
+                self.relax()
+            self._prefer(dive(program, self.relaxed))
+        if self._close() or not len(program.matrix.room):
+            return "refined"
+        return self._prove() if program.size <= PROVABLE else self._search_nearby()
 
-    def _dive(self) -> list[int]:
-        """An order for the greedy pass: take the surest elements, rule out what they block, and solve again."""
-        footprints, relaxed = self.best.footprints, self.relaxed
-        index, order = self.best.system.index(), []
-        taken, allowed = np.zeros(len(footprints)), np.ones(len(footprints))
-        with suppress(BadEvent):  # an oracle failed: the greedy pass copes with the rest
-            for rounds_left in range(DIVE_ROUNDS, 0, -1):
-                doubtful = relaxed.x < 0.99
-                quota = (relaxed.x * doubtful).sum() / rounds_left
-                for i in relaxed.order:
-                    if allowed[i] > taken[i] and index.free(footprints[i], 1):
-                        index.add(footprints[i], 1)
-                        order.append(i)
-                        taken[i] = 1
-                        if (quota := quota - doubtful[i]) < 0:
-                            break
-                for i in np.flatnonzero(allowed - taken).tolist():
-                    allowed[i] = index.free(footprints[i], 1)
-                if (allowed == taken).all():
-                    break
-                relaxed = self.program.relax(self.best.weights, DIVE_STEPS, relaxed.y, taken, allowed)
-        return order + [i for i in relaxed.order if not taken[i]]
-
-    def bound(self, weights: list[float]) -> float:
-        """A bound for the same elements under other weights."""
-        relaxed = self.program.relax(weights, STEPS)
-        for _ in range(self._cut_rounds):
-            if not self.program.separate(relaxed.x):
+    @np.errstate(all="ignore")
+    def relax(self, *, rounded: bool = True) -> None:
+        """Solve the LP roughly, and again with more cuts for as long as they lower the bound."""
+        program, start, before = self.program, None, math.inf
+        for _ in range(CUT_ROUNDS):
+            self.relaxed = relaxed = relax(program.matrix, self.w, WORK, start)
+            self._bound = min(self._bound, relaxed.bound)
+            if rounded:
+                self._consider(relaxed.order(self.w))
+            if self._close() or relaxed.bound > (1 - 2 * GAP) * before:
                 break
-            relaxed = self.program.relax(weights, STEPS // 2, relaxed.y)
-        return relaxed.bound
+            if not (added := len(program.separate(relaxed.x).room)):
+                break
+            start, before = np.append(relaxed.y, np.zeros(added)), relaxed.bound
+
+    def _worth(self) -> float:
+        return float(self.w[self.best.places].sum())
+
+    def _close(self) -> bool:
+        return self._worth() >= (1 - self._gap) * self._bound
+
+    def _consider(self, order: Places) -> None:
+        self.best.consider(self.program.greedy(order))
+
+    def _prefer(self, x: Vector) -> None:
+        """Consider the elements in the order of x, and then of their promise."""
+        self._consider(np.lexsort((-self.w, -self.relaxed.margin, -x)))
+
+    def _round_a_vertex(self) -> bool:
+        """Returns False if the simplex method would take too long."""
+        program = self.program
+        working = self.relaxed.working | program.flags(self.best.places)
+        if not (vertex := Vertex(program, working, program.matrix.room)).solve():
+            return False
+        x, y = vertex.spread()
+        self._bound = min(self._bound, program.matrix.dual(self.w, y))
+        margin = margins(program.matrix, self.w, y) if working.all() else self.relaxed.margin
+        self.relaxed = self.relaxed._replace(x=x, margin=margin)
+        self._prefer(x)
+        if not self._close():
+            self._prefer(vertex.dive())
+        return True
+
+    def _prove(self) -> highs.Status:
+        """Branch and cut on all elements, again with more cuts while its answer breaks a rule."""
+        program = self.program
+        for _ in range(CUT_ROUNDS):
+            found = highs.branch_and_cut(program.matrix, self.w, program.flags(self.best.places), 0.0, PROOF_NODES)
+            self._prefer(found.x)
+            if found.bound >= self._worth():  # otherwise it is plainly wrong
+                self._bound = min(self._bound, found.bound)
+            if found.status != "refined" or not len(program.separate(found.x).room):
+                break
+        return found.status
+
+    def _search_nearby(self) -> highs.Status:
+        """Branch and cut on the elements that are most in doubt. The others stay as they are."""
+        program, matrix, relaxed = self.program, self.program.matrix, self.relaxed
+        taken = program.flags(self.best.places)
+        doubt = np.abs(relaxed.x - taken) - np.abs(relaxed.margin)
+        core = program.flags(np.argsort(-doubt, kind="stable")[:CORE])
+        part = matrix.columns(core, np.maximum(matrix.room - matrix.load(taken & ~core), 0))
+        gap = GAP / 4 * self._worth()
+        found = highs.branch_and_cut(part.rows(part.binding()), self.w[core], taken[core], gap, CORE_NODES)
+        x = taken.astype(float)
+        x[core] = found.x
+        self._prefer(x)
+        return found.status

@@ -69,7 +69,7 @@ class Selection:
             self.refined, self.spans, self.past = saved.refined, saved.spans, saved.past
             self.held.pinned = dict.fromkeys(state.pinned) or ()
             self.greedies = Greedies(system, saved.ell, self.held, saved.ranges, state.ghosts) if saved.ell else None
-            self.reserve = Reserve(system, self.held, memory, state.reserve) if state.reserve else None
+            self.reserve = Reserve(system, self.held, memory, state.reserve, saved.withdrawn) if state.reserve else None
         elif system.has_oracle or not memory.youth:  # if an oracle fails on an event, it has to be on arrival
             self._grow_up()
 
@@ -97,7 +97,7 @@ class Selection:
     def offer(self, id: Id, weight: float, footprint: Footprint, event: bytes, *, keep: bool = False) -> bool:
         """Offer an element that is feasible alone and whose id is not held. Returns whether it was kept.
 
-        `keep` is for one that replaces a held element, whose ghost would otherwise shut it out.
+        `keep` is for one that replaces a held element, whose ghost or whose price would otherwise shut it out.
         """
         held, algorithm, reserve = self.held, self.greedies, self.reserve
         if algorithm is None:
@@ -111,7 +111,7 @@ class Selection:
                 if not (span := self.spans[n]) or not span.least <= size <= span.most:
                     algorithm = self._widen(self.system.widened(self.spans, list(zip(footprint, strict=True))))
         group, levels = algorithm.feed(weight, footprint)
-        reserved = reserve.admits(weight, footprint) if reserve else keep and not levels
+        reserved = (keep or reserve.admits(weight, footprint)) if reserve else keep and not levels
         if not levels and not reserved:
             return False
         self._hold(Stored(id, weight, event, footprint, levels, reserved), group)
@@ -183,16 +183,16 @@ class Selection:
         if self.limits:
             self.limits.count(element.footprint, -1)
         if self.reserve and element.reserved:
-            self.reserve.count -= 1
+            self.reserve.withdraw()
         if self.greedies and element.levels:
             self.greedies.ghosts.append(element)
             if len(self.greedies.ghosts) > GHOST_SHARE * self.greedies.size():
                 self._begin_again(self.greedies.ell)
 
     def shed(self) -> None:
-        """Hold no more than the reserve needs."""
+        """Thin the reserve now, if it holds more than it would in a shard with no room to spare."""
         if self.reserve:
-            self.reserve.thin_if_full()
+            self.reserve.shed()
 
     def complete(self) -> bool:
         """Whether it has let nothing go."""
@@ -261,7 +261,7 @@ class Selection:
 
     def _progress(self) -> Progress:
         ell, ranges = (self.greedies.ell, self.greedies.ranges()) if self.greedies else (0, {})
-        return Progress(self.refined, self.spans, self.past, ell, ranges)
+        return Progress(self.refined, self.spans, self.past, ell, ranges, self.reserve.withdrawn if self.reserve else 0)
 
     def levels(self) -> int:
         return self.greedies.levels() if self.greedies else 0
@@ -293,7 +293,8 @@ class Selection:
 
         method: Method = "paper"
         if self.refined:
-            best, proven, method = finish(system, k, elements, best, self.reserve.cover if self.reserve else None)
+            cover = self.reserve.cover.whole() if self.reserve else None
+            best, proven, method = finish(system, k, elements, best, cover)
             weight = weight_of(best)
             bound = max(weight, min(bound, proven))
         elif self.past.withdrawn:  # ghosts leave gaps in the published algorithm's solution

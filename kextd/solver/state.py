@@ -36,6 +36,8 @@ class Progress(msgspec.Struct, array_like=True):
     ell: int
     """0 while the stream is young."""
     ranges: dict[int, Range]
+    withdrawn: int = 0
+    """From the reserve, since its prices were set."""
 
 
 class State(msgspec.Struct, Generic[F], array_like=True):

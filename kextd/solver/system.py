@@ -1,11 +1,26 @@
 """The paper's k-extendible system: the intersection of a problem's rules."""
 
 from collections import deque
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from operator import itemgetter
 
 from kextd.constraints import Oracle
-from kextd.constraints.base import Bulk, CarriesLimits, Footprint, Index, Piece, Prices, Rows, Rule, Sized, Span
+from kextd.constraints.base import (
+    Bulk,
+    CarriesLimits,
+    Conflicts,
+    Cuts,
+    Footprint,
+    Index,
+    Piece,
+    Prices,
+    RowName,
+    Rows,
+    Rule,
+    Sized,
+    Solvable,
+    Span,
+)
 from kextd.errors import BadEvent
 
 Spans = tuple[Span | None, ...]
@@ -46,7 +61,7 @@ class Indexes:
 
 
 class _NoRows(Rows[Piece]):
-    def rows(self, piece: Piece) -> Iterable[tuple[Hashable, float]]:
+    def rows(self, piece: Piece) -> Iterable[tuple[RowName, float]]:
         return ()
 
 
@@ -56,6 +71,9 @@ class System:
     def __init__(self, rules: Sequence[Rule[Piece]], *, withdrawals: bool = False) -> None:
         self.rules = rules
         self.rows: list[Rows[Piece]] = [rule if isinstance(rule, Rows) else _NoRows() for rule in rules]
+        self.cutters: list[Cuts[Piece] | None] = [rule if isinstance(rule, Cuts) else None for rule in rules]
+        self.conflicting: list[Conflicts[Piece] | None] = [r if isinstance(r, Conflicts) else None for r in rules]
+        self.solvable: Solvable[Piece] | None = rules[0] if len(rules) == 1 and isinstance(rules[0], Solvable) else None
         self.sized = [(n, rule) for n, rule in enumerate(rules) if isinstance(rule, Sized) and rule.open_ended]
         self.carriers = [(n, r) for n, r in enumerate(rules) if isinstance(r, CarriesLimits) and r.limit_field]
         bulk: list[Bulk[Piece]] = [rule for rule in rules if isinstance(rule, Bulk)]
@@ -87,16 +105,7 @@ class System:
 
     def greedy(self, footprints: Sequence[Footprint], order: Iterable[int]) -> list[int]:
         """The unweighted greedy algorithm: go through `order`, and take what fits."""
-        index, taken = self.index(), []
-        for i in order:
-            try:
-                if index.free(footprints[i], 1):
-                    index.add(footprints[i], 1)
-                    taken.append(i)
-            except BadEvent:  # an oracle failed on this one, and may have been left half changed
-                index = self.index()
-                index.add_all([footprints[earlier] for earlier in taken], [1] * len(taken))
-        return taken
+        return Greedy(self, footprints).extend(order)
 
     def price(self, footprint: Footprint, prices: Sequence[Prices]) -> float:
         """What an element's rows cost, with a table of prices for each rule."""
@@ -106,12 +115,35 @@ class System:
             n += 1
         return cost
 
-    def draws(self, footprint: Footprint) -> Iterator[tuple[int, Hashable, float]]:
+    def draws(self, footprint: Footprint) -> Iterator[tuple[int, RowName, float]]:
         """The rows that an element draws on: the number of the rule, the row, and how much."""
         for n, rule in enumerate(self.rows):
             for row, amount in rule.rows(footprint[n]):
                 if amount > 0:
                     yield n, row, amount
+
+
+class Greedy:
+    """One feasible set that grows, as places in a list of footprints."""
+
+    __slots__ = ("footprints", "index", "system", "taken")
+
+    def __init__(self, system: System, footprints: Sequence[Footprint]) -> None:
+        self.system, self.footprints, self.index = system, footprints, system.index()
+        self.taken: list[int] = []
+
+    def extend(self, order: Iterable[int]) -> list[int]:
+        """Take what fits, in this order. Returns all that is taken by then."""
+        index, footprints, taken = self.index, self.footprints, self.taken
+        for i in order:
+            try:
+                if index.free(footprints[i], 1):
+                    index.add(footprints[i], 1)
+                    taken.append(i)
+            except BadEvent:  # an oracle failed on this one, and may have been left half changed
+                index = self.index = self.system.index()
+                index.add_all([footprints[earlier] for earlier in taken], [1] * len(taken))
+        return taken
 
 
 def _joined(spans: Spans, n: int, span: Span) -> Spans:

@@ -1,0 +1,98 @@
+"""The rows of many pieces at once, as arrays. This module loads NumPy, so it is imported only when needed."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import chain, count
+from typing import NamedTuple, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kextd.constraints.base import RowName
+
+Vector = NDArray[np.float64]
+Places = NDArray[np.intp]
+Flags = NDArray[np.bool_]
+H = TypeVar("H", bound=Hashable)
+
+BLOCK = 64
+"""More cells than any run has."""
+
+
+class Entries(NamedTuple):
+    """Piece `column[i]` draws `amount[i]`, which is positive, on the row `names[row[i]]`."""
+
+    names: Sequence[RowName]
+    row: Places
+    column: Places
+    amount: Vector
+
+    def placed(self, places: Sequence[int]) -> "Entries":
+        """For a longer list, in which these pieces have these places."""
+        return self._replace(column=np.array(places, np.intp)[self.column])
+
+
+def listed(rows: Iterable[Iterable[tuple[RowName, float]]]) -> Entries:
+    """From the rows of each piece."""
+    draws = [(name, i, amount) for i, own in enumerate(rows) for name, amount in own if amount > 0]
+    names, row = _numbered([draw[0] for draw in draws])
+    return Entries(names, row, np.array([draw[1] for draw in draws], np.intp), np.array([draw[2] for draw in draws]))
+
+
+def keyed(pieces: Sequence[str | tuple[str, ...]]) -> Entries:
+    """Each piece draws 1 on its key, or on each of its keys."""
+    if tuple not in (types := set(map(type, pieces))):
+        names, row = _numbered(cast(Sequence[str], pieces))
+        return Entries(names, row, np.arange(len(row)), np.ones(len(row)))
+    keys = [(piece,) if isinstance(piece, str) else piece for piece in pieces] if str in types else pieces
+    names, row = _numbered(cast(Iterable[str], chain.from_iterable(keys)))
+    column = np.repeat(np.arange(len(keys)), np.fromiter(map(len, keys), np.intp))
+    return Entries(names, row, column, np.ones(len(row)))
+
+
+def cells(runs: Sequence[tuple[str, int, int, float, float, float]], owners: Sequence[int]) -> Entries:
+    """From runs of cells (see `kextd.constraints.cells`), and the place of the piece that each belongs to.
+
+    A cell's number can have any size, so it is split into a block, which gets a small number, and a place in that.
+    """
+    blocks, ends = _numbered([(run[0], cell // BLOCK) for run in runs for cell in run[1:3]])
+    offset = np.array([run[1] % BLOCK for run in runs], np.intp)
+    length = np.array([run[2] - run[1] + 1 for run in runs], np.intp)
+    first, between, last = (np.array([run[n] for run in runs], float) for n in (3, 4, 5))
+    run, starts = np.repeat(np.arange(len(runs)), length), np.cumsum(length) - length
+    place = np.arange(len(run)) + (offset - starts)[run]
+    amount = between[run]
+    amount[starts + length - 1], amount[starts] = last, first
+    drawn = amount > 0
+    slot = (ends[2 * run + place // BLOCK] * BLOCK + place % BLOCK)[drawn]
+    used = np.bincount(slot) > 0
+    slots = [divmod(number, BLOCK) for number in np.flatnonzero(used).tolist()]
+    names = [f"{blocks[block][1] * BLOCK + at}{blocks[block][0]}" for block, at in slots]
+    return Entries(names, (np.cumsum(used) - 1)[slot], np.array(owners, np.intp)[run[drawn]], amount[drawn])
+
+
+def posts(points: Sequence[Sequence[float]], step: float, reach: float) -> Entries:
+    """`Spacing.rows`, for all points at once."""
+    xyz, column = np.array(points).reshape(-1, 3), np.arange(len(points))
+    axis = np.abs(xyz).argmax(1)
+    u, v, height = (xyz[column, axis - n] for n in (2, 1, 0))
+    low_i, low_j = np.ceil((u - reach) / step), np.ceil((v - reach) / step)
+    found = []
+    for right, up in np.ndindex(4, 4):
+        i, j = low_i + right, low_j + up
+        rest = np.maximum(1 - (i * step) ** 2 - (j * step) ** 2, 0)
+        near = (u - i * step) ** 2 + (v - j * step) ** 2 + (np.abs(height) - np.sqrt(rest)) ** 2 < reach**2
+        found.append(np.stack([axis + 3 * (height < 0), i, j, column])[:, near].astype(np.intp))
+    face, across, along, column = np.concatenate(found, axis=1)
+    _, line = np.unique(across * 6 + face, return_inverse=True)
+    _, place = np.unique(along, return_inverse=True)
+    _, one, row = np.unique(line * len(place) + place, return_index=True, return_inverse=True)
+    names = list(zip(face[one].tolist(), across[one].tolist(), along[one].tolist(), strict=True))
+    return Entries(names, row, column, np.ones(len(row)))
+
+
+def _numbered(names: Iterable[H]) -> tuple[list[H], Places]:
+    """The distinct names, and the place of each name among them."""
+    numbers: defaultdict[H, int] = defaultdict(count().__next__)
+    places = np.fromiter(map(numbers.__getitem__, names), np.intp)
+    return list(numbers), places

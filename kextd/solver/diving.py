@@ -1,0 +1,117 @@
+"""Diving: take some of the elements that the LP favours, drop what they block, and solve the rest again."""
+
+import numpy as np
+
+from kextd.constraints.arrays import Flags, Places, Vector
+from kextd.solver import highs
+from kextd.solver.matrix import SLACK, Matrix, lots
+from kextd.solver.program import Program
+from kextd.solver.relaxation import Relaxed, relax
+from kextd.solver.system import Greedy
+
+ROUNDS, WORK = 20, 1e7
+"""Of a dive by rough LPs, and the work of each."""
+CUT_ROUNDS, CUT_WORK = 8, 40_000
+"""Rounds of cuts: a small LP gets more, up to so many columns in all."""
+VERTEX_ROUNDS = 40
+SIMPLEX_SIZE, SIMPLEX_COLUMNS = 1e9, 6000
+"""The most rows times columns that the simplex method is tried on; and columns, if some row is like a budget."""
+WHOLE = 1e-6
+
+
+class Vertex:
+    """The LP over a working set, solved exactly. Its x is mostly whole already, and for an assignment all of it."""
+
+    def __init__(self, program: Program, working: Flags, room: Vector) -> None:
+        self.program, self.working, self.w = program, working, program.w[working]
+        part = program.matrix.columns(working, room)
+        self.binding = part.binding()
+        self.part = part.rows(self.binding)
+        self.x = self.y = np.zeros(0)
+
+    def solve(self) -> bool:
+        """Returns False if that is too much work."""
+        part = self.part
+        if part.size * len(part.room) > SIMPLEX_SIZE or (part.size > SIMPLEX_COLUMNS and not part.unit):
+            return False
+        self.simplex = highs.Simplex(part, self.w)
+        if not self._again():
+            return False
+        for _ in range(min(max(CUT_WORK // part.size, CUT_ROUNDS), 10 * CUT_ROUNDS)):
+            if not len((cuts := self.program.separate(self.x, self.working)).room):
+                break
+            self.simplex.add(cuts)
+            self.part = Matrix.stacked([self.part, cuts])
+            self.binding = np.append(self.binding, np.ones(len(cuts.room), bool))
+            self.y = np.append(self.y, np.zeros(len(cuts.room)))
+            if not self._again():
+                break
+        return True
+
+    def _again(self) -> bool:
+        if solved := self.simplex.solve():
+            self.x, self.y = solved
+        return bool(solved)
+
+    def spread(self) -> tuple[Vector, Vector]:
+        """x for all elements, and y for all rows."""
+        x, y = np.zeros(len(self.working)), np.zeros(len(self.binding))
+        x[self.working], y[self.binding] = self.x, self.y
+        return x, y
+
+    def dive(self) -> Vector:
+        """Fix the fractions of x, the largest first. Returns x for all elements."""
+        room = self.part.room * SLACK
+        for _ in range(VERTEX_ROUNDS):
+            if not len(doubtful := np.flatnonzero((self.x > WHOLE) & (self.x < 1 - WHOLE))):
+                break
+            chosen = doubtful[np.lexsort((-self.w[doubtful], -self.x[doubtful].round(2)))][: 1 + len(doubtful) // 8]
+            entries = np.flatnonzero(np.isin(self.part.column, chosen))
+            fits = np.zeros(len(chosen))
+            for n, i in enumerate(chosen):
+                own = entries[self.part.column[entries] == i]
+                rows, amounts = self.part.row[own], self.part.amount[own]
+                fits[n] = (amounts <= room[rows]).all()
+                room[rows] -= amounts * fits[n]
+            self.simplex.fix(chosen, fits)
+            if not self._again():
+                break
+        return self.spread()[0]
+
+
+def dive(program: Program, relaxed: Relaxed) -> Vector:
+    """For an LP that is too hard for the simplex method, until the rest is not. Returns what to prefer."""
+    greedy, x, y = Greedy(program.system, program.footprints), relaxed.x.copy(), relaxed.y
+    matrix, open_, tried = program.matrix, np.ones(program.size, bool), relaxed.working.sum()
+    y = np.append(y, np.zeros(len(matrix.room) - len(y)))
+    for rounds_left in range(ROUNDS, 0, -1):
+        favoured = _favoured(x, y, rounds_left)
+        taken = program.flags(greedy.extend(favoured.tolist()))
+        room = np.maximum(matrix.room - matrix.load(taken), 0)
+        open_[favoured] = False
+        open_ &= matrix.fitting(room)
+        if not open_.any():
+            break
+        rest, working = relax(matrix.columns(open_, room), program.w[open_], WORK, y), open_.copy()
+        x[:] = 0
+        x[open_], working[open_], y = rest.x, rest.working, rest.y
+        if working.sum() < tried / 2:
+            tried = working.sum()
+            if (vertex := Vertex(program, working, room)).solve():
+                x = vertex.dive()
+                break
+    return x + 2 * taken
+
+
+def _favoured(x: Vector, y: Vector, rounds_left: int) -> Places:
+    """The elements that are sure, and a share of the doubtful.
+
+    At a vertex, no more are in doubt than rows have prices, and the surest are best. Far more means ties, where
+    the surest would crowd the same rows: then they are drawn by lot, at the odds that x gives.
+    """
+    sure = x >= 0.99
+    tied = ((x > 0.01) & ~sure).sum() > 1.5 * np.count_nonzero(y)
+    count = int(sure.sum() + x[~sure].sum() / min(rounds_left, 4 if tied else 8)) + 1
+    odds = x / (1.01 - x) / lots(np.arange(len(x), dtype=float) + 1 / rounds_left) if tied else x
+    order = np.lexsort((-odds, ~sure))[:count]
+    return order[x[order] > 0]
