@@ -1,7 +1,7 @@
 """The graphic matroid: `acyclic`."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from operator import eq
 from typing import Annotated, ClassVar, Literal
 
@@ -11,9 +11,8 @@ from pydantic.dataclasses import dataclass
 from kextd.constraints.base import Cut, Index, Rule, Span, groups
 from kextd.constraints.fields import Fields
 from kextd.constraints.stated import Constraint, Roles
+from kextd.constraints.subtours import Edge, by_joining, by_pebbles
 from kextd.settings import STRICT, FieldName
-
-Edge = tuple[str, str]
 
 
 class _Forests:
@@ -61,14 +60,6 @@ class _Forests:
         return 150 + 170 * len(self.links) + 110 * self.count
 
 
-class _Cluster:
-    def __init__(self, nodes: list[str]) -> None:
-        self.nodes = nodes
-        self.load = 0.0
-        self.edges: list[int] = []
-        self.edges_when_cut = 0
-
-
 @dataclass(frozen=True, kw_only=True, config=STRICT)
 class Acyclic(Constraint):
     """The edges between the two `fields` form a forest. Direction plays no part."""
@@ -113,39 +104,11 @@ class Acyclic(Constraint):
         return [Cut(within, n - 1, suffices=False) for node, within in found if len(within) >= (n := len(parts[node]))]
 
     def separate(self, edges: Sequence[Edge], x: Sequence[float]) -> Iterator[Cut]:
-        """Join nodes along the fullest edges first; n joined nodes have room for n − 1 edges."""
-        touching: dict[str, list[int]] = {}
-        for i, edge in enumerate(edges):
-            for node in edge:
-                touching.setdefault(node, []).append(i)
-        clusters = {node: _Cluster([node]) for node in touching}
-        for i in sorted((i for i, share in enumerate(x) if share > 0.01), key=lambda i: -x[i]):
-            small, large = sorted((clusters[node] for node in edges[i]), key=lambda c: len(c.nodes))
-            if small is not large:
-                large.nodes += small.nodes
-                large.edges += small.edges
-                large.load += small.load
-                clusters.update(dict.fromkeys(small.nodes, large))
-            large.load += x[i]
-            large.edges.append(i)
-            if large.load > len(large.nodes) - 0.9 and len(large.edges) > 1.2 * large.edges_when_cut:  # so, few cuts
-                large.edges_when_cut = len(large.edges)
-                core = _core([(edges[j], x[j]) for j in large.edges])
-                for nodes in [core] if len(core) == len(large.nodes) else [core, set(large.nodes)]:
-                    inside = {j for node in nodes for j in touching[node] if nodes.issuperset(edges[j])}
-                    yield Cut(sorted(inside), len(nodes) - 1)
-
-
-def _core(shares: list[tuple[Edge, float]]) -> set[str]:
-    """The nodes of an overfull cluster, less those that bring no more than the room that they add."""
-    links: dict[str, defaultdict[str, float]] = {}
-    for (one, other), share in shares:
-        links.setdefault(one, defaultdict(float))[other] += share
-        links.setdefault(other, defaultdict(float))[one] += share
-    pending = list(links)
-    for node in pending:
-        if node in links and len(links) > 2 and sum(links[node].values()) <= 1.001:
-            for other in links.pop(node):
-                del links[other][node]
-                pending.append(other)
-    return set(links)
+        """Sets of n nodes with more than n − 1 edges. Nested ones may be many and large, so not all are given."""
+        shares = sorted([pair for pair in zip(edges, x, strict=True) if pair[1] > 1e-3], key=lambda pair: -pair[1])
+        leaving, entries = groups([edge[0] for edge in edges]), 0
+        for nodes in dict.fromkeys(map(frozenset, chain(by_joining(shares), by_pebbles(shares)))):
+            inside = sorted([i for node in nodes for i in leaving.get(node, ()) if edges[i][1] in nodes])
+            yield Cut(inside, len(nodes) - 1)
+            if (entries := entries + len(inside) + len(nodes)) > 5 * len(edges):
+                return

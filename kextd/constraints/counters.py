@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
-from itertools import islice, repeat, zip_longest
+from itertools import chain, islice, repeat, zip_longest
 from operator import and_, sub
 from typing import TYPE_CHECKING, TypeVar, cast
 
@@ -29,6 +29,9 @@ def each(keys: Keys) -> tuple[str, ...]:
 
 def _shared_keys(pieces: Sequence[Keys]) -> Iterable[tuple[str, list[int]]]:
     """Each key that several pieces have, and their places."""
+    types = set(map(type, pieces))
+    if len(types) == 1 and len(set(named := pieces if str in types else [*chain(*pieces)])) == len(named):
+        return ()
     first: dict[str, int] = {}
     shared: dict[str, list[int]] = {}
     for i, keys in enumerate(pieces):

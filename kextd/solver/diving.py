@@ -11,7 +11,7 @@ from kextd.solver.system import Greedy
 
 ROUNDS, WORK = 20, 1e7
 """Of a dive by rough LPs, and the work of each."""
-CUT_ROUNDS, CUT_WORK = 8, 40_000
+CUT_ROUNDS, CUT_WORK = 8, 50_000
 """Rounds of cuts: a small LP gets more, up to so many columns in all."""
 VERTEX_ROUNDS = 40
 SIMPLEX_SIZE, SIMPLEX_COLUMNS = 1e9, 6000
@@ -28,6 +28,8 @@ class Vertex:
         self.binding = part.binding()
         self.part = part.rows(self.binding)
         self.x = self.y = np.zeros(0)
+        self.needs_cuts = False
+        """Whether the rounds of cuts ran out."""
 
     def solve(self) -> bool:
         """Returns False if that is too much work."""
@@ -37,8 +39,10 @@ class Vertex:
         self.simplex = highs.Simplex(part, self.w)
         if not self._again():
             return False
-        for _ in range(min(max(CUT_WORK // part.size, CUT_ROUNDS), 10 * CUT_ROUNDS)):
-            if not len((cuts := self.program.separate(self.x, self.working)).room):
+        for _ in range(min(max(CUT_WORK // part.size, CUT_ROUNDS), 20 * CUT_ROUNDS)):
+            cuts = self.program.separate(self.x, self.working)
+            self.needs_cuts = len(cuts.room) > 0
+            if not self.needs_cuts:
                 break
             self.simplex.add(cuts)
             self.part = Matrix.stacked([self.part, cuts])

@@ -124,7 +124,8 @@ def at_once(
     `Greedy` alone decides how the range moves. A level that is left at the end began as a copy of the lowest,
     so it has seen just those of its elements that never lay below the range, on arrival or since.
     """
-    greedy = set(system.greedy(footprints, range(len(levels))))
+    everything = range(len(levels))
+    greedy = everything if system.surely_fit(footprints) else set(system.greedy(footprints, everything))
     g, i_max, lows = 0, levels[0], []
     for i, level in enumerate(levels):
         if i in greedy:

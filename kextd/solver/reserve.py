@@ -28,6 +28,8 @@ KEEP = 0.7
 """The share of a full reserve that stays."""
 DRAINED = 0.25
 """Once this share of what was kept has been withdrawn, the prices lapse."""
+FEW_ROWS = 5
+"""Elements with more rows than this are dear to thin, so fewer of them stay."""
 LOOK = 256
 """A reserve that holds early asks after so many elements whether there is still room."""
 RISE, LONG_RISE = 0.02, 40
@@ -160,7 +162,8 @@ class Reserve:
         self._resize()
         count = KEEP * self.places
         if roomy:  # then all that may yet matter stays, and a sample beside it
-            count = max(count, self.memory.hold / 4, min(1.5 * thinning.hopeful(ADMIT), self.memory.hold / 2))
+            most = self.memory.hold / 2 * min(1, FEW_ROWS * len(elements) / (len(thinning.matrix.row) + 1))
+            count = max(count, most / 2, min(1.5 * thinning.hopeful(ADMIT), most))
         for i in thinning.keep(int(count)):
             elements[i].reserved = False
             self.count -= 1

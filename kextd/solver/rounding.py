@@ -15,7 +15,7 @@ PROVABLE = 600
 """Up to this many elements, the aim is the optimum and its proof."""
 GAP = 1e-3
 """The share of the bound that a larger problem may fall short by."""
-CORE = 1000
+CORE = 500
 """The most elements of a larger problem that branch and cut may change."""
 PROOF_NODES, CORE_NODES = 500, 20
 WORK = 1.5e8
@@ -47,12 +47,17 @@ class Rounding:
             self.relax()
         if self._close():
             return "refined"
-        if not self._round_a_vertex():
+        vertex = Vertex(program, self.relaxed.working | program.flags(self.best.places), program.matrix.room)
+        if vertex.solve():
+            self._round(vertex)
+        else:
             if program.size <= LEAST_WORKING:
                 self.relax()
             self._prefer(dive(program, self.relaxed))
         if self._close() or not len(program.matrix.room):
             return "refined"
+        if vertex.needs_cuts:  # branch and cut would labour over an answer that breaks a rule
+            return "work_limit"
         return self._prove() if program.size <= PROVABLE else self._search_nearby()
 
     @np.errstate(all="ignore")
@@ -60,7 +65,7 @@ class Rounding:
         """Solve the LP roughly, and again with more cuts for as long as they lower the bound."""
         program, start, before = self.program, None, math.inf
         for _ in range(CUT_ROUNDS):
-            self.relaxed = relaxed = relax(program.matrix, self.w, WORK, start)
+            self.relaxed = relaxed = relax(program.matrix, self.w, WORK if start is None else WORK / 3, start)
             self._bound = min(self._bound, relaxed.bound)
             if rounded:
                 self._consider(relaxed.order(self.w))
@@ -83,20 +88,15 @@ class Rounding:
         """Consider the elements in the order of x, and then of their promise."""
         self._consider(np.lexsort((-self.w, -self.relaxed.margin, -x)))
 
-    def _round_a_vertex(self) -> bool:
-        """Returns False if the simplex method would take too long."""
+    def _round(self, vertex: Vertex) -> None:
         program = self.program
-        working = self.relaxed.working | program.flags(self.best.places)
-        if not (vertex := Vertex(program, working, program.matrix.room)).solve():
-            return False
         x, y = vertex.spread()
         self._bound = min(self._bound, program.matrix.dual(self.w, y))
-        margin = margins(program.matrix, self.w, y) if working.all() else self.relaxed.margin
+        margin = margins(program.matrix, self.w, y) if vertex.working.all() else self.relaxed.margin
         self.relaxed = self.relaxed._replace(x=x, margin=margin)
         self._prefer(x)
         if not self._close():
             self._prefer(vertex.dive())
-        return True
 
     def _prove(self) -> highs.Status:
         """Branch and cut on all elements, again with more cuts while its answer breaks a rule."""

@@ -107,6 +107,15 @@ class System:
         """The unweighted greedy algorithm: go through `order`, and take what fits."""
         return Greedy(self, footprints).extend(order)
 
+    def surely_fit(self, footprints: Sequence[Footprint]) -> bool:
+        """Whether it is plain at a glance that all fit together."""
+        if not self.bulk:
+            return False
+        for rule, pieces in zip(self.conflicting, zip(*footprints, strict=True), strict=False):
+            if not rule or rule.conflicts(pieces) != []:
+                return False
+        return True
+
     def price(self, footprint: Footprint, prices: Sequence[Prices]) -> float:
         """What an element's rows cost, with a table of prices for each rule."""
         cost, n = 0.0, 0
