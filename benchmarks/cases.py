@@ -16,10 +16,15 @@ from pathlib import Path
 from benchmarks import plain
 
 SLOTS = """weight = "distance_miles"
-constraints = [{ type = "no_overlap", start = "start", end = "end", per = "dest", min_length = 1200, max_length = 41700 }]
+constraints = [
+    { type = "no_overlap", start = "start", end = "end", per = "dest", min_length = 1200, max_length = 41700 },
+]
 """
 TIES = """weight = "points"
-constraints = [{ type = "capacity", fields = ["tailnum"], limit = 1 }, { type = "capacity", fields = ["service"], limit = 1 }]
+constraints = [
+    { type = "capacity", fields = ["tailnum"], limit = 1 },
+    { type = "capacity", fields = ["service"], limit = 1 },
+]
 """
 CITIES = """weight = "population"
 constraints = [{ type = "spacing", latitude = "latitude", longitude = "longitude", km = 50 }]

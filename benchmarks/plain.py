@@ -50,7 +50,9 @@ def no_overlap(rule: Rule, events: list[Event]) -> Iterator[Row]:
     """The maximal cliques."""
     for members in grouped([e.get(rule.get("per", ""), "")] for e in events).values():
         under_way, grown = set(), False
-        for _, starts, i in sorted((float(events[i][rule[f]]), f == "start", i) for i in members for f in ("start", "end")):
+        for _, starts, i in sorted(
+            (float(events[i][rule[f]]), f == "start", i) for i in members for f in ("start", "end")
+        ):
             if grown and not starts:
                 yield Row(sorted(under_way), rule.get("limit", 1))
             under_way ^= {i}
@@ -109,7 +111,9 @@ def solve(case: Path, gap: float = 1e-3, seconds: float = SECONDS) -> tuple[floa
         starts = [0, *accumulate(len(row.members) for row in rows)]
         members = list(chain.from_iterable(row.members for row in rows))
         amounts = list(chain.from_iterable(row.amounts or [1.0] * len(row.members) for row in rows))
-        highs.addRows(len(rows), [-math.inf] * len(rows), [r.room for r in rows], len(members), starts, members, amounts)
+        highs.addRows(
+            len(rows), [-math.inf] * len(rows), [r.room for r in rows], len(members), starts, members, amounts
+        )
         highs.setOptionValue("time_limit", max(seconds - highs.getRunTime(), 0.01))
         highs.run()
         chosen = np.flatnonzero(np.array(highs.getSolution().col_value) > 0.5).tolist()

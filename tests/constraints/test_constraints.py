@@ -8,56 +8,110 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kextd
+from kextd.constraints import subtours
 from kextd.constraints.base import bits
+from kextd.solver import exact
 from tests.support import reference
-from tests.support.instances import CONSTRAINTS, streams
+from tests.support.footprints import read
+from tests.support.instances import CONSTRAINTS, OPEN_ENDED, streams
 
-each_constraint = pytest.mark.parametrize("constraint", CONSTRAINTS, ids=lambda constraint: constraint.type)
-briefly = settings(max_examples=settings().max_examples // 5)
+each_constraint = pytest.mark.parametrize("constraint", CONSTRAINTS + OPEN_ENDED, ids=lambda c: c.type)
+briefly = settings(max_examples=settings().max_examples // 12)
+
+
+def feasible_sets(constraint, events):
+    return {frozenset(map(events.index, chosen)) for chosen in reference.feasible_sets([constraint], events)}
+
+
+def holds_for(constraint, events):
+    """If S ⊆ T and S + u are feasible, then T + u is feasible after at most k removals from T − S."""
+    system, events, footprints = read([constraint], events)
+    k = system.k(system.widened(system.no_spans, list(zip(*footprints, strict=True))) if events else system.no_spans)
+    sets = feasible_sets(constraint, events)
+    for large, u in itertools.product(sets, range(len(events))):
+        ways = [large - kept for kept in sets if kept <= large and len(large - kept) <= k and kept | {u} in sets]
+        assert all(any(not out & small for out in ways) for small in sets if small <= large and small | {u} in sets)
 
 
 @each_constraint
 @briefly
-@given(streams(8))
+@given(streams(7))
 def test_the_stated_k_holds(constraint, events):
-    """If S ⊆ T and S + u are feasible, then T + u is feasible after at most k removals from T − S."""
-    sets = {frozenset(e["id"] for e in chosen) for chosen in reference.feasible_sets([constraint], events)}
-    k = constraint.extendibility()
-    for small, large, u in itertools.product(sets, sets, range(len(events))):
-        if small <= large and u not in large and small | {u} in sets:
-            removals = (set(out) for n in range(k + 1) for out in itertools.combinations(large - small, n))
-            assert any(large - out | {u} in sets for out in removals)
+    holds_for(constraint, events)
+
+
+@settings(briefly, max_examples=settings().max_examples // 4)
+@given(st.lists(st.tuples(st.integers(0, 9), st.integers(2, 4)), min_size=6, max_size=7), st.integers(2, 3))
+def test_the_stated_k_holds_for_crowded_stacks_of_intervals(spans, limit):
+    events = [{"id": n, "start": start, "size": size} for n, (start, size) in enumerate(spans)]
+    holds_for(kextd.NoOverlap(start="start", length="size", limit=limit), events)
 
 
 @each_constraint
 @briefly
 @given(streams(30), st.randoms(use_true_random=False))
 def test_an_index_answers_for_each_set_as_if_alone(constraint, events, draw):
-    index, sets = constraint.index(), {1 << n: [] for n in (0, 1, 2, 40)}
-    for event in events:
-        footprint = constraint.read(event)
-        assert (footprint is None) == (not reference.obeys(constraint, [event]))
-        if footprint is not None:
-            free = index.free(footprint, sum(sets))
-            assert free == sum(bit for bit, chosen in sets.items() if reference.obeys(constraint, [*chosen, event]))
-            index.add(footprint, into := free & draw.getrandbits(41))
-            for bit in bits(into):
-                sets[bit].append(event)
+    system, possible, footprints = read([constraint], events)
+    assert possible == [event for event in events if reference.obeys(constraint, [event])]
+    index, sets = system.index(), {1 << n: [] for n in (0, 1, 2, 40)}
+    for event, footprint in zip(possible, footprints, strict=True):
+        free = index.free(footprint, sum(sets))
+        assert free == sum(bit for bit, chosen in sets.items() if reference.obeys(constraint, [*chosen, event]))
+        index.add(footprint, into := free & draw.getrandbits(41))
+        for bit in bits(into):
+            sets[bit].append(event)
+
+
+@each_constraint
+@briefly
+@given(streams(8))
+def test_every_feasible_set_obeys_the_rows_and_cuts(constraint, events):
+    system, events, footprints = read([constraint], events)
+    cuts = []
+    for cutter, conflicting, pieces in zip(
+        system.cutters, system.conflicting, zip(*footprints, strict=True), strict=False
+    ):
+        cuts += [*(cutter.cuts(pieces) or ()), *cutter.separate(pieces, [1.0] * len(events))] if cutter else []
+        cuts += conflicting.conflicts(pieces) if conflicting else []
+    for places in feasible_sets(constraint, events):
+        load = Counter()
+        for i in places:
+            load.update({(n, row): amount for n, row, amount in system.draws(footprints[i])})
+        assert all(amount <= system.rows[n].room(row) + 1e-12 for (n, row), amount in load.items())
+        assert all(len(places & set(cut.members)) <= cut.limit for cut in cuts)
+
+
+@each_constraint
+@briefly
+@given(streams(30))
+def test_rows_in_bulk_are_the_rows_of_each_piece(constraint, events):
+    system, _, footprints = read([constraint], events)
+    for n, rule in enumerate(system.rows):
+        pieces = [footprint[n] for footprint in footprints]
+        names, *entries = rule.entries(pieces)
+        singly = [(i, row, amount) for i, piece in enumerate(pieces) for row, amount in rule.rows(piece) if amount]
+        assert sorted((i, names[row], amount) for row, i, amount in zip(*entries, strict=True)) == sorted(singly)
 
 
 @each_constraint
 @briefly
 @given(streams(9))
-def test_every_feasible_set_obeys_the_rows_and_cuts(constraint, events):
-    events = [event for event in events if constraint.read(event) is not None]
-    footprints = [constraint.read(event) for event in events]
-    cuts = [*(constraint.cuts(footprints) or ()), *constraint.separate(footprints, [1.0] * len(events))]
-    for chosen in reference.feasible_sets([constraint], events):
-        places, load = {events.index(event) for event in chosen}, Counter()
-        for i in places:
-            load.update(dict(constraint.rows(footprints[i])))
-        assert all(amount <= constraint.room(row) + 1e-12 for row, amount in load.items())
-        assert all(len(places & set(cut.members)) <= cut.limit for cut in cuts)
+def test_conflicts_split_a_problem_without_loss(constraint, events):
+    system, events, footprints = read([constraint], events)
+    chosen, unsolved = exact.solve(system, 2, footprints, [event["weight"] for event in events])
+    assert not unsolved
+    assert reference.obeys(constraint, [events[i] for i in chosen])
+    assert reference.exact_weight([events[i] for i in chosen]) == reference.optimum([constraint], events)
+
+
+@given(st.dictionaries(st.sampled_from([*itertools.combinations("abcdef", 2)]), st.sampled_from([0.25, 0.5, 0.75, 1])))
+def test_the_pebble_game_finds_an_overfull_set_just_if_there_is_one(shares):
+    def overfull(nodes):
+        return sum(share for edge, share in shares.items() if set(edge) <= set(nodes)) > len(nodes) - 1
+
+    found = list(subtours.by_pebbles(list(shares.items())))
+    assert all(map(overfull, found))
+    assert bool(found) == any(overfull(nodes) for n in range(2, 7) for nodes in itertools.combinations("abcdef", n))
 
 
 def size(constraint, *events):

@@ -6,8 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kextd
+from kextd.solver import Memory, Selection
 from tests.support import reference
-from tests.support.instances import problems, streams
+from tests.support.footprints import read
+from tests.support.instances import OPEN_ENDED, any_problems, problems, streams
 
 
 def solver(constraints, **options):
@@ -35,7 +37,7 @@ def test_it_is_feasible_and_within_the_guarantee_and_the_bound_on_levels(constra
     assert solution.stats.levels <= ell * (reference.floor_log(2**ell, (2 * rho * 2**ell) ** 2) + 1)
 
 
-@given(problems, streams(50), st.sets(st.integers(0, 50)), st.sampled_from(["paper", "refined"]))
+@given(any_problems, streams(50), st.sets(st.integers(0, 50)), st.sampled_from(["paper", "refined"]))
 def test_a_snapshot_and_a_resume_change_nothing(constraints, events, stops, mode):
     options = {"mode": mode, "reserve": 0.006}
     straight, resumed = solver(constraints, **options).extend(events), solver(constraints, **options)
@@ -45,6 +47,30 @@ def test_a_snapshot_and_a_resume_change_nothing(constraints, events, stops, mode
         resumed.add(event)
     assert resumed.snapshot() == straight.snapshot()
     assert resumed.solution() == straight.solution()
+
+
+@given(problems, streams(60), st.integers(2, 70))
+def test_levels_that_are_built_at_once_are_those_of_one_element_at_a_time(constraints, events, youth):
+    system, events, footprints = read(constraints, events)
+    answers = []
+    for selection in Selection(system, Memory(None, 0)), Selection(system, Memory(None, youth)):
+        for event, footprint in zip(events, footprints, strict=True):
+            selection.offer(event["id"], event["weight"], footprint, b"")
+        answer = selection.answer()
+        answers.append(answer._replace(elements=[element.id for element in answer.elements]))
+    assert answers[0] == answers[1]
+
+
+@given(st.sampled_from(OPEN_ENDED), streams(10), st.integers(0, 10))
+def test_the_guarantee_holds_when_k_grows_with_the_stream(constraint, events, youth):
+    system, events, footprints = read([constraint], events)
+    selection = Selection(system, Memory(None, youth))
+    for event, footprint in zip(events, footprints, strict=True):
+        selection.offer(event["id"], event["weight"], footprint, b"")
+    answer, ell = selection.answer(), math.ceil(math.log2(max(selection.answer().k, 2)))
+    assert reference.obeys(constraint, [event for event in events if event["id"] in {e.id for e in answer.elements}])
+    assert reference.optimum([constraint], events) <= Fraction(answer.weight) * answer.guarantee <= answer.upper_bound
+    assert answer.guarantee < 2 * 8 * ell * 2**ell
 
 
 @given(st.sampled_from(["paper", "refined"]))

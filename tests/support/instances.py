@@ -28,16 +28,31 @@ CONSTRAINTS = [
     kextd.Acyclic(fields=["a", "b"]),
     kextd.Spacing(latitude="lat", longitude="lon", km=700),
     kextd.Oracle(factory=two_colours_twice, k=2),
+    kextd.NoOverlap(start="start", end="end", min_length=1, max_length=4, limit=2),
+    kextd.NoOverlap(start="start", end="end", min_length=1, max_length=4, per="a", limit_field="room"),
+    kextd.Capacity(fields=["a"], limit_field="room"),
+    kextd.Capacity(fields=["a", "b"], keys="separate", limit=1),
+    kextd.Capacity(fields=["a", "b"], limit=1, where="odd"),
+    kextd.NoOverlap(start="start", end="end", min_length=1, max_length=4, where="odd"),
+    kextd.Acyclic(fields=["a", "b"], where="odd"),
 ]
+OPEN_ENDED = [
+    kextd.Capacity(fields=["keys"], limit=1),
+    kextd.Budget(cost="size", limit=40),
+    kextd.Budget(cost="size", limit_field="room", per="a"),
+    kextd.NoOverlap(start="start", length="size"),
+    kextd.NoOverlap(start="start", length="size", limit=3, where="odd"),
+]
+"""Their k follows from the stream."""
 EDGES = [5e-324, 1e-323, 2.2250738585072014e-308, 1e-300, 1.0, 1e300, 1e308, 1.7976931348623157e308]
 
 
 def event(number, weight, draw):
-    start = draw.randrange(-20, 20) / 2
+    start, a = draw.randrange(-20, 20) / 2, draw.randrange(6)
     return {
         "id": number,
         "weight": weight,
-        "a": draw.randrange(6),
+        "a": a,
         "b": draw.randrange(6),
         "keys": draw.choices("pqrstuv", k=draw.randrange(4)),
         "cost": draw.randrange(1, 6) / 10,
@@ -45,6 +60,9 @@ def event(number, weight, draw):
         "end": start + draw.randrange(2, 9) / 2,
         "lat": draw.choice([draw.uniform(-10, 10), draw.uniform(80, 90)]),
         "lon": draw.choice([draw.uniform(170, 180), draw.uniform(-180, -170), draw.uniform(-180, 180)]),
+        "room": 1 + a % 3,
+        "odd": number % 2 == 1,
+        "size": draw.choice([0, 0.25, 1, 1, 1.5, 3, 12, 30]),
     }
 
 
@@ -70,6 +88,7 @@ def streams(draw, most):
 
 
 problems = st.lists(st.sampled_from(CONSTRAINTS), min_size=1, max_size=3)
+any_problems = st.lists(st.sampled_from(CONSTRAINTS + OPEN_ENDED), min_size=1, max_size=3)
 
 
 def matching(count, stream="x", seed=0, first=0, nodes=300):

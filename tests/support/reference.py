@@ -9,21 +9,28 @@ import kextd
 
 
 def obeys(constraint, events):
+    events = [event for event in events if not constraint.where or event[constraint.where]]
     match constraint:
         case kextd.Count():
             return len(events) <= constraint.limit
         case kextd.Capacity():
             uses = Counter(key for event in events for key in _keys(constraint, event))
-            return all(n <= constraint.limits.get(key, constraint.limit) for key, n in uses.items())
+            return all(uses[key] <= _limit(constraint, key, e) for e in events for key in _keys(constraint, e))
         case kextd.Budget():
             spent = Counter()
             for event in events:
-                spent[str(event.get(constraint.per, ""))] += Fraction(str(event[constraint.cost]))
-            return all(total <= constraint.limits.get(key, constraint.limit) for key, total in spent.items())
+                spent[account := str(event.get(constraint.per, ""))] += Fraction(str(event[constraint.cost]))
+                if spent[account] > _limit(constraint, account, event):
+                    return False
+            return True
         case kextd.NoOverlap():
-            start, end, per = constraint.start, constraint.end, constraint.per
-            pairs = itertools.combinations(events, 2)
-            return all(a.get(per) != b.get(per) or a[end] <= b[start] or b[end] <= a[start] for a, b in pairs)
+            start, end, length = constraint.start, constraint.end, constraint.length
+            spans = [(str(e.get(constraint.per)), e[start], e[end] if end else e[start] + e[length]) for e in events]
+            return all(
+                sum(key == other and since <= moment < until for other, since, until in spans)
+                <= _limit(constraint, key, event)
+                for (key, moment, _), event in zip(spans, events, strict=True)
+            )
         case kextd.Acyclic():
             trees = {}
             for event in events:
@@ -39,7 +46,15 @@ def obeys(constraint, events):
             return constraint.factory(events)
 
 
+def _limit(constraint, key, event):
+    if constraint.limit_field:
+        return event[constraint.limit_field]
+    return constraint.limits.get(key, 1 if constraint.limit is None else constraint.limit)
+
+
 def _keys(constraint, event):
+    if constraint.keys == "separate":
+        return {f"{field} {event[field]}" for field in constraint.fields}
     values = [event[field] for field in constraint.fields]
     return {str(key) for value in values for key in (value if isinstance(value, list) else [value])}
 
