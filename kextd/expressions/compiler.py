@@ -40,7 +40,7 @@ class Compiler:
     def __init__(self, arithmetic: Arithmetic) -> None:
         self.arithmetic, self.functions = arithmetic, functions(arithmetic)
         self.inputs: dict[str, int] = {}
-        self.roles: dict[str, set[str]] = {"number": set(), "time": set(), "any": set()}
+        self.roles: dict[str, set[str]] = {"number": set(), "time": set(), "result": set(), "any": set()}
 
     def step(self, node: Node, role: str = "any") -> Step:
         """`role` is what the node's value is used as."""
@@ -78,7 +78,7 @@ class Compiler:
 
     def _alternatives(self, parts: Sequence[Node], role: str) -> list[Step]:
         """In coalesce(tip, 0), tip is a number too."""
-        if role == "any" and any(map(self._is_number, parts)):
+        if role in ("any", "result") and any(map(self._is_number, parts)):
             role = "number"
         return [self.step(part, role) for part in parts]
 

@@ -9,7 +9,7 @@ from kextd.expressions.columns import Column, Value
 from kextd.expressions.compiler import Compiler
 from kextd.expressions.conditions import truths
 from kextd.expressions.syntax import parse
-from kextd.expressions.tokens import Mistake
+from kextd.expressions.tokens import Mistake, one_line
 
 
 class Expression:
@@ -19,7 +19,7 @@ class Expression:
         try:
             tree = parse(text)
             with localcontext(CONTEXT):
-                self._inexact, self._exact = compiler.step(tree), Compiler(DECIMALS).step(tree)
+                self._inexact, self._exact = compiler.step(tree, "result"), Compiler(DECIMALS).step(tree)
         except Mistake as mistake:
             raise ValueError(mistake.shown_in(text)) from None
         self.text = text
@@ -29,6 +29,8 @@ class Expression:
         """Those that are plainly used as numbers."""
         self.time_inputs = frozenset(compiler.roles["time"])
         """Those that are plainly used as times."""
+        self.passed_inputs = frozenset(compiler.roles["result"])
+        """Those that may be its value as they are, and so are used as whatever it is used as."""
 
     def evaluate(
         self, columns: Sequence[list[object]], size: int, *, exact: bool
@@ -50,6 +52,9 @@ class Expression:
         inputs = [Column(values, None, name) for name, values in zip(self.inputs, columns, strict=True)]
         with localcontext(CONTEXT):
             return (self._exact if exact else self._inexact)(inputs, size)
+
+    def __str__(self) -> str:
+        return one_line(self.text)
 
     def __repr__(self) -> str:
         return f"Expression({self.text!r})"

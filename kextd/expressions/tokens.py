@@ -1,6 +1,7 @@
 """From an expression's text to its tokens."""
 
 import re
+from itertools import groupby
 from typing import NamedTuple
 
 _TOKEN = re.compile(
@@ -47,6 +48,12 @@ def tokens(source: str) -> list[Token]:
             remedy = 'text takes straight quotes, and field("...") names any field'
             raise Mistake(f"{text[odd]!r} cannot stand here; {remedy}", at + odd)
     return [*found, Token("end", "", found[-1].at + len(found[-1].text) if found else 0)]
+
+
+def one_line(source: str) -> str:
+    """Without its comments and line breaks."""
+    runs = groupby(_TOKEN.finditer(source), lambda match: match.lastgroup == "blank")
+    return " ".join("".join(match[0] for match in run) for blank, run in runs if not blank)
 
 
 def unquote(text: str) -> str:

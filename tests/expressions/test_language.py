@@ -149,3 +149,11 @@ def test_inputs_and_what_they_are_used_as():
     assert expression.numeric_inputs == {"driver.lat", "tip", "size"}
     assert expression.time_inputs == {"at", "time"}
     assert pickle.loads(pickle.dumps(expression)) == expression
+
+
+def test_inputs_that_are_passed_on_as_they_are():
+    assert Expression("coalesce(a, b) if vip else c or lower(d)").passed_inputs == {"a", "b", "c"}
+
+
+def test_it_is_shown_on_one_line_without_its_comments():
+    assert str(Expression("\n  paid  # or not\n  and f.x != ' #  '\n")) == "paid and f.x != ' #  '"
