@@ -6,6 +6,8 @@ import re
 import subprocess
 import sys
 from pathlib import Path
+from types import UnionType
+from typing import get_args
 
 import jsonschema
 import msgspec
@@ -29,10 +31,18 @@ def block(text, language):
 
 @pytest.mark.parametrize("title", [title for title, text in RECIPES.items() if "```toml" in text])
 def test_a_recipe_chooses_what_it_says(title, tmp_path):
-    for name, language in ("kextd.toml", "toml"), ("events.csv", "csv"), ("rules.py", "python"):
-        (tmp_path / name).write_text(block(RECIPES[title], language))
-    solved = rigs.kextd("solve", "events.csv", "--json", cwd=tmp_path, env=rigs.environment() | {"PYTHONPATH": "."})
+    before, _, after = RECIPES[title].rpartition("```toml")
+    files = {
+        "budgets.csv": block(before, "csv"),
+        "rules.py": block(before, "python"),
+        "events.csv": block(after, "csv"),
+    }
+    for name, text in (files | {"kextd.toml": block(RECIPES[title], "toml")}).items():
+        (tmp_path / name).write_text(text)
+    env = rigs.environment() | {"PYTHONPATH": f"{ROOT}{os.pathsep}."}
+    solved = rigs.kextd("solve", "events.csv", "--json", cwd=tmp_path, env=env)
     solution = json.loads(solved.stdout)
+    assert solved.stderr == ""
     assert sorted(e["id"] for e in solution["elements"]) == re.findall(r"`(\w+)`", RECIPES[title].split("Chosen:")[1])
     jsonschema.validate(solution, json.loads((ROOT / "kextd" / "solution.schema.json").read_text()))
 
@@ -51,6 +61,16 @@ def test_the_producers_reach_the_daemon(new_rig, language, chosen):
     assert [element["id"] for element in rig.solutions()[0]["elements"]] == [chosen]
 
 
+def test_the_python_producer_fails_if_the_write_does(new_rig):
+    rig = new_rig(partitions=0)
+    rig.create(rig.input, config={"max.message.bytes": "80"})
+    script = block(RECIPES["Producing events and markers"], "python")
+    env = os.environ | {"BROKER": rig.servers, "TOPIC": rig.input}
+    done = subprocess.run([sys.executable, "-c", script], env=env, capture_output=True, text=True)
+    assert done.returncode == 1
+    assert "MSG_SIZE_TOO_LARGE" in done.stderr
+
+
 def test_the_python_example_runs():
     subprocess.run([sys.executable, "-c", block(RECIPES["The solver without Kafka"], "python")], check=True)
 
@@ -60,14 +80,21 @@ def test_the_schema_is_that_of_the_message():
     assert shipped == {"$schema": shipped["$schema"]} | msgspec.json.schema(kextd.Solution)
 
 
+def setting_names(model, prefix=""):
+    for key, field in model.model_fields.items():
+        kinds = field.annotation, *(get_args(field.annotation) if isinstance(field.annotation, UnionType) else ())
+        if section := next((kind for kind in kinds if hasattr(kind, "model_fields")), None):
+            yield from setting_names(section, f"{prefix}{field.alias or key}.")
+        else:
+            yield prefix + (field.alias or key)
+
+
 def test_every_metric_and_setting_is_documented():
     metrics, settings = (DOCS / "metrics.md").read_text(), "".join(map(Path.read_text, DOCS.glob("*.md")))
     for family in Metrics(Limits(), list, bool).registry.collect():
         if family.name.startswith("kextd"):
             assert re.search(rf"`{family.name}\S*` \| {re.escape(family.documentation)}", metrics), family.name
-    for section, field in Settings.model_fields.items():
-        for key in field.annotation.model_fields:
-            assert f"`{section}.{key}`" in settings
+    assert [name for name in setting_names(Settings) if f"`{name}`" not in settings] == []
 
 
 def test_links_lead_somewhere():

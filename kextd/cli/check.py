@@ -1,19 +1,23 @@
 """`kextd check`: is the configuration sound, does the broker answer, does a sample fit?"""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
 from typer import Argument, Option
 
-from kextd import config
-from kextd.cli import options, reading, terminal
-from kextd.client import preflight
-from kextd.errors import BadEvent, KextdError
+from kextd import config, formats
+from kextd.cli import findings, options, reading, terminal
+from kextd.client import preflight, sampling
+from kextd.errors import KextdError
 from kextd.formats import files
-from kextd.solver.greedies import guarantee, log_k
+from kextd.formats.base import WHOLE, Record, Unavailable
+from kextd.formats.options import Input
+from kextd.kafka.topics import connected
 from kextd.streams.log import Line
+from kextd.streams.plan import Plan
+from kextd.streams.survey import Survey
 
 
 @options.reads_file
@@ -21,18 +25,22 @@ def check(
     file: Annotated[Path | None, Argument(help=options.FILE_HELP, allow_dash=True, readable=False)] = None,
     config_path: options.Config = None,
     offline: Annotated[bool, Option("--offline", help="Do not try the broker.")] = False,
+    sample: Annotated[
+        int | None, Option(metavar="N", min=1, help="Try the input's last N records. Joins no group; writes nothing.")
+    ] = None,
     *,
     dialect: files.Dialect,
 ) -> None:
-    """Check the configuration, and then try the broker or, given FILE, report its ranges and bad rows."""
+    """Say what the configuration means, and then try the broker, or a FILE, or a sample of the input."""
+    if sample and (file or offline):
+        raise KextdError("--sample reads the input topic, so it goes with neither a FILE nor --offline")
     settings = config.load(config_path)
     preflight.check_properties(settings.kafka)
-    k = settings.problem.k()
-    terms = " + ".join(f"{c.extendibility()} for {c.type}" for c in settings.problem.constraints)
-    terminal.say(f"The configuration is valid. k = {k} ({terms}).")
-    terminal.say(f"Guarantee: the optimum is at most {guarantee(log_k(k))} times a solution's weight.")
+    findings.describe(settings)
     if file:
-        _check_rows(settings, terminal.progress(files.read(file, settings.roles(), dialect), "Checking"))
+        _check_file(settings, terminal.progress(files.read(file, settings.roles(), dialect), "Checking"))
+    elif sample:
+        _check_sample(settings, sample)
     elif not offline:
         _check_broker(settings)
 
@@ -44,12 +52,58 @@ def _check_broker(settings: config.Settings) -> None:
     terminal.table(("topic", "partitions"), ((name, t.partitions if t else absent) for name, t in found.items()))
 
 
-def _check_rows(settings: config.Settings, rows: Iterator[files.Row]) -> None:
-    bad, (plan, batches) = terminal.BadRows(), reading.planned(settings, rows)
+def _check_file(settings: config.Settings, rows: Iterator[files.Row]) -> None:
+    plan, batches = reading.planned(settings, rows)
+    survey, bad = Survey(plan, settings.solver, settings.limits, time.time()), terminal.BadRows()
     for batch in batches:
-        for place, other in sorted(plan.read([Line(row.value, row.line) for row in batch], time.time()).others.items()):
-            if isinstance(other, BadEvent):
-                bad.add(batch[place].line, batch[place].flaw or other)
+        records = [Line(row.value, number) for number, row in enumerate(batch, survey.records + 1)]
+        for place, error in survey.take(records, [str(row.line) for row in batch]):
+            bad.add(batch[place].line, batch[place].flaw or error)
     bad.close("would be rejected")
+    findings.report(survey, "row", "line")
+    reading.tell(survey.notices)
     if bad.count:
-        raise KextdError("the file has bad rows; mend them, or widen the ranges in [problem]")
+        raise KextdError("the file has bad rows; mend them, filter them out with problem.where, or widen the ranges")
+
+
+def _check_sample(settings: config.Settings, count: int) -> None:
+    topic = settings.kafka.input_topic
+    with connected(settings.kafka) as topics, terminal.busy("Reading"):
+        records = cast("list[Record]", sampling.last_records(topics, count))
+    if not records:
+        return terminal.say(f"Topic {topic} has no records.")
+    seen = formats.detect(records)
+    terminal.say(
+        f"The last {len(records):,} records of {topic} " + (f"look like {seen}." if seen else "tell no format.")
+    )
+    plan = settings.plan()
+    survey, bad = Survey(plan, settings.solver, settings.limits, time.time()), terminal.BadRows("record", "record")
+    try:
+        findings.list_fields(_whole_events(plan, records[-reading.BATCH :]))
+        for start in range(0, len(records), reading.BATCH):
+            batch = records[start : start + reading.BATCH]
+            labels = [f"{record.partition()}:{record.offset()}" for record in batch]
+            for place, error in survey.take(batch, labels):
+                bad.add(labels[place], error)
+    except Unavailable as error:
+        raise KextdError(f"the records cannot be decoded for now: {error}") from None
+    bad.close("would be rejected")
+    findings.report(survey, "record", "partition:offset")
+    reading.tell(survey.notices)
+    taken = sum(survey.counts[outcome] for outcome in ("kept", "passed_over", "ignored"))
+    if seen and not _agrees(settings.input, seen) and (bad.count or not taken):
+        raise KextdError(f"[input] does not fit the records; set {seen}")
+    if bad.count:
+        raise KextdError("the daemon would dead-letter some of these records; see why above")
+    return None
+
+
+def _whole_events(plan: Plan, records: Sequence[Record]) -> list[object]:
+    records = [record for record in records if 0 < len(record.value() or b"") <= plan.setup.max_record_bytes]
+    decode = plan.setup.format.decoder([WHOLE], exact=True)
+    return decode([record.value() or b"" for record in records], records).columns[WHOLE] if records else []
+
+
+def _agrees(input: Input, seen: str) -> bool:
+    wrapped = input.format == "json" and bool(input.envelope) and '"connect"' in seen  # Debezium's is read either way
+    return (f'"{input.format}"' in seen or wrapped) and ("envelope" not in seen or bool(input.envelope))

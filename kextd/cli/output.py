@@ -52,9 +52,10 @@ def summarise(solution: Solution) -> None:
     terminal.say(f"That is at least {share:g}% of the best possible, which is at most {_amount(solution.upper_bound)}.")
     if solution.method in _CAVEATS:
         terminal.say(_CAVEATS[solution.method])
+    withdrawn = f", {stats.withdrawn:,} withdrawals" if stats.withdrawn else ""
     terminal.say(
         f"{stats.seen:,} events seen ({stats.ignored:,} ignored, {stats.duplicates:,} duplicates, "
-        f"{stats.rejected:,} rejected); {stats.held:,} elements held, {stats.levels} levels."
+        f"{stats.rejected:,} rejected{withdrawn}); {stats.held:,} elements held, {stats.levels} levels."
     )
     if heaviest := sorted(solution.elements, key=lambda element: -element.weight)[:SHOWN]:
         terminal.say("")
@@ -72,7 +73,7 @@ def summarise(solution: Solution) -> None:
 
 
 def _window(solution: Solution) -> dict[str, str]:
-    window = getattr(solution, "window", None)
+    window = solution.window
     return {"window_start": window.start, "window_end": window.end} if window else {}
 
 

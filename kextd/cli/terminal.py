@@ -57,15 +57,15 @@ class BadRows:
 
     SHOWN = 100
 
-    def __init__(self) -> None:
-        self.count = 0
+    def __init__(self, unit: str = "row", place: str = "line") -> None:
+        self.unit, self.place, self.count = unit, place, 0
 
-    def add(self, line: int, cause: object) -> None:
+    def add(self, line: int | str, cause: object) -> None:
         self.count += 1
         if self.count <= self.SHOWN:
-            tell(f"line {line}: {safe(cause)}")
+            tell(f"{self.place} {line}: {safe(cause)}")
 
     def close(self, fate: str) -> None:
         if self.count:
             shown = f" (the first {self.SHOWN} are shown)" if self.count > self.SHOWN else ""
-            tell(f"{self.count:,} bad row(s) {fate}{shown}")
+            tell(f"{self.count:,} bad {self.unit}(s) {fate}{shown}")

@@ -24,3 +24,12 @@ def test_the_summary_leaves_out_empty_columns_and_an_assumption_is_told(solve):
 def test_a_table_with_spaces_and_no_header(solve):
     done = solve(b"red  3\nred 4\nblue 1\n", "--columns", "team, points", "--delimiter", "space")
     assert "2 chosen, total weight 5" in done.stdout
+
+
+def test_a_window_is_shown_in_the_heading_and_as_columns(solve, tmp_path):
+    (tmp_path / "kextd.toml").write_text(PROBLEM + '[window]\nsize = "1h"\ntime = "at"\n')
+    rows = b"team,points,at\nred,3,2025-03-01T11:30Z\nred,4,2025-03-01T10:30Z\n"
+    assert "Stream default, 2025-03-01T10:00:00Z to 2025-03-01T11:00:00Z: 1 chosen" in solve(rows).stdout
+    lines = solve(rows, "--csv").stdout.replace('"', "").splitlines()
+    assert lines[0].startswith("stream,window_start,window_end,id,weight,")
+    assert lines[2].startswith("default,2025-03-01T11:00:00Z,2025-03-01T12:00:00Z,1,3.0,")

@@ -1,0 +1,133 @@
+"""What `kextd check` says about a problem, and about what it makes of some records."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+
+from kextd import config
+from kextd.cli import terminal
+from kextd.constraints.base import Sized
+from kextd.constraints.stated import names
+from kextd.errors import quote
+from kextd.expressions import Expression
+from kextd.solver import System
+from kextd.solver.greedies import guarantee, log_k
+from kextd.streams.survey import Example, Survey
+
+MOST_FIELDS = 60
+_KINDS = {bool: "true or false", int: "number", float: "number", Decimal: "number", str: "text", list: "list"}
+_RARE = {"filtered": "filtered", "duplicate": "duplicates", "withdrawn": "withdrawals", "tombstone": "tombstones"}
+
+
+def describe(settings: config.Settings) -> None:
+    problem = settings.problem
+    system = System([rule for constraint in problem.constraints for rule in constraint.rules()])
+    terms = " + ".join(f"{constraint.extendibility()} for {constraint.type}" for constraint in problem.constraints)
+    grows = any(isinstance(rule, Sized) and rule.open_ended for rule in system.rules)
+    terminal.say(f"The configuration is valid. k = {problem.k()} ({terms}).")
+    terminal.say(f"Guarantee: the optimum is at most {guarantee(log_k(problem.k()))} times a solution's weight.")
+    if grows:
+        terminal.say("Both grow if a stream's costs, lengths or numbers of keys vary; each solution states its own.")
+    terminal.say("")
+    for sentence in _sentences(settings):
+        terminal.say(sentence)
+    for number, constraint in enumerate(problem.constraints, 1):
+        scope = f", counting only those where {Expression(constraint.where)}" if constraint.where else ""
+        terminal.say(f"Rule {number}: {constraint.meaning()}{scope}.")
+    terminal.say("")
+
+
+def _sentences(settings: config.Settings) -> Iterator[str]:
+    problem, window = settings.problem, settings.window
+    for name, formula in problem.fields.items():
+        yield f"{name} is {Expression(formula)}."
+    if problem.end_when:
+        yield f"An event where {Expression(problem.end_when)} ends its stream."
+    if problem.where:
+        yield f"Only events where {Expression(problem.where)} count."
+    id = " and ".join(names(problem.id))
+    if problem.withdraw_when:
+        yield f"An event where {Expression(problem.withdraw_when)} takes back the one with its {id}."
+    if id and (problem.on_repeat == "replace" or settings.input.envelope):
+        yield f"A later event with the same {id} replaces the earlier."
+    apart = [*names(problem.stream)]
+    if window:
+        apart.append(
+            f"{window.size} window of {window.time}" + (f" (one every {window.every})" if window.every else "")
+        )
+    goal = (
+        f"the events with the greatest total {problem.weight}" if isinstance(problem.weight, str) else "the most events"
+    )
+    yield f"For each {' and '.join(apart)}, choose {goal}." if apart else f"Choose {goal}."
+
+
+def report(survey: Survey, unit: str, place: str) -> None:
+    """`unit` is what a record is called, and `place` what its label is."""
+    counts = survey.counts
+    told = [f"{counts['kept'] + counts['passed_over']:,} elements", f"{counts['ignored']:,} ignored"]
+    told += [f"{survey.records - counts.total():,} markers", f"{counts['rejected'] + counts['late']:,} bad"]
+    told += [f"{counts[outcome]:,} {word}" for outcome, word in _RARE.items() if counts[outcome]]
+    terminal.say(f"{survey.records:,} {unit}s: {', '.join(told)}.")
+    if counts["ignored"]:
+        terminal.say("An event is ignored if its weight is not above 0, or if it breaks a rule even alone.")
+    _examples(f"The first filtered {unit}s:", place, survey.filtered)
+    _examples("Computed for the first elements:", place, survey.computed)
+    if survey.ranges:
+        terminal.say("")
+        rows = ((what, _shown(least), _shown(most)) for what, (least, most) in survey.ranges.items())
+        terminal.table(("range of", "least", "most"), rows)
+    terminal.say("")
+    if (k := survey.plan.system.k(survey.spans)) != survey.problem.k():
+        terminal.say(f"With these ranges in one stream, k = {k}.")
+    for number, (constraint, slack) in enumerate(zip(survey.problem.constraints, survey.slack, strict=True), 1):
+        rule = f"Rule {number} ({constraint.type}) binds nothing"
+        if slack.loose and slack.elements:
+            terminal.say(f"{rule} here: it holds even if every element is chosen.")
+        elif slack.loose and constraint.where and counts["kept"]:
+            terminal.say(f"{rule} here: no element has {Expression(constraint.where)}.")
+        elif keys := slack.loose_keys():
+            more = f" and {len(keys) - 5:,} more" if keys[5:] else ""
+            terminal.say(f"{rule} for {', '.join(map(quote, keys[:5]))}{more}: all their elements fit.")
+
+
+def _examples(title: str, place: str, examples: Sequence[Example]) -> None:
+    if examples:
+        terminal.say("")
+        terminal.say(title)
+        rows = ((label, *map(_shown, fields.values())) for label, fields in examples)
+        terminal.table((place, *examples[0].fields), rows)
+
+
+def list_fields(events: Sequence[object]) -> None:
+    """Each field by the name that a problem would give it, with its kinds of value and an example."""
+    kinds: dict[str, Counter[str]] = {}
+    examples: dict[str, object] = {}
+    for event in events:
+        for name, value in _leaves(event, ""):
+            if name in kinds or len(kinds) < MOST_FIELDS:
+                kinds.setdefault(name, Counter())[_KINDS.get(type(value), "object")] += 1
+                examples.setdefault(name, value)
+    if kinds:
+        rows = ((name, ", ".join(seen), f"{seen.total():,}", _shown(examples[name])) for name, seen in kinds.items())
+        terminal.table(("field", "holds", "records", "such as"), rows)
+        if len(kinds) == MOST_FIELDS:
+            terminal.say(f"Only the first {MOST_FIELDS} fields are shown.")
+        terminal.say("")
+
+
+def _leaves(value: object, name: str) -> Iterator[tuple[str, object]]:
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _leaves(item, f"{name}.{key}" if name else key)
+    elif value is not None:
+        yield name[:60], value
+
+
+def _shown(value: object) -> str:
+    if value is None or isinstance(value, bool):
+        return {None: "null", True: "true", False: "false"}[value]
+    if isinstance(value, list):
+        return f"[{', '.join(quote(item, 20) for item in value[:3])}{', …' * (len(value) > 3)}]"
+    if isinstance(value, Decimal) and len(value.as_tuple().digits) > 15:
+        value = float(value)
+    return f"{value:.12g}" if isinstance(value, float) else quote(value, 40)
