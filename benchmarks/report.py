@@ -1,7 +1,8 @@
 """Tables on standard output, and charts in docs/."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from statistics import median
 from typing import Any
 
 from matplotlib import rc_context
@@ -18,6 +19,11 @@ def header(*names: str) -> None:
 
 def row(*cells: object) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def spread(ratios: Sequence[float]) -> str:
+    """The median, and the range."""
+    return f"{median(ratios):.2f} ({min(ratios):.2f}–{max(ratios):.2f})"
 
 
 @contextmanager

@@ -10,13 +10,17 @@ from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
+from benchmarks import workloads
+from tests.support import released
 from tests.support.brokers import ROOT
-from tests.support.rig import Daemon, Rig
+from tests.support.rig import Daemon, Rig, environment
 
 
 class Run(NamedTuple):
     seconds: float
     """From restored to the last solution published."""
+    cpu_seconds: float
+    """From when it was first seen to be restored."""
     peak_mb: float
     checkpoint_share: float
     samples: list[tuple[float, float, float]]
@@ -63,13 +67,31 @@ def watch(daemon: Daemon, done: Callable[[], bool]) -> list[tuple[float, float, 
     return samples
 
 
-def kextd(rig: Rig, mode: str, solutions: int = 1) -> Run:
+def start(rig: Rig, *, first_release: bool = False, **settings: object) -> Daemon:
+    if not first_release:
+        return rig.start(**settings)
+    log = rig.folder / f"daemon-{len(rig.daemons)}.log"
+    rig.daemons.append(Daemon(released.command("run"), environment(**rig.settings | settings), log))
+    return rig.daemons[-1]
+
+
+def kextd(rig: Rig, mode: str, solutions: int = 1, *, first_release: bool = False) -> Run:
     """A daemon with default settings and a new group, over the whole topic."""
     rig.new_group()
-    daemon = rig.start(solver__mode=mode).active()
+    daemon = start(rig, first_release=first_release, solver__mode=mode).active()
+    idle = daemon.metric("process_cpu_seconds_total")
     samples = watch(daemon, lambda: daemon.metric("kextd_solutions_total") >= solutions)
-    peak = daemon.memory("VmHWM") / 1e6
+    cpu, peak = daemon.metric("process_cpu_seconds_total") - idle, daemon.memory("VmHWM") / 1e6
     checkpoints = daemon.metric("kextd_checkpoint_duration_seconds_sum")
     daemon.stop()
     seconds = logged_at(daemon, "solution published", -1) - logged_at(daemon, "restored")
-    return Run(seconds, peak, checkpoints / seconds, samples)
+    return Run(seconds, cpu, peak, checkpoints / seconds, samples)
+
+
+def fill_bids(rig: Rig, count: int, order: str = "shuffled", partitions: int = 1, sides: int = workloads.SIDES) -> None:
+    """Keyed by buyer, which the peer needs."""
+    fill(rig, workloads.bids(count, order, sides), lambda _, value: value.split(b'"', 6)[5], partitions)
+
+
+def micros(seconds: float, count: int) -> str:
+    return f"{seconds / count * 1e6:.2f}"

@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import os
 import time
 import tomllib
 import tracemalloc
@@ -11,8 +12,9 @@ from statistics import median
 import numpy as np
 
 import kextd
-from benchmarks import runs, workloads
-from benchmarks.report import chart, header, row
+from benchmarks import runs, states, windows, workloads
+from benchmarks.report import chart, header, row, spread
+from benchmarks.runs import fill_bids, micros
 from kextd import config
 from kextd.formats import files
 from kextd.streams.problem import Problem
@@ -21,16 +23,7 @@ from tests.support.rig import Rig
 
 MODES = "paper", "refined"
 EVENTS = 10_000_000
-ROUNDS = 3
-
-
-def fill_bids(rig: Rig, count: int, order: str = "shuffled", partitions: int = 1, sides: int = workloads.SIDES) -> None:
-    """Keyed by buyer, which the peer needs."""
-    runs.fill(rig, workloads.bids(count, order, sides), lambda _, value: value.split(b'"', 6)[5], partitions)
-
-
-def micros(seconds: float, count: int) -> str:
-    return f"{seconds / count * 1e6:.2f}"
+ROUNDS = int(os.environ.get("ROUNDS", "3"))
 
 
 def main_workload(servers: str) -> None:
@@ -41,11 +34,12 @@ def main_workload(servers: str) -> None:
     with runs.topic(servers, workloads.PROBLEM) as rig:
         fill_bids(rig, EVENTS)
         rig.mark("default")
-        floors, long = [], {mode: [] for mode in MODES}
+        floors, long, first = [], {mode: [] for mode in MODES}, {mode: [] for mode in MODES}
         for _ in range(ROUNDS):  # in turns, so that a noisy machine treats all alike
             for mode in MODES:
                 floors.append(runs.floor(rig, EVENTS))
                 long[mode].append(runs.kextd(rig, mode))
+                first[mode].append(runs.kextd(rig, mode, first_release=True).seconds)
         peer = 5 * runs.peer(rig, EVENTS // 5)  # its state stops growing within the first 100,000 events
     floor = median(floors)
     seconds = {mode: median(run.seconds for run in long[mode]) for mode in MODES}
@@ -59,6 +53,9 @@ def main_workload(servers: str) -> None:
         share = median(run.checkpoint_share for run in long[mode])
         times = with_range([run.seconds for run in long[mode]])
         row(mode, times, f"{floor / seconds[mode]:.2f}", f"{peer / seconds[mode]:.1f}", f"{share:.1%}")
+    for mode in MODES:
+        then = median(first[mode])
+        row(f"{mode}, first release", with_range(first[mode]), f"{floor / then:.2f}", f"{peer / then:.1f}", "")
     row("peer", micros(peer, EVENTS), f"{floor / peer:.2f}", 1, "")
 
     header("mode", "peak RSS, 1M events", "10M events", "ratio", "µs an event, 1M to 5M", "5M to 9M")
@@ -71,7 +68,7 @@ def main_workload(servers: str) -> None:
             row(mode, f"{short[mode].peak_mb:.0f} MB", f"{peak:.0f} MB", f"{peak / short[mode].peak_mb:.2f}", *halves)
             _, read, resident = np.array(long[mode][0].samples).T
             axes.plot(read / 1e6, resident, label=mode)
-        axes.set(xlabel="million events read", ylabel="resident memory, MB", ylim=(0, 250))
+        axes.set(xlabel="million events read", ylabel="resident memory, MB", ylim=(0, None))
         axes.legend(frameon=False)
 
 
@@ -89,14 +86,14 @@ def orders(servers: str) -> None:
                     f"{order}, {count // 10**6}M events",
                     mode,
                     micros(median(run.seconds for run, _ in pairs), count),
-                    f"{median(ratios):.1f} ({min(ratios):.1f}–{max(ratios):.1f})",
+                    spread(ratios),
                     f"{max(run.peak_mb for run, _ in pairs):.0f} MB",
                 )
 
 
 def others(servers: str, cases: Path | None) -> None:
-    def compare(name: str, rig: Rig, count: int, shape: str = "typed", solutions: int = 1) -> None:
-        floor, timed = runs.floor(rig, count, shape), [runs.kextd(rig, mode, solutions) for mode in MODES]
+    def compare(name: str, rig: Rig, count: int, shape: str = "typed") -> None:
+        floor, timed = runs.floor(rig, count, shape), [runs.kextd(rig, mode) for mode in MODES]
         times = [micros(seconds, count) for seconds in (floor, *(run.seconds for run in timed))]
         row(name, f"{count:,}", *times, f"{timed[1].peak_mb:.0f} MB")
 
@@ -105,12 +102,8 @@ def others(servers: str, cases: Path | None) -> None:
         fill_bids(rig, EVENTS, partitions=12)
         rig.mark("default")
         compare("main, on 12 partitions", rig, EVENTS)
-    with runs.topic(servers, workloads.PROBLEM_WITH_STREAMS) as rig:
-        runs.fill(rig, workloads.bids(2_000_000, streams=100_000), lambda *_: None)
-        runs.fill(rig, (kextd.marker("end", f"a{n}") for n in range(100_000)), lambda *_: None)
-        compare("100,000 streams of 20, all open at once", rig, 2_000_000, solutions=100_000)
     for path in sorted(cases.glob("*/kextd.toml")) if cases else ():
-        rows = files.read(path.with_name("events.csv.gz"), config.load(path).problem.roles(), files.Dialect())
+        rows = files.read(path.with_name("events.csv.gz"), config.load(path).roles(), files.Dialect())
         values = [event.value for event in rows]
         with runs.topic(servers, path.read_text()) as rig:
             runs.fill(rig, values, lambda *_: None)
@@ -118,26 +111,21 @@ def others(servers: str, cases: Path | None) -> None:
             compare(path.parent.name, rig, len(values), "dict")
 
 
-def large_state(servers: str) -> None:
-    header("mode", "held", "reading 10M events", "time in checkpoints", "checkpoint", "restore", "restore / reading")
-    with runs.topic(servers, workloads.PROBLEM, solver__mode="paper") as rig:
-        fill_bids(rig, EVENTS, sides=325_000)
-        daemon = rig.start().active()
-        runs.watch(daemon, lambda: daemon.metric("kextd_events_total") >= EVENTS)
-        reading = time.time() - runs.logged_at(daemon, "restored")
-        share = daemon.metric("kextd_checkpoint_duration_seconds_sum") / reading
-        held, size = daemon.checkpointed().metric("kextd_held_elements"), daemon.metric("kextd_checkpoint_bytes")
-        daemon.stop()
-        restore = (again := rig.start().active()).metric("kextd_restore_duration_seconds_sum")
-        again.stop()
-        cells = (
-            f"{reading:.1f} s",
-            f"{share:.1%}",
-            f"{size / 1e6:.0f} MB",
-            f"{restore:.1f} s",
-            f"{restore / reading:.2f}",
-        )
-        row("paper", f"{held:,.0f}", *cells)
+def expressions(servers: str) -> None:
+    """The same elements, with the weight and the filter worked out beforehand, and by kextd."""
+    count = EVENTS // 2
+    with runs.topic(servers, workloads.PROBLEM) as prepared, runs.topic(servers, workloads.RAW_PROBLEM) as raw:
+        for rig, events in (prepared, workloads.bids(count)), (raw, workloads.raw_bids(count)):
+            runs.fill(rig, events, lambda *_: None)
+            rig.mark("default")
+        header("mode", "prepared, CPU µs an event", "with a filter and a computed weight", "ratio (range)")
+        for mode in MODES:
+            pairs = [[runs.kextd(rig, mode).cpu_seconds for rig in (prepared, raw)] for _ in range(ROUNDS)]
+            row(
+                mode,
+                *(micros(median(side), count) for side in zip(*pairs, strict=True)),
+                spread([b / a for a, b in pairs]),
+            )
 
 
 def elements(_: str) -> None:
@@ -146,7 +134,9 @@ def elements(_: str) -> None:
     header("mode", "held", "bytes an element beyond its event")
     for mode in MODES:
         snapshot = (
-            kextd.Solver(constraints, weight="price", id="id", mode=mode).extend(workloads.bids(500_000)).snapshot()
+            kextd.Solver(constraints, weight="price", id="id", mode=mode)
+            .extend(list(workloads.bids(500_000)))
+            .snapshot()
         )
         solver = kextd.Solver(constraints, weight="price", id="id", mode=mode)
         tracemalloc.start()
@@ -155,17 +145,6 @@ def elements(_: str) -> None:
         used = tracemalloc.get_traced_memory()[0]
         tracemalloc.stop()
         row(mode, f"{len(held):,}", f"{(used - held.event_bytes) / len(held):.0f}")
-
-    header("levels", "µs for `Solver.add` to pass over an event")
-    event = b'{"weight":1.5}'
-    full = [kextd.Solver([kextd.Count(limit=n)], mode="paper").extend([event] * n) for n in (1, 1000, 500_000)]
-    times = {solver: [] for solver in full}
-    for solver in full * 9:
-        began = time.perf_counter()
-        solver.extend([event] * 50_000)
-        times[solver].append(time.perf_counter() - began)
-    for solver in full:
-        row(solver._stream.selection.levels(), micros(median(times[solver]), 50_000))
 
 
 def scale_out(servers: str) -> None:
@@ -220,7 +199,12 @@ if __name__ == "__main__":
         "main": main_workload,
         "orders": orders,
         "others": lambda servers: others(servers, arguments.cases),
-        "large": large_state,
+        "expressions": expressions,
+        "short": states.short_streams,
+        "large": states.large_state,
+        "windows": windows.cost,
+        "latency": windows.latency,
+        "endless": windows.endless,
         "elements": elements,
         "scale": scale_out,
         "failover": failover,

@@ -20,6 +20,14 @@ fields = ["item"]
 limit = 1
 """
 PROBLEM_WITH_STREAMS = PROBLEM.replace("[problem]", '[problem]\nstream = "auction"')
+RAW_PROBLEM = PROBLEM.replace(
+    '"price"',
+    """"margin"
+where = "type == 'bid'"
+fields = { margin = "price - 0.5 * fee" }""",
+)
+WINDOWED_PROBLEM = PROBLEM + '[window]\nsize = "1s"\ntime = "at"\nunit = "us"\ngrace = "0s"\nidle = "2s"\n'
+EPOCH = 1_700_000_000
 
 
 def prices(count: int, order: str = "shuffled") -> NDArray[np.float64]:
@@ -36,3 +44,16 @@ def bids(count: int, order: str = "shuffled", sides: int = SIDES, streams: int =
     for n, price in enumerate(prices(count, order).tolist()):
         auction = b',"auction":"a%d"' % (n % streams) if streams else b""
         yield b'{"id":%d,"buyer":"buyer-%d","item":"item-%d","price":%r%s}' % (n, buyers[n], items[n], price, auction)
+
+
+def raw_bids(count: int) -> Iterator[bytes]:
+    """The same bids, with a type to filter on and a fee to take off. All pass, so the work is the same."""
+    weights = prices(count).tolist()
+    for bid, weight in zip(bids(count), weights, strict=True):
+        yield bid[: bid.rindex(b":")] + b':%r,"fee":2,"type":"bid"}' % round(weight + 1, 4)
+
+
+def timed_bids(count: int, each: int) -> Iterator[bytes]:
+    """Bids with a time, so many to a second."""
+    for n, bid in enumerate(bids(count)):
+        yield bid[:-1] + b',"at":%d}' % (EPOCH * 10**6 + n * 10**6 // each)
