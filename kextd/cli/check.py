@@ -16,6 +16,7 @@ from kextd.formats.base import WHOLE, Record, Unavailable
 from kextd.formats.options import Input
 from kextd.kafka.topics import connected
 from kextd.streams.log import Line
+from kextd.streams.markers import MARK
 from kextd.streams.plan import Plan
 from kextd.streams.survey import Survey
 
@@ -101,7 +102,8 @@ def _check_sample(settings: config.Settings, count: int) -> None:
 def _whole_events(plan: Plan, records: Sequence[Record]) -> list[object]:
     records = [record for record in records if 0 < len(record.value() or b"") <= plan.setup.max_record_bytes]
     decode = plan.setup.format.decoder([WHOLE], exact=True)
-    return decode([record.value() or b"" for record in records], records).columns[WHOLE] if records else []
+    events = decode([record.value() or b"" for record in records], records).columns[WHOLE] if records else []
+    return [event for event in events if isinstance(event, dict) and MARK not in event]
 
 
 def _agrees(input: Input, seen: str) -> bool:

@@ -52,6 +52,16 @@ def test_the_right_format_is_named(new_rig, value, right):
     assert f"set input.format = {right}" in rig.run("check", "--sample", "10", ok=False).stderr.splitlines()[-1]
 
 
+def test_a_sample_is_decoded_in_the_configured_format(new_rig, tmp_path):
+    fields = [{"name": "kind", "type": "string"}, {"name": "fare", "type": "int"}]
+    (schema := tmp_path / "offer.avsc").write_text(json.dumps({"type": "record", "name": "Offer", "fields": fields}))
+    rig = new_rig(PROBLEM.replace("driver.id", "kind"), input__format="avro", input__schema=schema)
+    rig.send([b"\x0aoffer\x0e", {"kextd": "end"}])
+    lines = [" ".join(line.split()) for line in rig.run("check", "--sample", "9").stdout.splitlines()]
+    assert lines[lines.index("field holds records such as") + 1 :][:3] == ["kind text 1 'offer'", "fare number 1 7", ""]
+    assert "2 records: 1 elements, 0 ignored, 1 markers, 0 bad." in lines
+
+
 def test_the_last_records_are_committed_ones_however_sparse(rig):
     producer = rig.new_producer(**{"transactional.id": rig.group})
     producer.init_transactions(30)
