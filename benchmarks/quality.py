@@ -1,65 +1,82 @@
-"""`make quality CASES=folder`: solutions against known optima. docs/quality.md says what a case holds."""
+"""`make quality CASES=folders`: solutions against known optima. docs/quality.md says what a case holds."""
 
+import argparse
+import gc
 import json
 import random
 import sys
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterator
 from pathlib import Path
 from statistics import mean
+from typing import Any
 
 import kextd
+from benchmarks import synthetic
+from benchmarks.cost import find_cases
 from benchmarks.report import chart, header, row
 from kextd import config
 from kextd.formats import files
 
-ORDERS = "file", "shuffled", "rising", "falling"
+ORDERS = "file", "shuffled", "rising", "falling", "grouped"
+WITHDRAWN = 0.2
 
 
-def solve(case: Path, order: str, mode: str = "refined") -> kextd.Solution:
-    problem = config.load(case / "kextd.toml").problem
-    events = [event.value for event in files.read(case / "events.csv.gz", problem.roles(), files.Dialect())]
-    if order == "shuffled":
-        random.Random(1).shuffle(events)
-    elif order != "file":
-        events.sort(key=lambda event: json.loads(event)[problem.weight], reverse=order == "falling")
-    return kextd.Solver(problem.constraints, weight=problem.weight, id=problem.id, mode=mode).extend(events).solution()
+class Case:
+    def __init__(self, folder: Path) -> None:
+        self.name, self.problem = folder.name, config.load(folder / "kextd.toml").problem
+        self.known = json.loads((folder / "best.json").read_text())
+        self.best = self.known["best_known"]
+        rows = files.read(folder / "events.csv.gz", self.problem.roles(), files.Dialect())
+        self.events = [line.value for line in rows]
+
+    def ordered(self, order: str) -> list[bytes]:
+        if order in ("file", "shuffled"):
+            return self.events if order == "file" else random.Random(1).sample(self.events, len(self.events))
+        roles = [pair for constraint in self.problem.constraints for pair in constraint.roles().items()]
+        first_key = next((field for field, role in roles if role == "key"), roles[0][0])
+        field = first_key if order == "grouped" else self.problem.weight
+        return sorted(self.events, key=lambda event: json.loads(event)[field], reverse=order == "falling")
+
+    def solver(self, events: list[bytes], **options: Any) -> kextd.Solver:
+        problem = self.problem
+        return kextd.Solver(problem.constraints, weight=problem.weight, id=problem.id, **options).extend(events)
 
 
-def main(folder: Path) -> None:
-    if not (cases := sorted(path.parent for path in folder.glob("*/best.json"))):
-        sys.exit(f"{folder} has no */best.json")
-    names = "paper", "offline greedy", "refined", "certified"
-    header("case", "events", *names, "held", "allowed", *(f"{order} (certified)" for order in ORDERS[1:]))
-    shares = {}
-    with ProcessPoolExecutor() as pool:
-        jobs = {c: [pool.submit(solve, c, "file", "paper"), *(pool.submit(solve, c, o) for o in ORDERS)] for c in cases}
-        for case, futures in jobs.items():
-            known = json.loads((case / "best.json").read_text())
-            paper, refined, *reordered = (future.result() for future in futures)
-            best = known["best_known"]
-            found = paper.k, paper.weight, paper.size, paper.stats.levels
-            if found != (wanted := tuple(known[key] for key in ("k", "paper", "paper_size", "paper_levels"))):
-                sys.exit(f"{case.name}: paper mode gives {found}, and best.json has {wanted}")
-            if any(solution.upper_bound < best * (1 - 1e-12) for solution in (refined, *reordered)):
-                sys.exit(f"{case.name}: an upper bound lies under a known solution")
-            shares[case.name] = (
-                paper.weight / best,
-                known["offline_greedy"] / best,
-                refined.weight / best,
-                refined.certified,
-            )
-            row(
-                case.name,
-                f"{refined.stats.seen:,}",
-                *(f"{share:.1%}" for share in shares[case.name]),
-                f"{refined.stats.held:,}",
-                f"{paper.stats.held + 4 * refined.size + 5000:,}",
-                *(f"{solution.weight / best:.1%} ({solution.certified:.0%})" for solution in reordered),
-            )
+def scored(solution: kextd.Solution, best: float) -> tuple[float, float]:
+    if solution.upper_bound < best * (1 - 1e-12):
+        sys.exit(f"an upper bound of {solution.upper_bound} lies under a known solution of {best}")
+    return solution.weight / best, solution.certified
+
+
+def cell(share: float, certified: float) -> str:
+    return f"{share:.2%} ({certified:.1%})"
+
+
+def table(names: tuple[str, ...], rows: Iterator[tuple[str, list[tuple[float, float]]]]) -> None:
+    header("case", *names)
+    scores = []
+    for name, own in rows:
+        row(name, *(cell(*score) for score in own))
+        scores.append(own)
+    row("mean", *(cell(*map(mean, zip(*column, strict=True))) for column in zip(*scores, strict=True)))
+
+
+def overview(cases: Iterator[Case]) -> None:
+    """In file order, beside the published algorithm and offline greedy."""
+    names, shares = ("paper", "offline greedy", "refined", "certified"), {}
+    header("case", "events", *names, "held")
+    for case in cases:
+        paper, refined = (case.solver(case.events, mode=mode).solution() for mode in ("paper", "refined"))
+        found = {"k": paper.k, "paper": paper.weight, "paper_size": paper.size, "paper_levels": paper.stats.levels}
+        if wrong := [key for key, value in found.items() if case.known.get(key, value) != value]:
+            sys.exit(f"{case.name}: paper mode gives {found}, and best.json differs in {wrong}")
+        own = scored(paper, case.best)[0], case.known["offline_greedy"] / case.best, *scored(refined, case.best)
+        row(case.name, f"{refined.stats.seen:,}", *(f"{share:.2%}" for share in own), f"{refined.stats.held:,}")
+        shares[case.name] = own
     columns = list(zip(*shares.values(), strict=True))
-    row("mean", "", *(f"{mean(column):.1%}" for column in columns), *[""] * 5)
+    row("mean", "", *(f"{mean(column):.2%}" for column in columns), "")
 
-    with chart("quality", 1 + 0.35 * len(cases)) as figure:
+    with chart("quality", 1 + 0.3 * len(shares)) as figure:
         axes = figure.subplots()
         for name, column, marker in zip(names, columns, "os*|", strict=True):
             axes.plot([100 * share for share in column], list(shares), marker, label=name, markersize=9)
@@ -69,5 +86,70 @@ def main(folder: Path) -> None:
         figure.legend(loc="outside upper center", ncols=4, frameon=False)
 
 
+def orders(cases: Iterator[Case], **options: Any) -> None:
+    def scores(case: Case) -> list[tuple[float, float]]:
+        return [scored(case.solver(case.ordered(order), **options).solution(), case.best) for order in ORDERS]
+
+    table(ORDERS, ((case.name, scores(case)) for case in cases))
+
+
+def thinned(cases: Iterator[Case]) -> None:
+    orders(cases, hold_elements=0)
+
+
+def withdrawing(case: Case, **options: Any) -> tuple[float, float]:
+    """A fifth of the events are withdrawn, each up to half a stream later. Against the survivors solved alone."""
+    draw, count, id = random.Random(1), len(case.events), case.problem.id
+    gone = set(draw.sample(range(count), int(WITHDRAWN * count)))
+    timed = list(enumerate(case.events))
+    for n in sorted(gone):
+        withdrawal = json.dumps({id: json.loads(case.events[n])[id], "gone": True}).encode()
+        timed.append((n + draw.randint(1, count // 2), withdrawal))
+    events = [event for _, event in sorted(timed, key=lambda pair: pair[0])]
+    alone = case.solver([event for n, event in enumerate(case.events) if n not in gone], hold_elements=count)
+    return scored(case.solver(events, withdraw_when="gone", **options).solution(), alone.solution().weight)
+
+
+def merging(case: Case, shares: int, **options: Any) -> tuple[float, float]:
+    whole = case.solver([], **options)
+    for n in range(shares):
+        whole.merge(case.solver(case.events[n::shares], **options))
+    return scored(whole.solution(), case.best)
+
+
+def changes(cases: Iterator[Case]) -> None:
+    def scores(case: Case) -> list[tuple[float, float]]:
+        ways = {}, {"hold_elements": 0}
+        return [s for o in ways for s in (withdrawing(case, **o), merging(case, 6, **o), merging(case, 64, **o))]
+
+    names = "withdrawals", "6 shares", "64 shares"
+    table((*names, *(f"{name}, thinned" for name in names)), ((case.name, scores(case)) for case in cases))
+
+
+def adverse(_: Iterator[Case]) -> None:
+    """Long made-up streams in bad orders, against the same stream held whole."""
+
+    def scores(make: synthetic.Maker) -> list[tuple[float, float]]:
+        constraints, events = make(random.Random(1))
+        whole, *others = (kextd.Solver(constraints, hold_elements=n).extend(events) for n in (len(events) + 1, None, 0))
+        best = whole.solution().weight
+        return [scored(solver.solution(), best) for solver in others]
+
+    table(("default", "thinned"), ((make.__name__.replace("_", " "), scores(make)) for make in synthetic.ADVERSE))
+
+
+PARTS = {part.__name__: part for part in (overview, orders, thinned, changes, adverse)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folders", nargs="+", type=Path)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    arguments = parser.parse_args()
+    gc.set_threshold(100_000, 20, 20)
+    for part in arguments.only:
+        PARTS[part](map(Case, find_cases(arguments.folders)))
+
+
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main()

@@ -2,21 +2,45 @@
 
 import gc
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Annotated
+
+from typer import Option
 
 from kextd import config
 from kextd.cli import options, output, reading, terminal
 from kextd.errors import KextdError
 from kextd.formats import files
 from kextd.streams.notices import Notices
-from kextd.streams.offline import Offline
+from kextd.streams.offline import Lessons, Offline
 from kextd.streams.solutions import Solution
 
+WELL_CERTIFIED = 0.99
+Passes = Annotated[int, Option(min=1, help="Read the file so many times, each from what the last one learned.")]
 
-def solutions(settings: config.Settings, rows: Iterator[files.Row], bad: terminal.BadRows) -> Iterator[Solution]:
+
+def learn(settings: config.Settings, rows: Iterator[files.Row], earlier: Lessons) -> Lessons:
+    """A pass that is not the last. Bad rows are left for that to report."""
+    plan, batches = reading.planned(settings, rows)
+    run, lessons = Offline(plan, settings.solver, settings.limits, time.time(), earlier), Lessons()
+    for batch in batches:
+        run.take([row.value for row in batch])
+        lessons.update(run.lessons())
+    run.end()
+    with terminal.busy("Solving"):
+        return lessons | dict(run.lessons())
+
+
+def solutions(
+    settings: config.Settings,
+    rows: Iterator[files.Row],
+    bad: terminal.BadRows,
+    lessons: Lessons | None,
+    advise: Callable[[str], None],
+) -> Iterator[Solution]:
     """A solution for each marker in the rows, and then one for each stream or window that is still open."""
     plan, batches = reading.planned(settings, rows)
-    run, notices = Offline(plan, settings.solver, settings.limits, time.time()), Notices(settings.problem)
+    run, notices = Offline(plan, settings.solver, settings.limits, time.time(), lessons), Notices(settings.problem)
     filtered = 0
     for batch in batches:
         taken = run.take([row.value for row in batch])
@@ -34,6 +58,8 @@ def solutions(settings: config.Settings, rows: Iterator[files.Row], bad: termina
     with terminal.busy("Solving"):
         last = list(run.solutions())
     yield from last
+    if lessons is None and run.least_certified < WELL_CERTIFIED:
+        advise("Not all events could be held. With --passes 2, the solution may improve, and its bound tighten.")
     bad.close("left out")
     if run.count and bad.count == run.count:
         raise KextdError("no row could be read as an event; `kextd check FILE` shows what the problem needs")
@@ -45,11 +71,22 @@ def solve(
     config_path: options.Config = None,
     as_json: options.AsJson = False,
     as_csv: options.AsCsv = False,
+    passes: Passes = 1,
     *,
     dialect: files.Dialect,
 ) -> None:
     """Solve a file with the daemon's solver, and no broker."""
     settings = config.load(config_path)
     gc.set_threshold(100_000, 20, 20)  # batches and indexes hold no cycles: walking them is wasted time
-    rows = files.read(file, settings.roles(), dialect)
-    output.show(solutions(settings, terminal.progress(rows, "Reading"), terminal.BadRows()), as_json, as_csv)
+    if passes > 1 and (str(file) == "-" or (file.exists() and not file.is_file())):
+        raise KextdError("--passes needs a file that can be read again, not a pipe; save it first")
+
+    def rows(doing: str) -> Iterator[files.Row]:
+        return terminal.progress(files.read(file, settings.roles(), dialect), doing)
+
+    lessons = None
+    for number in range(1, passes):
+        if not (lessons := learn(settings, rows(f"Pass {number}"), lessons or {})):
+            break
+    advise = terminal.tell if as_json or as_csv else terminal.say
+    output.show(solutions(settings, rows("Reading"), terminal.BadRows(), lessons, advise), as_json, as_csv)

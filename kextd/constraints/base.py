@@ -124,6 +124,12 @@ class Bulk(Protocol[P]):
     def less_prices(self, pieces: Sequence[P], prices: Prices, weights: Iterable[float], /) -> Iterable[float]:
         """Each weight less its piece's price, or less a part of that."""
 
+    def first_keys(self, pieces: Sequence[P], /) -> Iterable[Hashable]:
+        """For each piece, a row on which it draws 1, or something that is no row."""
+
+    def open_sets(self, index: Index[P], /) -> Mapping[Hashable, int]:
+        """For some rows, the only sets in which a piece on that row can be free."""
+
 
 class Cut(NamedTuple):
     """No feasible set holds more than `limit` of these pieces, given by their places in a list."""

@@ -1,6 +1,6 @@
 """The rules behind `count` and `capacity`: how often each key is used."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from itertools import chain, islice, repeat, zip_longest
 from operator import and_, sub
@@ -46,7 +46,7 @@ class _Counters:
 
     def __init__(self, limit: int, limits: Mapping[str, int]) -> None:
         self.limit, self.limits = limit, limits
-        self.open: dict[Keys, int] = {}
+        self.open: dict[Hashable, int] = {}
         """For each key that is full in some set, the sets in which it is not."""
         self.planes: dict[str, list[int]] = {}
 
@@ -135,6 +135,12 @@ class KeyCounts(_Counting[Keys], Rows[Keys]):
     def _columns(self, pieces: Sequence[Keys]) -> Iterable[Sequence[Keys]]:
         """The first keys of all pieces, then the second, and so on. A tuple among lone keys is in no table."""
         return [pieces] if self._fields == 1 else islice(zip_longest(*pieces, fillvalue=()), BULK_KEYS)
+
+    def first_keys(self, pieces: Sequence[Keys]) -> Iterable[Hashable]:
+        return pieces if self._fields == 1 else map(next, map(iter, pieces), repeat(()))
+
+    def open_sets(self, index: Index[Keys]) -> Mapping[Hashable, int]:
+        return cast(_Counters, index).open
 
     def free_each(self, index: Index[Keys], pieces: Sequence[Keys], among: Iterable[int]) -> Iterable[int]:
         for keys in self._columns(pieces):

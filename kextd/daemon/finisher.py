@@ -17,6 +17,8 @@ from kextd.streams.solutions import Solution
 from kextd.streams.stream import Stream
 
 THREADS = 4
+LARGE, LARGE_THREADS = 20_000, 2
+"""Streams of more elements may take only some of the threads: they would keep the others waiting, for the GIL too."""
 FEW = 40
 """The most elements of a stream in refined mode that is solved on the spot."""
 MOST_STREAMS = 10_000
@@ -63,10 +65,12 @@ class Finisher:
         for name, began in self._began.items():
             if (seconds := time.monotonic() - began) > STALLED_SECONDS:
                 self._throttle.warn(0, "a solution is taking long", stream=name, seconds=round(seconds))
+        large = sum(_is_large(self._queues[name][0]) for name in self._running)
         for name, queue in self._queues.items():
             if len(self._running) == THREADS:
                 break
-            if name not in self._running:
+            if name not in self._running and (large < LARGE_THREADS or not _is_large(queue[0])):
+                large += _is_large(queue[0])
                 future = self._running[name] = Future()
                 self._began[name] = time.monotonic()
                 # A daemon thread, so that a stop need not wait: the stream is safe in the checkpoint.
@@ -98,6 +102,10 @@ class Finisher:
         parts = [part for solution in answers for part in solutions.split(solution, room)]
         self._metrics.finish_seconds.observe(time.perf_counter() - began)
         return Finished(stream, answers, parts)
+
+
+def _is_large(stream: Stream) -> bool:
+    return len(stream.selection.held) > LARGE
 
 
 def _is_quick(stream: Stream) -> bool:

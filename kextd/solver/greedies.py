@@ -1,8 +1,8 @@
 """Algorithm 1 of Feldman and Haba: the weights are split into ℓ groups, and the heaviest group's solution wins."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import reduce
-from math import frexp
+from math import frexp, ldexp
 from operator import itemgetter, or_
 from typing import NamedTuple
 
@@ -28,16 +28,19 @@ class Outcome(NamedTuple):
     solution: list[Element]
     levels: int
     held: int
+    all_fit: bool
+    """Whether it has shown that all elements fit together."""
 
 
 def run(system: System, ell: int, elements: Iterable[Element]) -> Outcome:
     """The whole algorithm on a short stream. The elements are not changed."""
-    solutions, levels, held = [], 0, 0
+    solutions, levels, held, all_fit = [], 0, 0, False
     for _, members, span, masks in _grouped(system, ell, elements):
         solutions.append(second_stage(system, members, masks))
         levels += span.i_max - span.i_min + 1
         held += len(masks) - masks.count(0)
-    return Outcome(heaviest(solutions), levels, held)
+        all_fit = span.g == len(members) and len(solutions) == 1
+    return Outcome(heaviest(solutions), levels, held, all_fit)
 
 
 def _grouped(
@@ -110,6 +113,17 @@ class Greedies:
             found.append(among)
         return reduce(lambda some, others: map(or_, some, others), found)
 
+    def floors(self) -> dict[Hashable, float]:
+        """For some keys of the first rule: a weight below which that key alone keeps an element out of all sets."""
+        if len(self.groups) < self.ell:
+            return {}
+        tables = []
+        for r, group in self.groups.items():
+            masks = self.system.bulk[0].open_sets(group.index.each[0])
+            floor = {mask: _power(group.range.lowest(mask) * self.ell + r) for mask in set(masks.values()) if ~mask & 1}
+            tables.append({key: floor[mask] for key, mask in masks.items() if ~mask & 1})
+        return reduce(lambda some, more: {key: min(at, more.get(key, 0.0)) for key, at in some.items()}, tables)
+
     def ranges(self) -> dict[int, Range]:
         return {r: group.range for r, group in sorted(self.groups.items())}
 
@@ -128,6 +142,10 @@ class Greedies:
             members = [*filter(self.held.has, group.elements), *ghosts.get(r, ())] if self.ghosts else group.elements
             solutions.append(second_stage(self.system, members, [element.levels for element in members]))
         return heaviest(solutions)
+
+
+def _power(exponent: int) -> float:
+    return ldexp(1.0, min(exponent, 1023))
 
 
 def _fed_to(group: Group | None, level: int) -> int:

@@ -5,7 +5,7 @@ element, and bit 1 + i − base is `Greedy_i`, which sees the elements of level 
 """
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import accumulate, compress
 from operator import and_
 
@@ -33,6 +33,11 @@ class Range(msgspec.Struct, array_like=True, frozen=True, gc=False):
         level = min(level, self.i_max)
         return (4 << level - self.base) - (2 << self.i_min - self.base) + 1 if level >= self.i_min else 1
 
+    def lowest(self, mask: int) -> int:
+        """The lowest level in a mask; with none, the first above the range."""
+        levels = mask & self.up_to(self.i_max) & ~1
+        return self.base + (levels & -levels).bit_length() - 2 if levels else self.i_max + 1
+
     def carry(self, mask: int, to: "Range") -> int:
         """A mask in another range. Levels below this range are copies of its lowest."""
         levels = mask >> 1 + self.i_min - self.base
@@ -44,6 +49,7 @@ class Range(msgspec.Struct, array_like=True, frozen=True, gc=False):
         return levels << 1 + to.i_min - to.base | mask & 1
 
 
+@lru_cache(1024)
 def depth(g: int, ell: int) -> int:
     """How many levels lie below the highest: w_min = w_max / (2gK)², in integers."""
     return ((4 * g * g).bit_length() - 1) // ell + 2

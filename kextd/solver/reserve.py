@@ -5,8 +5,8 @@ LP over it sets new prices and says what to keep. Whatever is let go is paid for
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from itertools import repeat
-from operator import gt, mul
+from itertools import chain, compress, repeat
+from operator import attrgetter, gt, mul, not_
 from statistics import median_high
 from typing import NamedTuple
 
@@ -47,6 +47,8 @@ class Memory(NamedTuple):
     """With fewer than this in the reserve, it is not thinned while `has_room`."""
     has_room: Callable[[], bool] = lambda: True
     """Whether the shard has memory to spare. It depends only on the events so far, and may cost a few µs."""
+    guides: Sequence[Element] = ()
+    """What an earlier pass over the same events held. Until they come again, they take part in setting prices."""
 
 
 class ReserveState(msgspec.Struct, array_like=True):
@@ -62,11 +64,12 @@ class ReserveState(msgspec.Struct, array_like=True):
 
 
 class Reserve:
-    __slots__ = ("count", "cover", "early_places", "held", "memory", "places", "state", "system", "withdrawn")
+    __slots__ = ("count", "cover", "early_places", "guides", "held", "memory", "places", "state", "system", "withdrawn")
 
     def __init__(self, system: System, held: Held, memory: Memory, state: ReserveState, withdrawn: int = 0) -> None:
         self.system, self.held, self.memory, self.state, self.cover = system, held, memory, state, state.cover
         self.count = sum([element.reserved for element in held.values()])
+        self.guides = memory.guides
         self.withdrawn = withdrawn
         """How many of its elements were withdrawn since its prices were set."""
         self._resize()
@@ -156,7 +159,10 @@ class Reserve:
         from kextd.solver.thinning import Thinning  # NumPy is loaded when a stream first needs it
 
         self._begin_prices()
-        footprints, weights = [e.footprint for e in elements], [e.weight for e in elements]
+        self.guides = [guide for guide in self.guides if guide.id not in self.held]
+        footprints, weights = (
+            [*map(attrgetter(name), chain(elements, self.guides))] for name in ("footprint", "weight")
+        )
         thinning = Thinning(system, footprints, weights, state.y, self.cover)
         state.y, state.size = thinning.prices(), len(thinning.best)
         self._resize()
@@ -164,14 +170,16 @@ class Reserve:
         if roomy:  # then all that may yet matter stays, and a sample beside it
             most = self.memory.hold / 2 * min(1, FEW_ROWS * len(elements) / (len(thinning.matrix.row) + 1))
             count = max(count, most / 2, min(1.5 * thinning.hopeful(ADMIT), most))
-        for i in thinning.keep(int(count)):
-            elements[i].reserved = False
+        stays = thinning.keep(int(count + len(self.guides) / 2))
+        self.guides = list(compress(self.guides, stays[len(elements) :]))
+        for element in compress(elements, map(not_, stays)):
+            element.reserved = False
             self.count -= 1
-            self.held.release(elements[i])
+            self.held.release(element)
         state.kept, self.withdrawn = self.count, 0
         self._resize()
 
-        state.rises = state.rises + 1 if _rising(weights) else 0
+        state.rises = state.rises + 1 if _rising(weights[: len(elements)]) else 0
         if system.least_k > 1 and state.rises > LONG_RISE:
             self.cover.raise_to(state.y, 1 + RISE)
         self.cover.fold(system, most=2 * len(thinning.matrix.room) + self.places)

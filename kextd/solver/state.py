@@ -9,6 +9,7 @@ import msgspec
 
 from kextd.constraints.base import Footprint, Span
 from kextd.constraints.oracle import Whole
+from kextd.expressions.values import EXACT
 from kextd.solver.cover import Payments
 from kextd.solver.elements import F, Id, Stored
 from kextd.solver.levels import Range
@@ -25,6 +26,10 @@ class Past(msgspec.Struct, array_like=True, frozen=True, gc=False):
     """No feasible set of what they saw weighs more."""
     withdrawn: bool = False
     """Whether a held element was withdrawn."""
+
+    def joined(self, other: "Past") -> "Past":
+        guarantee, bound = EXACT.add(self.guarantee, other.guarantee), EXACT.add(self.bound, other.bound)
+        return Past(guarantee, bound, self.withdrawn or other.withdrawn)
 
 
 class Progress(msgspec.Struct, array_like=True):

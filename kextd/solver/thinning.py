@@ -1,6 +1,7 @@
 """Thinning a full reserve: an LP over it sets new prices and says what to keep, and the cover pays for the rest."""
 
 from collections.abc import Sequence
+from typing import cast
 from zlib import crc32
 
 import numpy as np
@@ -50,13 +51,13 @@ class Thinning:
         return int((self.unpaid & (self.weights >= share * self.matrix.cost(self.y))).sum())
 
     @np.errstate(all="ignore")
-    def keep(self, count: int) -> list[int]:
-        """Keep `best`, and others up to `count`. Pays for the rest, and returns their places."""
+    def keep(self, count: int) -> list[bool]:
+        """Whether each element stays: `best` does, and others up to `count`. The rest are paid for."""
         gone = ranks(self._ranking()) >= max(count, len(self.best))
         # In a matroid, what heavier elements span is in no optimum, and needs no paying for.
         if all(self.program.names) or not self.system.lasting_matroid:
             self._pay(gone)
-        return np.flatnonzero(gone).tolist()
+        return cast(list[bool], (~gone).tolist())
 
     def _ranking(self) -> Places:
         """The elements in the order in which they deserve a place.

@@ -1,13 +1,18 @@
 """Long streams in bad orders, and holding early while there is room."""
 
 import itertools
+import json
 import math
 import random
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from typer.testing import CliRunner
 
 import kextd
-from kextd.solver import Memory, Selection
+from kextd.cli import app
+from kextd.solver import Memory, Selection, state
 from tests.support import instances
 from tests.support.footprints import read
 
@@ -49,3 +54,41 @@ def test_a_stream_is_held_whole_until_there_is_cause(cause):
             assert len(selection.held) < 500
     assert len(selection.held) < 1200
     assert selection.answer().weight >= 0.97 * selection.answer().upper_bound
+
+
+def solve(tmp_path, *arguments):
+    return CliRunner().invoke(app, ["solve", "-c", str(tmp_path / "kextd.toml"), *map(str, arguments)])
+
+
+def test_a_second_pass_certifies_what_the_first_could_not(tmp_path):
+    problem = '[problem]\nconstraints = [{ type = "capacity", fields = ["a", "b"], keys = "shared", limit = 1 }]\n'
+    (tmp_path / "kextd.toml").write_text(f"{problem}[solver]\nreserve = 1\n")
+    (file := tmp_path / "edges.jsonl").write_text("\n".join(map(json.dumps, dense(100))))
+    one, two = (next(kextd.read_solutions([solve(tmp_path, file, "--json", "--passes", n).stdout])) for n in (1, 2))
+    assert one.certified < 0.9 < 0.99 < two.certified
+    assert one.weight <= two.weight
+    assert kextd.Solver(MATCHING).extend(dense(100)).solution().weight <= two.upper_bound
+    assert (two.stats.seen, two.stats.duplicates) == (4950, 0)
+    assert "--passes 2" in solve(tmp_path, file).stdout
+    assert "read again" in str(solve(tmp_path, "-", "--passes", 2).exception)
+
+
+@settings(max_examples=settings().max_examples // 5)
+@given(
+    st.lists(st.sampled_from(instances.CONSTRAINTS[:7]), min_size=1, max_size=3),
+    st.sampled_from(instances.WEIGHTS),
+    st.sampled_from([None, 0.1]),
+    st.integers(0, 1000),
+)
+def test_the_floors_of_the_screen_pass_over_nothing_that_an_offer_would_take(constraints, weigh, reserve, seed):
+    draw = random.Random(seed)
+    system, events, footprints = read(constraints, [instances.event(n, weigh(draw), draw) for n in range(700)])
+    weights, selection = [event["weight"] for event in events], Selection(system, Memory(reserve, 0))
+    for n, (weight, footprint) in enumerate(zip(weights, footprints, strict=True)):
+        selection.offer(n, weight, footprint, b"")
+    pieces = list(zip(*footprints, strict=True))
+    weights = [weigh(draw) for _ in weights]
+    *_, wanted = (selection.screen(weights, pieces) or [] for _ in range(4))  # the floors come after a while
+    before = state.encode(selection.state())
+    assert not any(selection.offer(-1, weights[n], footprints[n], b"") for n, flag in enumerate(wanted) if not flag)
+    assert state.encode(selection.state()) == before

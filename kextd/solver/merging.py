@@ -1,0 +1,64 @@
+"""Merging the shares of a stream: the union of what they hold, the greater z of each row, and the sum of guarantees."""
+
+from collections.abc import Callable
+from itertools import chain
+
+from msgspec.structs import replace
+
+from kextd.solver import greedies
+from kextd.solver.elements import Element, Id, Stored
+from kextd.solver.greedies import Greedies
+from kextd.solver.phases import Phases
+
+
+def merge(whole: Phases, share: Phases, new_id: Callable[[Id], Id]) -> tuple[int, int]:
+    """Take a share into the whole. The share is not changed.
+
+    Returns how many of its elements were there already, and how many contradict what is there and are left out.
+    """
+    if not share.held and not share.greedies:
+        return 0, 0
+    if not whole.greedies:
+        whole.grow_up()
+    algorithm, held = whole.widen(whole.system.joined(whole.spans, share.all_spans())), whole.held
+    theirs = share.closed()
+    candidates = [[e.id for e in whole.paper()], [new_id(e.id) for e in share.paper()]]
+    held.pinned = dict.fromkeys(chain(*candidates))
+    if whole.reserve:
+        whole.reserve.merge(share.reserve, float(theirs.bound) if share.greedies and not share.reserve else 0.0)
+    held.reshape()
+
+    repeated = left_out = 0
+    for element in share.held.values():
+        mine = held.get(id := new_id(element.id))
+        if mine and (mine.weight, mine.footprint) == (element.weight, element.footprint):
+            repeated += 1
+            if whole.reserve and not mine.reserved:
+                mine.reserved = True
+                whole.reserve.count += 1
+        elif mine or (whole.limits and whole.limits.contradiction(element.footprint, None)):
+            left_out += 1
+            if whole.reserve:
+                whole.reserve.pay(element.weight, element.footprint)
+        else:
+            _take(whole, algorithm, id, element, sorted_out=bool(share.reserve))
+    whole.past = whole.past.joined(replace(theirs, withdrawn=theirs.withdrawn or left_out > 0))
+
+    best = greedies.heaviest([[held[id] for id in ids] for ids in candidates[: 1 if left_out else 2]])
+    unpinned, held.pinned = held.pinned, dict.fromkeys([element.id for element in best])
+    for id in unpinned:
+        if id in held:
+            held.release(held[id])
+    held.reshape()
+    if whole.reserve:
+        whole.reserve.thin_if_full()
+    return repeated, left_out
+
+
+def _take(whole: Phases, algorithm: Greedies, id: Id, element: Element, *, sorted_out: bool) -> None:
+    """If its share has `sorted_out` which elements are for the sets and which for the reserve, that stands."""
+    weight, footprint = element.weight, element.footprint
+    group, levels = algorithm.feed(weight, footprint) if element.levels or not sorted_out else (None, 0)
+    reserved = whole.refined and (element.reserved or not sorted_out)
+    if levels or reserved or id in whole.held.pinned:
+        whole.hold(Stored(id, weight, element.event, footprint, levels, reserved), group)

@@ -1,0 +1,107 @@
+"""The life of a stream's Greedy of Greedies: its youth, and one instance after another.
+
+A *young* stream only holds its elements. Moving the range of levels is most of the algorithm's work while g
+is small, so the levels are built at once, when the stream grows up or is asked for its answer.
+
+If the sizes that a stream has had raise k past K, a new instance of the algorithm begins, and the old one's
+solution stays as a candidate. The optimum is at most the sum of the optima of what each instance saw, so the
+guarantee is the sum of theirs. Merging the shares of a stream is accounted for in the same way.
+"""
+
+from decimal import Decimal
+
+from kextd.constraints.base import Footprint
+from kextd.expressions.values import EXACT
+from kextd.solver import greedies
+from kextd.solver.carried import CarriedLimits
+from kextd.solver.elements import Element, Held, weight_of
+from kextd.solver.greedies import Greedies, log_k
+from kextd.solver.levels import Group
+from kextd.solver.reserve import Memory, Reserve, ReserveState
+from kextd.solver.state import Past, State
+from kextd.solver.system import Spans, System
+
+_NO_PAST = Past()
+
+
+class Phases:
+    """What a stream holds, and the instances of the algorithm that it has gone through."""
+
+    __slots__ = ("greedies", "held", "limits", "memory", "past", "refined", "reserve", "spans", "system")
+
+    def __init__(self, system: System, memory: Memory, state: State[Footprint] | None = None) -> None:
+        self.system, self.memory = system, memory
+        self.held = Held(state.elements if state else ())
+        self.limits = CarriedLimits(system, self.held) if system.carriers else None
+        self.greedies: Greedies | None = None
+        self.reserve: Reserve | None = None
+        self.refined, self.spans, self.past = memory.reserve is not None, system.no_spans, _NO_PAST
+        if state:
+            saved = state.progress
+            self.refined, self.spans, self.past = saved.refined, saved.spans, saved.past
+            self.held.pinned = dict.fromkeys(state.pinned) or ()
+            self.greedies = Greedies(system, saved.ell, self.held, saved.ranges, state.ghosts) if saved.ell else None
+            self.reserve = Reserve(system, self.held, memory, state.reserve, saved.withdrawn) if state.reserve else None
+        elif system.has_oracle or not memory.youth:  # if an oracle fails on an event, it has to be on arrival
+            self.grow_up()
+
+    def grow_up(self) -> Greedies:
+        elements = list(self.held.values())
+        self.spans = self.all_spans()
+        for element in elements:
+            element.reserved = self.refined
+        self.greedies = Greedies.begun_on(self.system, log_k(self.system.k(self.spans)), self.held, elements)
+        if self.refined:
+            self.reserve = Reserve(self.system, self.held, self.memory, ReserveState())
+        return self.greedies
+
+    def all_spans(self) -> Spans:
+        if self.greedies or not self.system.sized or not self.held:
+            return self.spans
+        return self.system.widened(self.spans, list(zip(*[e.footprint for e in self.held.values()], strict=True)))
+
+    def hold(self, element: Element, group: Group | None = None) -> None:
+        self.held.hold(element)
+        if self.limits:
+            self.limits.count(element.footprint, 1)
+        if element.levels and group:
+            group.elements.append(element)
+        if element.reserved and self.reserve:
+            self.reserve.count += 1
+
+    def widen(self, spans: Spans) -> Greedies:
+        assert self.greedies
+        self.spans = spans
+        if (ell := log_k(self.system.k(spans))) > self.greedies.ell:
+            self.begin_again(ell)
+        return self.greedies
+
+    def begin_again(self, ell: int) -> None:
+        """End this instance of the algorithm, and begin another on its elements."""
+        assert self.greedies
+        held, old = self.held, self.greedies
+        members = [e for e in held.values() if e.levels or e.id in held.pinned or (e.reserved and not self.reserve)]
+        if old.groups:
+            candidate = [] if self.past.withdrawn else self.paper()
+            self.past = self.closed()
+            held.pinned = dict.fromkeys([element.id for element in candidate])
+        for element in () if self.reserve else members:
+            element.reserved = False
+        self.greedies = Greedies.begun_on(self.system, ell, held, members)
+
+    def closed(self) -> Past:
+        """The past, with this instance in it."""
+        ell = self.greedies.ell if self.greedies else log_k(self.system.k(self.all_spans()))
+        solution = self.greedies.solution(with_ghosts=True) if self.greedies else self.run().solution
+        factor = greedies.guarantee(ell)
+        return self.past.joined(Past(Decimal(factor), EXACT.multiply(Decimal(weight_of(solution)), factor)))
+
+    def paper(self, young: greedies.Outcome | None = None) -> list[Element]:
+        """The heaviest solution that any instance of the algorithm has given."""
+        solution = self.greedies.solution() if self.greedies else (young or self.run()).solution
+        return (
+            greedies.heaviest([solution, [self.held[id] for id in self.held.pinned]]) if self.held.pinned else solution
+        )
+
+    def run(self, k: int = 0) -> greedies.Outcome:
+        return greedies.run(self.system, log_k(k or self.system.k(self.all_spans())), self.held.values())

@@ -1,0 +1,58 @@
+"""Seeing, for a whole batch at once, which elements the sets and the reserve would both turn away."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import compress, repeat
+from operator import ge, or_
+
+from kextd.constraints.base import Piece
+from kextd.solver.greedies import Greedies
+from kextd.solver.reserve import Reserve
+
+STALE = 16
+"""The floors are worked out again after so many elements for each of them."""
+
+
+class Screen:
+    """Late in a long stream, an element's first key mostly settles it: below that key's *floor*, the key is full
+    in every set that the element is fed to, and its z alone pays for it.
+
+    Until `Held.reshape`, sets only fill and z only rises. So an old floor is low but safe, and none is stored.
+    """
+
+    __slots__ = ("floors", "reshapes", "since")
+
+    def __init__(self) -> None:
+        self.floors: dict[Hashable, float] = {}
+        self.reshapes, self.since = -1, 0
+
+    def wanted(
+        self, algorithm: Greedies, reserve: Reserve | None, weights: Sequence[float], pieces: Sequence[Sequence[Piece]]
+    ) -> list[int]:
+        """With a column of pieces for each rule: 0 where an offer would change nothing."""
+        self._refresh(algorithm, reserve, len(weights))
+        if not self.floors:
+            return list(_asked(algorithm, reserve, weights, pieces))
+        keys = algorithm.system.bulk[0].first_keys(pieces[0])
+        wanted: list[int] = list(map(ge, weights, map(self.floors.get, keys, repeat(0.0))))
+        if places := list(compress(range(len(wanted)), wanted)):
+            some = [list(compress(column, wanted)) for column in pieces]
+            for i, answer in zip(places, _asked(algorithm, reserve, [weights[i] for i in places], some), strict=True):
+                wanted[i] = answer
+        return wanted
+
+    def _refresh(self, algorithm: Greedies, reserve: Reserve | None, count: int) -> None:
+        if self.reshapes != algorithm.held.reshapes:
+            self.floors, self.reshapes, self.since = {}, algorithm.held.reshapes, 0
+        self.since += count
+        if self.since > (STALE if self.floors else 1) * (algorithm.size() // 4 + 500):
+            self.since, self.floors = 0, algorithm.floors()
+            if reserve:
+                z = reserve.cover.z[0]
+                self.floors = {key: min(self.floors.get(key, 0.0), price) for key, price in z.items()}
+
+
+def _asked(
+    algorithm: Greedies, reserve: Reserve | None, weights: Sequence[float], pieces: Sequence[Sequence[Piece]]
+) -> Iterable[int]:
+    taken = algorithm.may_take(weights, pieces)
+    return map(or_, taken, reserve.may_admit(weights, pieces)) if reserve else taken
