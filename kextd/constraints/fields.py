@@ -1,11 +1,12 @@
 """A batch of events as columns: the fields that they came with, and those that are computed."""
 
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import compress, repeat
 from typing import TypeVar, cast
 
-from kextd.errors import BadEvent, blamed
+from kextd.errors import BadEvent, blamed, quote
 from kextd.expressions import Expression, composite, values
 
 T = TypeVar("T")
@@ -14,6 +15,7 @@ KeyFields = str | Sequence[str]
 """One field, or several that make a composite key."""
 
 _MISSING = values.unfit(None, "", "").reason
+_FORMULA = re.compile(r" [-+*/] |\*|\w\(")
 
 
 class Fields:
@@ -32,10 +34,14 @@ class Fields:
         places: Sequence[int],
         failures: dict[int, BadEvent],
         exact: bool,
+        columns: dict[str, Column] | None = None,
     ) -> None:
-        """`given` returns a field of every record in the batch; `places` says which records these events are."""
+        """`given` returns a field of every record in the batch; `places` says which records these events are.
+
+        `columns` are any that are at hand.
+        """
         self._given, self._computed, self.places, self.failures, self.exact = given, computed, places, failures, exact
-        self._columns: dict[str, Column] = {}
+        self._columns = columns or {}
         self.infeasible: list[int] = []
         """The places of events that no feasible set can hold."""
 
@@ -94,8 +100,13 @@ class Fields:
             self.fail(row, BadEvent(str(error), name))
 
     def fail(self, row: int, error: BadEvent) -> None:
-        if error.reason == _MISSING and (cause := self._missing(error.field, row)) != error.field:
-            error = BadEvent(f"{_MISSING}, so {error.field} is null", cause)
+        if error.reason == _MISSING:
+            if (cause := self._missing(error.field, row)) in self._computed:
+                error = BadEvent(f"is null, from {quote(str(self._computed[cause]), 200)}", cause)
+            elif cause != error.field:
+                error = BadEvent(f"{_MISSING}, so {error.field} is null", cause)
+            elif _FORMULA.search(cause):
+                error = BadEvent(f"{_MISSING}; if that is an expression, name it under [problem.fields]", cause)
         self.failures.setdefault(self.places[row], error)
 
     def _missing(self, name: str, row: int) -> str:
@@ -131,10 +142,12 @@ class Fields:
 
     def texts(self, name: str) -> list[str] | None:
         """A column's keys, if all are text or all are whole numbers."""
-        types = set(map(type, column := self[name]))
-        if types == {str}:
-            return cast(list[str], column)
-        return self.each(str, column, blank="") if types == {int} else None
+        column = cast(list[str], self[name])
+        try:
+            "".join(column)  # the fastest test that all are text
+        except TypeError:
+            return self.each(str, column, blank="") if set(map(type, column)) == {int} else None
+        return column
 
     def numbers(self, name: str) -> list[float]:
         types = set(map(type, column := self[name]))

@@ -1,7 +1,7 @@
 """The solver for Python programs. It needs no Kafka."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import islice
+from itertools import count, islice, takewhile
 from typing import Any, Literal, Self, cast
 
 import msgspec
@@ -13,7 +13,7 @@ from kextd.formats.json import Json
 from kextd.solver import reserve as reserves
 from kextd.streams import format1, snapshots
 from kextd.streams.cuts import Cuts
-from kextd.streams.intake import Intake, Taken
+from kextd.streams.intake import Intake
 from kextd.streams.log import Line, Log
 from kextd.streams.options import DEFAULT_STREAM, Limits, Mode, SolverOptions
 from kextd.streams.plan import Plan, Setup
@@ -58,49 +58,57 @@ class Solver:
         setup = Setup(format=Json(), catalog=Catalog(), max_record_bytes=_UNLIMITED.max_record_bytes, markers=False)
         self._plan = Plan(problem, setup)
         self._options = SolverOptions(mode=mode, reserve=reserve, hold_elements=hold_elements)
+        self._ahead: tuple[object, list[bytes | BadEvent]] = None, []
+        """An iterator that `extend` stopped in, and what it had read ahead."""
         self._begin(None, 0)
 
-    def _begin(self, stream: Stream | None, count: int) -> None:
+    def _begin(self, stream: Stream | None, taken: int) -> None:
         table = Table(self._plan, self._options, _UNLIMITED, Log())
         if self._options.mode == "paper" and not any(map(_has_open_range, self._plan.problem.constraints)):
             table.memory = table.memory._replace(youth=0)  # so that `add` says what the published algorithm does
         if stream:
             table.enter(stream)
         self._stream = table.put(stream or table.new(DEFAULT_STREAM))
-        self._intake, self._count = Intake(table, Cuts(table), strict=True), count
+        self._intake, self._count = Intake(table, Cuts(table), strict=True), taken
 
     def add(self, event: Event) -> Outcome:
         """Add an event, as a mapping or as JSON. One that cannot be read is counted, and raises BadEvent."""
-        return cast(Outcome, next(iter(self._take([event]).counts)))
+        self._take([_encoded(event)])
+        return cast(Outcome, next(iter(self._intake.taken.counts)))
 
     def extend(self, events: Iterable[Event]) -> Self:
         """Add events, up to the first that raises BadEvent.
 
-        A list is taken in batches, which is several times as fast. An iterator is never read ahead.
+        They are taken in batches, which is many times as fast as `add`. So a long iterator is read a little ahead;
+        if it is passed again after a BadEvent, nothing is lost.
         """
-        remaining = iter(events)
-        while some := list(islice(remaining, 1 if remaining is events else BATCH)):
-            self._take(some)
-        return self
+        source, began = iter(events), self._count
+        ahead = self._ahead[1] if self._ahead[0] is source else []
+        self._ahead = source, ahead
+        while True:
+            size = BATCH if source is not events else min(1 + (self._count - began) // 16, BATCH)
+            try:
+                ahead.extend(map(_encoded, islice(source, 0 if ahead else size)))
+                if not ahead:
+                    self._ahead = None, []
+                    return self
+            finally:  # what came before the iterator failed still counts
+                while ahead:
+                    self._take(ahead)
 
-    def _take(self, events: list[Event]) -> Taken:
-        lines: list[Line] = []
-        try:
-            for number, event in enumerate(events, self._count + 1):
-                lines.append(Line(event if isinstance(event, bytes) else _encode(dict(event)), number))
-        except (TypeError, ValueError, RecursionError) as error:
-            if lines:
-                self._take(events[: len(lines)])
+    def _take(self, values: list[bytes | BadEvent]) -> None:
+        """Take values off the front of the list, up to and with the first that is bad."""
+        if isinstance(first := values[0], BadEvent):
+            del values[0]
             self._count += 1
             self._stream.reject()
-            raise BadEvent(f"cannot be written as JSON ({error})") from None
+            raise first
+        sound = values if BadEvent not in map(type, values) else takewhile(lambda value: type(value) is bytes, values)
         try:
-            taken = self._intake.take(lines)
-        except BadEvent:
-            self._count += self._intake.taken.counts.total()
-            raise
-        self._count += len(lines)
-        return taken
+            self._intake.take(list(map(Line, cast(Iterable[bytes], sound), count(self._count + 1))))
+        finally:
+            self._count += (taken := sum(self._intake.taken.counts.values()))
+            del values[:taken]
 
     def solution(self) -> Solution:
         """The best set of the events so far. More can be added afterwards."""
@@ -134,6 +142,13 @@ class Solver:
 
     def _header(self, format: int) -> bytes:
         return f"kextd{format}{self._plan.key}".encode()
+
+
+def _encoded(event: Event) -> bytes | BadEvent:
+    try:
+        return event if type(event) is bytes else bytes(event) if isinstance(event, bytes) else _encode(dict(event))
+    except (TypeError, ValueError, RecursionError) as error:
+        return BadEvent(f"cannot be written as JSON ({error})")
 
 
 def _has_open_range(constraint: AnyConstraint) -> bool:

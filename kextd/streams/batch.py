@@ -36,7 +36,7 @@ class Batch:
 
     def __init__(self, records: Sequence[Record], values: list[bytes], *, keeps_records: bool) -> None:
         self.records, self.values, self.keeps_records = records, values, keeps_records
-        self.longest = 0
+        self.nbytes = 0
         self.schemas: list[bytes] | None = None
         self.others: dict[int, Other] = {}
 

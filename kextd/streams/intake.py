@@ -69,13 +69,19 @@ class Intake:
             list(zip(batch.names, self._panes, strict=True)) if self._panes else batch.names
         )
         self._screen: Screen | None = None
-        most = len(records) * (self.grid.overlap if self.grid else 1)
-        self._tight = not table.usage.expect(most, most * (WORST_BYTES + batch.longest))
+        overlap = self.grid.overlap if self.grid else 1
+        self._tight = not table.usage.expect(
+            overlap * len(records), overlap * (WORST_BYTES * len(records) + batch.nbytes)
+        )
         self._may_shed = True
         if batch.schemas:
             table.schemas.update(filter(None, set(batch.schemas)))
 
-        stops = {place: NEVER for b in self._batches.values() for place, o in b.others.items() if isinstance(o, Marker)}
+        stops: dict[int, int] = {}
+        """The places after which a stream may end: with the watermark, if that is why."""
+        for some in self._batches.values():
+            if some.others:
+                stops |= {place: NEVER for place, other in some.others.items() if isinstance(other, Marker)}
         if table.clock:
             stops |= table.clock.advance(list(map(type(records[0]).partition, records)), batch.times)
         try:
@@ -239,7 +245,7 @@ class Intake:
         """Withdraw an id from every stream that the record reaches. Returns whether any held it."""
         found = False
         for stream in self._reached(withdrawal, batch, place):
-            if stream not in spared:
+            if stream not in spared and stream.plan.withdraws:  # else its bound counts on what it holds
                 self.table.touch(stream)
                 held = stream.withdraw(withdrawal.id)
                 found |= held

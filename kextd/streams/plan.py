@@ -68,6 +68,7 @@ class Plan:
         needed = list(problem.roles(setup.grid.options.roles() if setup.grid else None))
         needed += [name.partition(".")[0] for name in needed]
         needed += compress((MARK, CHANGE, WHOLE), (setup.markers, setup.changes, problem.has_oracle()))
+        self._plain = [name for name in needed if "." not in name and name not in self.computed]
         self._decode = setup.format.decoder(list(dict.fromkeys(needed)), exact=self._exact)
 
     def read(self, records: Sequence[Record], now: float = 0.0) -> Batch:
@@ -109,8 +110,8 @@ class Plan:
         batch, most = Batch(records, values, keeps_records=self.setup.keeps_records), self.setup.max_record_bytes
         places: Sequence[int] = range(len(records))
         failures: dict[int, BadEvent] = {}
-        batch.longest = max(map(len, filter(None, values)), default=0)
-        if batch.longest <= most and all(values):
+        batch.nbytes = sum(map(len, values if (whole := all(values)) else filter(None, values)))
+        if whole and (batch.nbytes <= most or max(map(len, values)) <= most):
             columns, failures, batch.schemas = self._decode(values, records)
         else:
             for place, value in enumerate(values):
@@ -134,7 +135,8 @@ class Plan:
                 return walk(columns[root], path)
             return [a if a is not None else b for a, b in zip(flat, walk(columns[root], path), strict=True)]
 
-        return batch, Fields(given, self.computed, places, failures, self._exact).sound()
+        dense = {name: columns[name] for name in self._plain} if len(places) == len(records) else None
+        return batch, Fields(given, self.computed, places, failures, self._exact, dense).sound()
 
     def _tombstone(self, record: Record) -> Other:
         if self.by_key and (key := metadata.column(metadata.KEY, [record], exact=False)[0]):
@@ -173,7 +175,7 @@ class Plan:
         field = self.problem.id
         if isinstance(field, str) and set(map(type, column := events[field])) == {int}:
             numbers = cast(list[int], column)
-            if min(numbers) >= 0 and max(numbers) < ID_LIMIT:
+            if min(numbers) >= 0 and (sum(numbers) < ID_LIMIT or max(numbers) < ID_LIMIT):
                 return cast(list[Id], numbers)
         ids = _short(events, events.keys(field), listing(field))
         return list(map(compact, ids)) if any(map(str.isdigit, ids)) else cast(list[Id], ids)

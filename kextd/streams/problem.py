@@ -4,14 +4,14 @@ import hashlib
 from dataclasses import replace
 from decimal import Decimal
 from graphlib import CycleError, TopologicalSorter
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, cast
 
 import msgspec
 from pydantic import Field, ValidationError, field_validator, model_validator
 
 from kextd.constraints import AnyConstraint, Oracle
-from kextd.constraints.stated import Formula, KeyName, Limited, Roles, names
-from kextd.errors import KextdError
+from kextd.constraints.stated import Formula, KeyName, Limited, Role, Roles, names
+from kextd.errors import KextdError, quote
 from kextd.expressions import Expression
 from kextd.expressions.values import EXACT
 from kextd.settings import FieldName, Section
@@ -42,9 +42,8 @@ class Problem(Section):
             raise ValueError('withdraw_when and on_repeat = "replace" need id: the field that names an element')
         if taken := next((name for name in self.fields if name.partition(".")[0] == metadata.ROOT), None):
             raise ValueError(f"fields.{taken}: the name {metadata.ROOT} is kept for a record's own fields")
-        uses = {name: {self._computed_root(i) for i in e.inputs} - {name, None} for name, e in self.computed().items()}
         try:
-            TopologicalSorter(uses).prepare()
+            self._in_order()
         except CycleError as error:
             raise ValueError(f"fields are computed from each other: {' and '.join(error.args[1][1:])}") from None
         for name in self.inputs():
@@ -53,6 +52,12 @@ class Problem(Section):
 
     def _computed_root(self, name: str) -> str | None:
         return next((root for root in (name, name.partition(".")[0]) if root in self.fields), None)
+
+    def _in_order(self) -> list[str]:
+        """The computed fields, each after those that it uses."""
+        roots = {name: map(self._computed_root, e.inputs) for name, e in self.computed().items()}
+        uses = {name: [root for root in found if root and root != name] for name, found in roots.items()}
+        return list(TopologicalSorter(uses).static_order())
 
     def computed(self) -> dict[str, Expression]:
         return {name: Expression(text) for name, text in self.fields.items()}
@@ -67,12 +72,23 @@ class Problem(Section):
             stated |= roles
         if isinstance(self.weight, str):
             stated[self.weight] = "number"
-        found: Roles = {name: role for name, role in stated.items() if not self._computed_root(name)}
         conditions = self.where, self.end_when, self.withdraw_when, *(c.where for c in self.constraints)
-        for own, expression in *(("", Expression(text)) for text in conditions if text), *self.computed().items():
-            for name, role in _roles(expression).items():  # a key stays one: "007" is a number to an expression anyway
-                if self._computed_root(name) in (None, own) and found.get(name, "any") == "any":
-                    found[name] = role
+        found: Roles = {}
+        used: Roles = {}
+        """The same, for computed fields."""
+
+        def use(roles: Roles, own: str = "") -> None:
+            for name, role in roles.items():  # a key stays one: "007" is a number to an expression anyway
+                table = found if self._computed_root(name) in (None, own) else used
+                if table.get(name, "any") == "any":
+                    table[name] = role
+
+        use(stated)
+        for text in filter(None, conditions):
+            use(_roles(Expression(text)))
+        computed = self.computed()
+        for name in reversed(self._in_order()):
+            use(_roles(computed[name], used.get(name, "any")), name)
         return found
 
     def roles(self, also: Roles | None = None) -> Roles:
@@ -107,9 +123,16 @@ class Problem(Section):
         return hashlib.sha256(self.to_json()).hexdigest()[:16]
 
 
-def _roles(expression: Expression) -> Roles:
-    times, numbers = expression.time_inputs, expression.numeric_inputs
-    return {name: "time" if name in times else "number" if name in numbers else "any" for name in expression.inputs}
+def _roles(expression: Expression, result: Role = "any") -> Roles:
+    """What an expression's inputs hold, if its value is used as `result`."""
+    roles: Roles = dict.fromkeys(expression.inputs, "any")
+    for some, role in (
+        (expression.passed_inputs, result),
+        (expression.numeric_inputs, "number"),
+        (expression.time_inputs, "time"),
+    ):
+        roles.update(dict.fromkeys(some, cast(Role, role)))
+    return roles
 
 
 def _with_table(constraint: AnyConstraint) -> AnyConstraint:
@@ -122,6 +145,8 @@ def _with_table(constraint: AnyConstraint) -> AnyConstraint:
         table = files.read_limits(constraint.limits_file)
     except KextdError as error:
         raise ValueError(str(error)) from None
+    if constraint.whole_limits and (key := next((k for k, limit in table.items() if limit != int(limit)), None)):
+        raise ValueError(f"limits_file {constraint.limits_file}: the limit of {quote(key)} must be a whole number")
     return replace(constraint, limits=table | dict(constraint.limits), limits_file=None)  # type: ignore[arg-type]  # pydantic converts them
 
 

@@ -6,7 +6,7 @@ nothing itself: it only skips, and at the least doubt it does not.
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from itertools import compress
+from itertools import compress, islice
 from operator import or_
 from typing import Self, TypeVar, cast
 
@@ -65,10 +65,7 @@ class Screen:
 
     def places(self) -> Iterator[int]:
         """Those that need the intake. It is lazy, and heeds `check`."""
-        wanted = iter(self._wanted)
-        for _ in range(self.start):
-            next(wanted)
-        return compress(self._run, wanted)
+        return compress(self._run, islice(self._wanted, self.start, None))
 
     def check(self, stream: Stream, place: int) -> None:
         """Call it when a stream has taken a record. If what it said no longer holds, no later record is skipped."""

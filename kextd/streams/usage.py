@@ -46,8 +46,8 @@ class Usage:
         return self.fits(self._more_elements, self._more_bytes)
 
     def measure_if_cheap(self) -> None:
-        """Many short streams that take turns are measured once for several events each."""
-        if len(self.touched) < 100 + self._more_elements // 8:
+        """A stream is measured once for several events, however short it is and however small the batches are."""
+        if self._more_elements >= 8 * len(self.touched) + 50:
             self.measure()
 
     def _count(self) -> None:

@@ -44,7 +44,9 @@ def test_a_backlog_of_streams_that_were_few_at_a_time_is_solved_whole(new_rig, c
 
     produce(rig, records())
     daemon = rig.start()
-    daemon.until(lambda: daemon.metric("kextd_solutions_total") + daemon.metric("kextd_dead_letters_total") >= count, 280)
+    daemon.until(
+        lambda: daemon.metric("kextd_solutions_total") + daemon.metric("kextd_dead_letters_total") >= count, 280
+    )
     assert rig.dead_letters() == []
     assert {solution["stats"]["seen"] for solution in rig.solutions(count)} == {size}
     assert daemon.memory("VmHWM") < 500e6

@@ -72,4 +72,6 @@ def test_a_rolling_change_of_a_limit_with_a_crash_in_it(new_rig):
     rig.start()
     found = [(s["stream"], s["stats"]["seen"], s["size"]) for s in rig.solutions(4)]
     assert found == [("before", 6, 1), ("meanwhile", 6, 1), ("after", 6, 4), ("before", 3, 3)]
-    until(lambda: len({r.key() for r in rig.read(rig.checkpoints) if r.key().startswith(b"plan.") and not r.value()}) == 1)
+    until(
+        lambda: len({r.key() for r in rig.read(rig.checkpoints) if r.key().startswith(b"plan.") and not r.value()}) == 1
+    )

@@ -25,6 +25,31 @@ def test_fields_are_computed_for_the_events_that_pass_and_are_not_published():
     assert [error.field for error in streams.rejected] == ["trip.km", "fare"]
 
 
+def test_a_field_that_an_expression_passes_on_is_read_as_what_that_is_used_as():
+    fields = {"w": "price if vip else base", "base": "coalesce(floor_price, 0)", "who": "coalesce(user, device)"}
+    problem = Problem(
+        weight="w", fields=fields, where="user > 0", constraints=[kextd.Capacity(fields=["who"], limit=1)]
+    )
+    assert problem.roles() == {
+        "price": "number",
+        "floor_price": "number",
+        "vip": "any",
+        "user": "number",
+        "device": "key",
+    }
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"fields": {"weight": "legs[0].km"}}, "weight: is null, from 'legs[0].km'"),
+        ({"weight": "a - b"}, "[problem.fields]"),
+    ],
+)
+def test_a_null_weight_says_where_it_came_from(settings, message):
+    assert message in str(Streams(Problem(constraints=TWO, **settings)).write({"legs": []}).read().rejected[0])
+
+
 def test_an_event_of_the_users_ends_its_stream_even_if_it_would_be_filtered():
     problem = Problem(weight=1, id="id", stream=["site", "lot"], where="bid", end_when="closed", constraints=TWO)
     streams = Streams(problem).write(*({"id": n, "site": "a", "lot": n % 2, "bid": True} for n in range(3)))
@@ -118,7 +143,7 @@ def test_a_likely_misunderstanding_gets_one_line(constraint, keys, words):
     assert notices.fresh(final=True) == []
 
 
-def test_extend_stops_at_a_bad_event_and_reads_no_iterator_ahead():
+def test_extend_stops_at_a_bad_event_and_can_go_on_from_there():
     events = [{"weight": 1}, {"weight": "bad"}, {"weight": 2}, {"weight": object()}, {"weight": 4}]
     listed, remaining = kextd.Solver(TWO), iter(events)
     with pytest.raises(kextd.BadEvent, match="weight"):
@@ -129,6 +154,13 @@ def test_extend_stops_at_a_bad_event_and_reads_no_iterator_ahead():
         with pytest.raises(kextd.BadEvent, match=cause):
             listed.extend(remaining)
     assert list(remaining) == events[4:]
+
+    solver, remaining = kextd.Solver(TWO), ({"weight": n if n % 700 else "bad"} for n in range(1, 3001))
+    for seen in 700, 1400, 2100, 2800:
+        with pytest.raises(kextd.BadEvent):
+            solver.extend(remaining)
+        assert solver.solution().stats.seen == seen
+    assert (solver.extend(remaining).solution().weight, solver.solution().stats.seen) == (5999, 3000)
 
 
 def test_merged_shares_keep_their_positions_apart_and_an_id_once():
