@@ -64,6 +64,7 @@ class Solver:
 
     def _begin(self, stream: Stream | None, taken: int) -> None:
         table = Table(self._plan, self._options, _UNLIMITED, Log())
+        table.memory = self._options.memory()  # there is always room
         if self._options.mode == "paper" and not any(map(_has_open_range, self._plan.problem.constraints)):
             table.memory = table.memory._replace(youth=0)  # so that `add` says what the published algorithm does
         if stream:

@@ -1,8 +1,7 @@
 """The second half of every record's path, from Kafka, a file or a program: route it, offer it, count it."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
-from itertools import chain
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 from kextd.errors import BadEvent, blamed
@@ -11,7 +10,6 @@ from kextd.streams import snapshots
 from kextd.streams.batch import Batch, Other, Withdrawal
 from kextd.streams.clock import NEVER
 from kextd.streams.cuts import Cuts
-from kextd.streams.holders import Holders
 from kextd.streams.markers import Marker
 from kextd.streams.options import DEFAULT_STREAM
 from kextd.streams.plan import Plan
@@ -19,6 +17,7 @@ from kextd.streams.screen import Screen
 from kextd.streams.stream import Stream
 from kextd.streams.table import Table
 from kextd.streams.windows import Window, iso
+from kextd.streams.withdrawals import Reach, taking
 
 OUTCOMES = ("kept", "passed_over", "ignored", "duplicate", "rejected", "tombstone", "filtered", "withdrawn", "late")
 WORST_BYTES = 5000
@@ -43,18 +42,8 @@ class Intake:
         """With `strict`, a bad event is counted and raised, and nothing after it is taken."""
         self.table, self.cuts, self.log, self.strict = table, cuts, table.log, strict
         self.plan, self.grid = table.plan, table.plan.setup.grid
-        plans = [self.plan, *table.plans]
-        anywhere = any(plan.by_key or plan.setup.changes for plan in plans)
-        named = self.plan.setup.keyed or any(plan.problem.stream for plan in plans)
-        scattered = any(plan.withdraws for plan in plans) and (self.grid or (anywhere and named))
-        self.holders = Holders(self._taking, by_name=not anywhere) if scattered else None
-        self._keeps_time = bool(self.grid and not table.clock and self.holders)
-        self._routes = table.usage.routes
-        self._latest = NEVER
-        """With no clock: the latest time so far."""
-
-    def _taking(self) -> Iterable[Stream]:
-        return chain(self.table.all_open(), self.cuts.waiting.values())
+        self.reach = Reach(cuts)
+        self.holders, self._routes = self.reach.holders, table.usage.routes
 
     def take(self, records: Sequence[Record]) -> Taken:
         """Take a batch that is not empty. If it raises `Unavailable`, nothing has changed."""
@@ -74,6 +63,7 @@ class Intake:
             overlap * len(records), overlap * (WORST_BYTES * len(records) + batch.nbytes)
         )
         self._may_shed = True
+        self.reach.begin(batch)
         if batch.schemas:
             table.schemas.update(filter(None, set(batch.schemas)))
 
@@ -98,8 +88,6 @@ class Intake:
         finally:
             self._batches = {}
             table.usage.measure_if_cheap()
-            if self.holders:
-                self.holders.tidy(table.usage)
         return self.taken
 
     def _run(self, batch: Batch, start: int, end: int) -> None:
@@ -116,11 +104,6 @@ class Intake:
             if screen:
                 self._screen = None
                 self.taken.counts.update(screen.count_skipped(place))
-                self._note_times(batch, start, place)
-
-    def _note_times(self, batch: Batch, start: int, end: int) -> None:
-        if self._keeps_time:
-            self._latest = max(self._latest, max(filter(None, batch.times[start:end]), default=NEVER))
 
     def _open_streams(self, batch: Batch, place: int) -> list[Stream]:
         """The streams of all records with this one's name and pane, if they are open and nothing can change that."""
@@ -145,8 +128,6 @@ class Intake:
         else:
             if outcome:
                 self.taken.counts[outcome] += 1
-        if self._keeps_time and not self._screen:
-            self._note_times(batch, place, place + 1)
 
     def _plan_for(self, place: int) -> Plan:
         """A record is read under the problem that its stream began with."""
@@ -217,7 +198,7 @@ class Intake:
         usage.measure()
         if not usage.fits(0, 0) and self._may_shed:
             self._may_shed = False
-            for stream in self._taking():
+            for stream in taking(self.cuts):
                 if stream.selection.reserve:
                     self.table.touch(stream)
                     stream.selection.shed()
@@ -244,9 +225,8 @@ class Intake:
     def _take_back(self, withdrawal: Withdrawal, batch: Batch, place: int, spared: Sequence[Stream] = ()) -> bool:
         """Withdraw an id from every stream that the record reaches. Returns whether any held it."""
         found = False
-        for stream in self._reached(withdrawal, batch, place):
-            if stream not in spared and stream.plan.withdraws:  # else its bound counts on what it holds
-                self.table.touch(stream)
+        for stream in self.reach.of(withdrawal, batch, place):
+            if stream not in spared:
                 held = stream.withdraw(withdrawal.id)
                 found |= held
                 if not spared and (held or withdrawal.otherwise == "withdrawn"):
@@ -255,32 +235,6 @@ class Intake:
                 if self._screen:
                     self._screen.check(stream, place)
         return found
-
-    def _reached(self, withdrawal: Withdrawal, batch: Batch, place: int) -> list[Stream]:
-        name, record, route = None if withdrawal.anywhere else batch.names[place], batch.records[place], self.cuts.route
-        if not self.holders:
-            streams = route(DEFAULT_STREAM if name is None else name, _NO_WINDOW, record, make=False)
-            for earlier in filter(None, map(self.cuts.set_aside_from, streams)):
-                self.table.touch(earlier)
-                earlier.withdraw(withdrawal.id)
-            return streams
-        over = self._over(batch, place)
-        return [
-            stream
-            for stream in self.holders.of(name, withdrawal.id)
-            if name in (None, stream.name)
-            and (not stream.window or stream.window.end > over)
-            and stream in route(stream.name, [stream.window], record, make=False)
-        ]
-
-    def _over(self, batch: Batch, place: int) -> int:
-        """With no clock all windows stay open, so a record leaves alone those that a daemon would have closed."""
-        if not self.grid or self.table.clock or (time := batch.times[place]) is None:
-            return NEVER
-        start = self._screen.start if self._screen else place
-        return (
-            min(time, max(self._latest, max(filter(None, batch.times[start:place]), default=NEVER))) - self.grid.grace
-        )
 
     def _reject(self, batch: Batch, place: int, error: BadEvent) -> None:
         """Count a rejected record in its stream, if it is known to have one and there is room for it."""

@@ -22,6 +22,7 @@ _INVISIBLE = re.compile(r"[\s\u00ad\u200b-\u200f\u2060\ufeff]+")
 class Notices:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.events = problem, 0
+        self._elements = 0
         self._keys: list[dict[str, set[str]]] = [{} for _ in problem.constraints]
         """For each constraint, the keys that each of its fields has had."""
         self._names: set[str | None] = set()
@@ -30,6 +31,7 @@ class Notices:
 
     def observe(self, batch: Batch) -> None:
         self.events += len(batch.events)
+        self._elements += len(batch.elements)
         self._absent = [name for name in self._absent if not any(v is not None for v in batch.events.given(name))]
         if len(self._names) < MOST_KEYS:
             self._names.update(batch.names)
@@ -47,7 +49,10 @@ class Notices:
         return found
 
     def _notices(self, final: bool) -> Iterator[str]:
-        if final and self.events:
+        barren = self.problem.where and self.events and not self._elements
+        if barren and self.events >= 100 and not final:
+            yield "no event so far has passed problem.where; `kextd check --sample 100` shows why"
+        if (final and self.events) or barren:
             yield from (f"no event has the field {quote(name)}" for name in self._absent)
         yield from _look_alikes("stream names", set(filter(None, self._names)))
         for constraint, seen in zip(self.problem.constraints, self._keys, strict=True):

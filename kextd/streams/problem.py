@@ -4,7 +4,7 @@ import hashlib
 from dataclasses import replace
 from decimal import Decimal
 from graphlib import CycleError, TopologicalSorter
-from typing import Annotated, Literal, Self, cast
+from typing import Annotated, Literal, Self
 
 import msgspec
 from pydantic import Field, ValidationError, field_validator, model_validator
@@ -125,13 +125,9 @@ class Problem(Section):
 
 def _roles(expression: Expression, result: Role = "any") -> Roles:
     """What an expression's inputs hold, if its value is used as `result`."""
-    roles: Roles = dict.fromkeys(expression.inputs, "any")
-    for some, role in (
-        (expression.passed_inputs, result),
-        (expression.numeric_inputs, "number"),
-        (expression.time_inputs, "time"),
-    ):
-        roles.update(dict.fromkeys(some, cast(Role, role)))
+    roles: Roles = {name: result if name in expression.passed_inputs else "any" for name in expression.inputs}
+    roles.update(dict.fromkeys(expression.numeric_inputs, "number"))
+    roles.update(dict.fromkeys(expression.time_inputs, "time"))
     return roles
 
 

@@ -12,8 +12,8 @@ from typing import Self, TypeVar, cast
 
 from kextd.solver import Id
 from kextd.streams.batch import Batch
-from kextd.streams.holders import Holders
 from kextd.streams.stream import Stream
+from kextd.streams.withdrawals import Holders
 
 T = TypeVar("T")
 
@@ -23,7 +23,7 @@ class Screen:
     """The fewest elements that are worth asking about."""
 
     def __init__(self, run: range) -> None:
-        self.start, self._run = run.start, run
+        self._run = run
         self._wanted: list[int] = [1] * run.stop
         """By place. Nothing before the run is read."""
         self._groups: list[tuple[list[Stream], Sequence[int]]] = []
@@ -65,7 +65,7 @@ class Screen:
 
     def places(self) -> Iterator[int]:
         """Those that need the intake. It is lazy, and heeds `check`."""
-        return compress(self._run, islice(self._wanted, self.start, None))
+        return compress(self._run, islice(self._wanted, self._run.start, None))
 
     def check(self, stream: Stream, place: int) -> None:
         """Call it when a stream has taken a record. If what it said no longer holds, no later record is skipped."""

@@ -172,3 +172,13 @@ def test_merged_shares_keep_their_positions_apart_and_an_id_once():
     assert (one.merge(other).solution().weight, one.solution().stats.duplicates) == (6, 1)
     with pytest.raises(kextd.KextdError, match="same problem"):
         one.merge(kextd.Solver(TWO))
+
+
+def test_a_filter_that_passes_nothing_is_noticed_before_any_end():
+    problem = Problem(where="tpye == 'bid'", constraints=TWO)
+    streams, notices = Streams(problem).write(*[{"type": "bid", "weight": 1}] * 100).read(), Notices(problem)
+    notices.observe(streams.intake.taken.batch)
+    assert [line[:30] for line in notices.fresh(final=False)] == [
+        "no event so far has passed pro",
+        "no event has the field 'tpye'",
+    ]
