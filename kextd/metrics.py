@@ -42,6 +42,8 @@ class Reading(NamedTuple):
     open_windows: int = 0
     watermark: float | None = None
     """None with no windows, and NaN before the first."""
+    window_due: float | None = None
+    """The end of the earliest open window, plus the grace."""
 
 
 _SUMMED = {
@@ -99,9 +101,12 @@ class Metrics:
         derive(
             "watermark_timestamp_seconds",
             "The event time up to which windows are closed, in the shard that is furthest behind; NaN with none.",
-            lambda: min(
-                (r.watermark for r in readings() if r.watermark is not None and not isnan(r.watermark)), default=nan
-            ),
+            lambda: _watermark(readings()),
+        )
+        derive(
+            "window_due_timestamp_seconds",
+            "The end of the earliest open window, plus the grace; NaN with none open.",
+            lambda: min((r.window_due for r in readings() if r.window_due is not None), default=nan),
         )
         derive("active_shards", "Shards that this replica is working on; 0 on a standby.", lambda: len(readings()))
         derive("ready", "1 when /readyz answers 200.", ready)
@@ -112,6 +117,13 @@ class Metrics:
             "max_state_bytes": ("state_bytes",),
         }.items():
             usage.labels(limit).set_function(_share(over_shards(max, *fields), getattr(limits, limit)))
+
+
+def _watermark(readings: Sequence[Reading]) -> float:
+    """A shard with no open window holds nothing up. One that has some and no watermark is behind all others."""
+    waiting = [r.watermark for r in readings if r.watermark is not None and r.open_windows]
+    started = [r.watermark for r in readings if r.watermark is not None and not isnan(r.watermark)]
+    return nan if any(map(isnan, waiting)) else min(waiting or started, default=nan)
 
 
 def _share(used: Callable[[], float], limit: int) -> Callable[[], float]:
