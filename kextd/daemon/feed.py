@@ -1,6 +1,7 @@
 """From Kafka into a shard's streams: one batch of records, or the markers that are next."""
 
 import time
+from collections.abc import Sequence
 from functools import partial
 from typing import cast
 
@@ -17,6 +18,7 @@ from kextd.formats.base import Record, Unavailable
 from kextd.metrics import Metrics
 from kextd.streams import markers
 from kextd.streams.cuts import Cuts
+from kextd.streams.idle import IdleStreams
 from kextd.streams.intake import Intake
 from kextd.streams.markers import Marker
 from kextd.streams.notices import Notices
@@ -36,6 +38,8 @@ class Feed:
         self.intake, self.pacing = Intake(self.table, cuts), Pacing(source, cuts)
         self.notices = Notices(self.table.plan.problem)
         self.starvation = Starvation(source.topics, self.backlog.reader, source.progress)
+        timeout = self.table.usage.limits.idle_timeout_seconds
+        self.idle = IdleStreams(cuts, timeout) if timeout else None
         self.busy = False
         """Whether more can be taken at once."""
         self._unsettled, self._noticing = 0, False
@@ -53,8 +57,8 @@ class Feed:
             source.fresh &= not fetched
             source.tick()
             records = self._next()
-        if records:
-            self._take(records)
+        for some in self.idle.stretches(records) if self.idle and records else filter(None, [records]):
+            self._take(some)
         source.moved()
         self.busy = fetched == FETCH or (bool(records) and any(lane.records for lane in self.backlog.lanes.values()))
 
@@ -121,7 +125,7 @@ class Feed:
                 self.metrics.events.labels("rejected").inc()
                 self.outbox.add_rejected([cast(Message, record)], [(0, blamed(error))])
 
-    def _take(self, records: list[Record]) -> None:
+    def _take(self, records: Sequence[Record]) -> None:
         taken = self.progress.patiently(partial(self.intake.take, records), "the schema registry", Unavailable)
         for outcome, count in taken.counts.items():
             self.metrics.events.labels(outcome).inc(count)

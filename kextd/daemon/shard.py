@@ -23,7 +23,6 @@ from kextd.kafka.topics import Topics
 from kextd.metrics import Metrics, Reading
 from kextd.streams.cuts import Cuts
 from kextd.streams.entries import Entries
-from kextd.streams.idle import IdleStreams
 from kextd.streams.plan import Plan
 from kextd.streams.table import Table
 
@@ -73,8 +72,6 @@ class Shard:
         self.finisher = Finisher(self.metrics, self.store.room, settings.limits.max_state_bytes)
         self.outbox = Outbox(settings, self.metrics, self.store.room, self.log)
         self.feed = Feed(self.source, self.cuts, self.outbox, self.metrics)
-        timeout = settings.limits.idle_timeout_seconds
-        self.idle = IdleStreams(self.cuts, timeout) if timeout else None
         self.survey_seconds = (
             min(SURVEY_SECONDS, max(table.clock.grid.idle / 2, 0.1)) if table.clock else SURVEY_SECONDS
         )
@@ -101,8 +98,8 @@ class Shard:
             table.usage.measure()
         if now - self.surveyed >= self.survey_seconds:
             self._survey()
-        if self.idle:
-            self.idle.end(now, caught_up=not (busy or self.source.lag()))
+        if self.feed.idle:
+            self.feed.idle.end(now, caught_up=not (busy or self.source.lag()))
         for finished in finisher.step(table.due):
             self.cuts.retire(finished.stream)
             self.outbox.add_solution(finished)

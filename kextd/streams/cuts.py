@@ -111,9 +111,9 @@ class Cuts:
             request.by_stamp = log.behind and marker.id is None and request.stamp > 0
         return self._begin(name, request)
 
-    def end(self, name: str, trigger: Trigger = "end") -> None:
-        """End a stream with no marker."""
-        self._begin(name, self.table.request(trigger, f"{name}/{sorted(self.log.positions.items())}"))
+    def end(self, name: str, trigger: Trigger = "end", place: str = "") -> None:
+        """End a stream with no marker. `place` tells apart two ends of a name within one batch."""
+        self._begin(name, self.table.request(trigger, f"{name}/{sorted(self.log.positions.items())}{place}"))
 
     def _begin(self, name: str, request: Request) -> None:
         table, ends = self.table, request.trigger != "peek"

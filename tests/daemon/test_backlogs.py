@@ -81,3 +81,17 @@ def test_a_partition_that_is_far_ahead_is_not_fetched_from_and_loses_nothing(new
     rig.mark()
     rig.start(kafka__client__max_partition_fetch_bytes=20_000)
     assert essence(rig.solutions()[0]) == essence(rig.solve([*matching(60_000), *late])[0])
+
+
+def test_streams_that_went_idle_during_an_outage_end_as_they_would_have(new_rig):
+    rig = new_rig(partitions=3, limits__idle_timeout_seconds=1, limits__max_open_streams=200)
+    names = [f"again-{n % 30}" if n % 2 else str(n) for n in range(1500)]
+    events = [
+        (event, (n + i) % 3, HOUR_AGO + 100 * n + i)
+        for n, name in enumerate(names)
+        for i, event in enumerate(matching(4, name))
+    ]
+    produce(rig, events)
+    rig.start()
+    assert sorted((s["stream"], s["stats"]["seen"]) for s in rig.solutions(1500)) == sorted((name, 4) for name in names)
+    assert len({s["solution_id"] for s in rig.published()}) == 1500
