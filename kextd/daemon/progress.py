@@ -12,7 +12,7 @@ from confluent_kafka import KafkaException
 
 from kextd.errors import KextdError
 from kextd.kafka.clients import Clients, error_of
-from kextd.kafka.watchdog import Overdue
+from kextd.kafka.watchdog import Overdue, in_local_call
 from kextd.logs import Throttle
 
 T = TypeVar("T")
@@ -21,6 +21,8 @@ STALLED_SECONDS = 20.0
 """A thread that shows no sign of life for this long is logged, and makes the replica not ready."""
 STUCK_SECONDS = 300.0
 """After this long the process exits."""
+STUCK_IN_CLIENT_SECONDS = 30.0
+"""Or after this long, if it is the Kafka client that holds the thread: no work of ours can explain that."""
 
 
 class Abandoned(Exception):
@@ -35,6 +37,7 @@ class Progress:
         self.stopping = threading.Event()
         self.silence = 0.0
         """Seconds since the last sign of life, as the replica counts them."""
+        self._in_client = 0.0
 
     def alive(self) -> None:
         self.silence = 0.0
@@ -76,11 +79,12 @@ class Progress:
     def going(self) -> bool:
         return not self._awaited and self.silence < STALLED_SECONDS
 
-    def watch(self, thread: threading.Thread, elapsed: float, limit: float | None = None) -> None:
+    def watch(self, thread: threading.Thread, elapsed: float, *, only_calls_client: bool = False) -> None:
         """For the replica: count time that has passed, say where a silent thread is, and raise past the limit."""
         self.silence += elapsed
+        self._in_client = self._in_client + elapsed if only_calls_client or thread.ident in in_local_call else 0
         if (silence := self.silence) >= STALLED_SECONDS:
-            if silence >= (limit or STUCK_SECONDS):
+            if silence >= STUCK_SECONDS or min(silence, self._in_client) >= STUCK_IN_CLIENT_SECONDS:
                 raise KextdError(
                     f"thread {thread.name} has been stuck for {silence:.0f} s, in {_place(thread)}. "
                     "Nothing is lost: a restart resumes from the checkpoint"

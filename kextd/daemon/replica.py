@@ -10,7 +10,7 @@ from kextd.checkpoints import sharing
 from kextd.config import Settings
 from kextd.daemon.membership import Membership
 from kextd.daemon.owner import OUT_OF_TOUCH_SECONDS
-from kextd.daemon.progress import STUCK_SECONDS
+from kextd.daemon.progress import STALLED_SECONDS, STUCK_SECONDS
 from kextd.errors import KextdError
 from kextd.kafka.clients import Clients, error_of
 from kextd.kafka.coordinators import NoCoordinator, check_coordinators
@@ -21,7 +21,6 @@ RECONNECT_SECONDS = 20.0
 """After this long without an answer, the admin client is replaced: the fault may be its own."""
 FORMING_SECONDS = 15.0
 """How long a cluster with too few brokers for its coordinators is taken to be still starting."""
-MEMBER_STUCK_SECONDS = 30.0
 LEAVE_SECONDS = 3.0
 """Time to leave the group, on top of checkpoint.shutdown_seconds."""
 
@@ -70,7 +69,7 @@ class Replica:
         finally:
             self.stopping = True
             group.progress.stopping.set()
-            if group.progress.silence < MEMBER_STUCK_SECONDS:
+            if group.progress.silence < STALLED_SECONDS:
                 group.join(self.settings.checkpoint.shutdown_seconds + LEAVE_SECONDS - 1)
         if failure := self._failure or group.failure:
             raise failure
@@ -83,7 +82,7 @@ class Replica:
         time.sleep(0.05)
         now, group = time.monotonic(), self._group
         elapsed, self._ticked = min(now - self._ticked, 1.0), now  # if the process was frozen, no thread is to blame
-        group.progress.watch(group, elapsed, MEMBER_STUCK_SECONDS)
+        group.progress.watch(group, elapsed, only_calls_client=True)
         for owner in list(group.owners.values()):
             owner.progress.watch(owner, elapsed)
 

@@ -20,7 +20,11 @@ TIMEOUT = 10.0
 OVERDUE_SECONDS = 15.0
 """A call that takes this long has ignored its time-out."""
 _SLICE = 0.1
-_NEVER_WAIT = "produce", "position"
+_LOCAL = "consume", "produce", "position"
+"""These touch only the client's own queues. They stay on the caller's thread, where records are cheaper to read."""
+
+in_local_call: set[int | None] = set()
+"""The threads that are in such a call, for whoever watches them."""
 
 _Job = tuple[Callable[[], object], Future[object]]
 
@@ -62,7 +66,7 @@ class Watched:
 
     def __getattr__(self, name: str) -> object:
         method = getattr(self._client, name)
-        return method if name in _NEVER_WAIT else partial(self._call, name, method)
+        return partial(_call_here, method) if name in _LOCAL else partial(self._call, name, method)
 
     def _call(self, name: str, method: Callable[..., object], /, *args: object, **kwargs: object) -> object:
         if self._stuck_in:
@@ -81,6 +85,14 @@ class Watched:
         """Close a consumer. Nothing depends on it, so a failure does not hide the error that led here."""
         with suppress(KafkaException):
             self._call("close", self._client.close)  # type: ignore[attr-defined]
+
+
+def _call_here(method: Callable[..., object], /, *args: object, **kwargs: object) -> object:
+    in_local_call.add(thread := threading.get_ident())
+    try:
+        return method(*args, **kwargs)
+    finally:
+        in_local_call.discard(thread)
 
 
 def _work(jobs: SimpleQueue[_Job | None]) -> None:

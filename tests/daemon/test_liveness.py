@@ -29,7 +29,6 @@ def complains(daemon, words):
     ("how", "words"),
     [
         ("hang:producer.send_offsets_to_transaction", "send_offsets_to_transaction did not return"),
-        ("hang:reader.consume", "consume did not return"),
         ("hang:admin.list_offsets", "list_offsets did not return"),
         ("mute:reader.consume", "nothing came from"),
     ],
@@ -51,7 +50,7 @@ def test_a_shard_says_that_a_client_is_stuck_and_goes_on_with_another(rig, fault
     ("how", "words", "last_words"),
     [
         ("hang:member.poll", "no progress", "thread group has been stuck"),
-        ("hang:producer.produce", "no progress", "thread shard-0 has been stuck"),
+        ("hang:reader.consume", "no progress", "thread shard-0 has been stuck"),
         ("fail:reader.position", "repeated failures", "though the broker answers: it was told to fail"),
     ],
 )

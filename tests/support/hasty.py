@@ -22,11 +22,11 @@ from kextd import cli
 
 TIMERS = {
     "kextd.kafka.watchdog": {"OVERDUE_SECONDS": 4},
-    "kextd.daemon.progress": {"STALLED_SECONDS": 2, "STUCK_SECONDS": 7},
+    "kextd.daemon.progress": {"STALLED_SECONDS": 2, "STUCK_IN_CLIENT_SECONDS": 4},
     "kextd.daemon.starvation": {"STARVED_SECONDS": 1, "HOPELESS_SECONDS": 3},
     "kextd.daemon.owner": {"GIVE_UP_SECONDS": 8},
     "kextd.daemon.membership": {"LATE_SECONDS": 1, "REJOIN_SECONDS": 4},
-    "kextd.daemon.replica": {"MEMBER_STUCK_SECONDS": 5, "FORMING_SECONDS": 1},
+    "kextd.daemon.replica": {"STALLED_SECONDS": 2, "FORMING_SECONDS": 1},
 }
 how, _, target = sys.argv.pop(1).partition(":")
 client, _, method = target.partition(".")
