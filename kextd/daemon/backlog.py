@@ -92,9 +92,9 @@ class Backlog:
                 lane.paused, where = pause, [TopicPartition(self.topic, p, lane.fetched)]
                 (self.reader.incremental_unassign if pause else self.reader.incremental_assign)(where)
         for p, records in self._runs(self.reader.consume(FETCH, seconds)):
-            if (lane := lanes[p]).paused or _offset(records[-1]) < lane.fetched:  # fetched before a pause
+            lane = lanes[p]  # what came just as it was paused may come again
+            if not (records := records[bisect_left(records, lane.fetched, key=_offset) :]):
                 continue
-            records = records[bisect_left(records, lane.fetched, key=_offset) :]
             lane.records += records
             lane.nbytes += _length(records[0]) * len(records) if len(lanes) == 1 else sum(map(_length, records))
             lane.fetched, lane.at_end = _offset(records[-1]) + 1, False
@@ -117,8 +117,8 @@ class Backlog:
             for event in run:
                 if (error := event.error()) and error.code() != KafkaError._PARTITION_EOF:
                     raise io.read_failure(event, error)  # a gap in the log among them: the next restore names it
-                if not (lane := self.lanes[event.partition() or 0]).paused:
-                    lane.fetched, lane.at_end = max(lane.fetched, event.offset() or 0), True
+                lane = self.lanes[event.partition() or 0]
+                lane.fetched, lane.at_end = max(lane.fetched, event.offset() or 0), True
 
     def in_step(self, most: int, available: Mapping[int, int], now: int, latest: int | None = None) -> list[Record]:
         """About `most` of the earliest records, by timestamp, and none later than `latest`.
