@@ -142,7 +142,7 @@ class Fields:
 
     def texts(self, name: str) -> list[str] | None:
         """A column's keys, if all are text or all are whole numbers."""
-        column = cast(list[str], self[name])
+        column = cast("list[str]", self[name])
         try:
             "".join(column)  # the fastest test that all are text
         except TypeError:
@@ -153,7 +153,7 @@ class Fields:
         types = set(map(type, column := self[name]))
         if types <= {float, int}:
             try:
-                numbers = cast(list[float], column)
+                numbers = cast("list[float]", column)
                 if math.isfinite(sum(numbers := list(map(float, numbers)) if int in types else numbers)):
                     return numbers
             except OverflowError:
@@ -162,9 +162,9 @@ class Fields:
 
     def amounts(self, name: str, read: Callable[[object, str], values.Exact] = values.exact) -> list[values.Exact]:
         """Exact numbers; or times, with `values.moment`."""
-        whole = cast(list[int], column := self[name])
+        whole = cast("list[int]", column := self[name])
         if set(map(type, column)) == {int} and min(whole) > -(2**63) and max(whole) < 2**63:
-            return cast(list[values.Exact], column)
+            return cast("list[values.Exact]", column)
         return self.each(lambda value: storable(read(value, name)), column, blank=0)
 
 

@@ -20,10 +20,10 @@ MOST_RECORDS, MOST_BYTES = 200_000, 64 * 2**20
 _FRONT = 32
 """How many records a partition's front is the earliest of, so that one wrong clock does not move it."""
 
-_offset = cast(Callable[[Record], int], Message.offset)
-_partition = cast(Callable[[Record], int], Message.partition)
-_timestamp = cast(Callable[[Record], tuple[int, int]], Message.timestamp)
-_length = cast(Callable[[Record], int], len)
+_offset = cast("Callable[[Record], int]", Message.offset)
+_partition = cast("Callable[[Record], int]", Message.partition)
+_timestamp = cast("Callable[[Record], tuple[int, int]]", Message.timestamp)
+_length = cast("Callable[[Record], int]", len)
 
 
 class Lane:
@@ -103,7 +103,7 @@ class Backlog:
 
     def _runs(self, batch: list[Message]) -> Iterable[tuple[int, list[Record]]]:
         """Runs of records of one partition. It notes the ends of partitions that lie between them."""
-        records = cast(list[Record], batch)
+        records = cast("list[Record]", batch)
         if not any(map(Message.error, batch)):
             if len(self.lanes) == 1 and batch:
                 yield _partition(records[0]), records

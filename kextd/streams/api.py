@@ -75,7 +75,7 @@ class Solver:
     def add(self, event: Event) -> Outcome:
         """Add an event, as a mapping or as JSON. One that cannot be read is counted, and raises BadEvent."""
         self._take([_encoded(event)])
-        return cast(Outcome, next(iter(self._intake.taken.counts)))
+        return cast("Outcome", next(iter(self._intake.taken.counts)))
 
     def extend(self, events: Iterable[Event]) -> Self:
         """Add events, up to the first that raises BadEvent.
@@ -106,7 +106,7 @@ class Solver:
             raise first
         sound = values if BadEvent not in map(type, values) else takewhile(lambda value: type(value) is bytes, values)
         try:
-            self._intake.take(list(map(Line, cast(Iterable[bytes], sound), count(self._count + 1))))
+            self._intake.take(list(map(Line, cast("Iterable[bytes]", sound), count(self._count + 1))))
         finally:
             self._count += (taken := sum(self._intake.taken.counts.values()))
             del values[:taken]

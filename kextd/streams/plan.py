@@ -106,7 +106,7 @@ class Plan:
         return batch
 
     def _decoded(self, records: Sequence[Record]) -> tuple[Batch, Fields]:
-        values = cast(list[bytes], list(map(type(records[0]).value, records)))
+        values = cast("list[bytes]", list(map(type(records[0]).value, records)))
         batch, most = Batch(records, values, keeps_records=self.setup.keeps_records), self.setup.max_record_bytes
         places: Sequence[int] = range(len(records))
         failures: dict[int, BadEvent] = {}
@@ -122,7 +122,7 @@ class Plan:
             places = [place for place in places if place not in failures and place not in batch.others]
             columns, failed, schemas = self._decode([values[p] for p in places], [records[p] for p in places])
             columns = {name: _placed(column, places, len(records)) for name, column in columns.items()}
-            batch.schemas = schemas and cast(list[bytes], _placed(schemas, places, len(records)))
+            batch.schemas = schemas and cast("list[bytes]", _placed(schemas, places, len(records)))
             failures |= {places[row]: error for row, error in failed.items()}
 
         def given(name: str) -> Column:
@@ -174,11 +174,11 @@ class Plan:
     def _ids(self, events: Fields) -> list[Id]:
         field = self.problem.id
         if isinstance(field, str) and set(map(type, column := events[field])) == {int}:
-            numbers = cast(list[int], column)
+            numbers = cast("list[int]", column)
             if min(numbers) >= 0 and (sum(numbers) < ID_LIMIT or max(numbers) < ID_LIMIT):
-                return cast(list[Id], numbers)
+                return cast("list[Id]", numbers)
         ids = _short(events, events.keys(field), listing(field))
-        return list(map(compact, ids)) if any(map(str.isdigit, ids)) else cast(list[Id], ids)
+        return list(map(compact, ids)) if any(map(str.isdigit, ids)) else cast("list[Id]", ids)
 
     def _name(self, batch: Batch, elements: Fields, events: Fields) -> None:
         """Name the stream of each record that may have one."""
@@ -229,7 +229,7 @@ def _needs_name(other: object) -> bool:
 def _placed(column: Sequence[T], places: Sequence[int], size: int) -> list[T | None]:
     """A column for all the records of a batch, from one for those at `places`."""
     if len(places) == size:
-        return cast(list[T | None], column)
+        return cast("list[T | None]", column)
     return list(map(dict(zip(places, column, strict=True)).get, range(size)))
 
 
@@ -241,7 +241,7 @@ def _short(events: Fields, names: list[str], field: str) -> list[str]:
 
 def _keys(events: Fields, records: Sequence[Record]) -> Sequence[str | None]:
     keys = list(map(type(records[0]).key, records))
-    names = dict.fromkeys(keys, cast(str | None, None))
+    names = dict.fromkeys(keys, cast("str | None", None))
     try:
         return list(map({key: markers.key_name(key) for key in names}.__getitem__, keys))
     except BadEvent:

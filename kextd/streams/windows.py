@@ -120,7 +120,7 @@ class Grid:
 
     def panes(self, times: Sequence[int | None]) -> list[int]:
         """An event with no time gets any pane."""
-        known = [time for time in times if time is not None] if None in times else cast(Sequence[int], times)
+        known = [time for time in times if time is not None] if None in times else cast("Sequence[int]", times)
         if not known or self.pane(min(known)) == self.pane(max(known)):
             return [self.pane(known[0]) if known else 0] * len(times)
         return [0 if time is None else self.pane(time) for time in times]
@@ -133,7 +133,7 @@ class Grid:
         """Each event's time; None, and a failure, where it has none that counts."""
         column, latest = fields[self.options.time], min(int(now * SECOND) + self.max_ahead, _LATEST)
         if column and set(map(type, column)) <= {int, float}:
-            numbers = cast(list[float], column)
+            numbers = cast("list[float]", column)
             if min(numbers) * self._unit > _EARLIEST and max(numbers) * self._unit <= latest and sum(numbers) < 1e30:
                 return [round(number * self._unit) for number in numbers]
         return fields.each(self._time, column, [latest] * len(column), blank=None)
