@@ -1,35 +1,95 @@
 """`kextd result`."""
 
 import time
+from datetime import datetime
 from typing import Annotated
+from zoneinfo import ZoneInfo
 
 from typer import Option
 
 from kextd import config
-from kextd.cli import options, output, terminal
-from kextd.client import lookup, results
+from kextd.cli import following, options, output, terminal
+from kextd.client import lookup
+from kextd.client.results import SolutionTopic
+from kextd.client.search import MOST_NAMES, Search
 from kextd.errors import KextdError, quote
 from kextd.kafka.topics import connected
 from kextd.streams.options import DEFAULT_STREAM
+from kextd.streams.windows import Grid
+
+GLANCE = 2000
+"""Where streams have names and none is asked for, how many solutions are looked through for the default stream."""
 
 
 def result(
     config_path: options.Config = None,
-    stream: options.StreamName = DEFAULT_STREAM,
+    stream: Annotated[
+        str | None,
+        Option(help="The stream's name.", callback=options.valid_name, show_default="default; with --follow, all"),
+    ] = None,
+    window: Annotated[
+        str | None, Option(metavar="TIME", help="The window that starts at this ISO 8601 time, or else contains it.")
+    ] = None,
+    follow: Annotated[bool, Option("--follow", "-f", help="Print each new solution, until Ctrl-C.")] = False,
     wait: Annotated[float, Option(min=0, metavar="SECONDS", help="Wait this long for one that is on its way.")] = 0,
     as_json: options.AsJson = False,
     as_csv: options.AsCsv = False,
 ) -> None:
-    """Print a stream's latest solution, its parts joined."""
+    """Print a stream's latest solution, that of one window, or each new one."""
+    if as_json and as_csv:
+        raise KextdError("give --json or --csv, not both")
+    if follow and (window is not None or wait):
+        raise KextdError("--follow prints every new solution until Ctrl-C, so it takes neither --window nor --wait")
     settings, deadline = config.load(config_path), time.monotonic() + wait
+    if follow:
+        return following.follow(settings.kafka, stream, as_json, as_csv)
+
+    name, at = stream or DEFAULT_STREAM, None if window is None else _time(window, settings)
+    guessing = not stream and (bool(settings.problem.stream) or settings.kafka.layout == "keyed")
     with connected(settings.kafka) as topics, terminal.busy("Looking for the solution"):
-        current = not wait or lookup.await_markers(topics, stream, deadline)
-        solution = results.latest_solution(topics, stream, deadline)
-    if solution is None:
-        raise KextdError(
-            f"no solution for stream {quote(stream)} in {settings.kafka.solution_topic}. "
-            "Is `kextd run` running, and was the stream ended? --wait SECONDS waits for it"
-        )
+        current = not wait or lookup.await_markers(topics, name, deadline)
+        search = Search(SolutionTopic(topics, name), name, at)
+        cut_short = search.look_back(GLANCE if guessing else None)
+        if wait:
+            if guessing and not search.has_stream and search.others:
+                terminal.tell(f"Waiting for stream {quote(name)}. {_others(search)}")
+            search.wait(deadline, overlapping=bool(settings.window and Grid(settings.window).overlap > 1))
+    if not search.found:
+        raise KextdError(_absence(search, name, at, cut_short, settings))
     if not current:
         terminal.tell("The daemon is not known to have caught up: a newer solution may be on its way.")
-    output.show([solution], as_json, as_csv)
+    return output.show([search.found], as_json, as_csv)
+
+
+def _time(text: str, settings: config.Settings) -> datetime:
+    """One with no zone is in that of the windows, so that a date picks that day."""
+    try:
+        at = datetime.fromisoformat(text.strip())
+    except ValueError:
+        raise KextdError(
+            f"--window takes an ISO 8601 time, such as 2026-03-01 or 2026-03-01T10:00:00Z, not {quote(text)}"
+        ) from None
+    return at if at.tzinfo else at.replace(tzinfo=ZoneInfo(settings.window.timezone if settings.window else "UTC"))
+
+
+def _absence(search: Search, name: str, at: datetime | None, cut_short: bool, settings: config.Settings) -> str:
+    where = settings.kafka.solution_topic
+    if cut_short:
+        where = f"the latest {GLANCE:,} solutions in {where} (--stream {name} searches all)"
+    if at and search.nearest:
+        nearest = (f"  {w.start} to {w.end}" for w in sorted(search.nearest, key=lambda w: w.start))
+        missing = f"no window of stream {quote(name)} contains {at.isoformat()} in {where}"
+        return "\n".join([f"{missing}: it is still open, or had no event. The nearest are:", *nearest])
+    if at and search.has_stream:
+        return f"no solution of stream {quote(name)} in {where} has a window. Leave out --window"
+    cause = "has a window closed" if settings.window else "was the stream ended"
+    advice = f"Is `kextd run` running, and {cause}? --wait SECONDS waits for it"
+    if search.others:
+        advice = f"{advice}\n{_others(search)}"
+    return f"no solution for stream {quote(name)} in {where}. {advice}"
+
+
+def _others(search: Search) -> str:
+    names = ", ".join(map(quote, list(search.others)[:MOST_NAMES]))
+    more = " and more" if len(search.others) > MOST_NAMES else ""
+    return f"There are solutions for {names}{more}. --stream NAME picks one, and --follow shows all as they come."

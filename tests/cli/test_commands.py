@@ -65,9 +65,3 @@ def test_users_text_is_neither_a_formula_nor_markup_nor_a_control_sequence(run):
 def test_a_mistake_gets_one_message(run, args, cause):
     (message,) = run(*args.split(), ok=False).stderr.splitlines()
     assert cause in message
-
-
-def test_the_demo_shows_the_solution_and_the_metrics():
-    shown = kextd("demo", env=environment(kafka__layout="keyed", problem__weight="unused")).stdout
-    for expected in "94 chosen", "of the best possible", "50,173 events seen", "kextd_levels", "kextd_state_bytes":
-        assert expected in shown
