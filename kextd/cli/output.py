@@ -59,7 +59,7 @@ def summarise(solution: Solution) -> None:
     )
     if heaviest := sorted(solution.elements, key=lambda element: -element.weight)[:SHOWN]:
         terminal.say("")
-        events = [_fields(bytes(element.raw)) for element in heaviest]
+        events = [dict(_flat(_fields(bytes(element.raw)))) for element in heaviest]
         filled = {name for event in events for name, value in event.items() if _text(value).strip()}
         names = list(dict.fromkeys(name for event in events for name in event if name in filled))[:SHOWN_FIELDS]
         rows = (
@@ -70,6 +70,12 @@ def summarise(solution: Solution) -> None:
     if solution.size > SHOWN:
         terminal.say(f"and {solution.size - SHOWN:,} more; --json and --csv list all", "dim")
     terminal.say("")
+
+
+def _flat(event: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
+    """An event's fields, with those of its objects by their dotted names."""
+    for name, value in event.items():
+        yield from _flat(value, f"{prefix}{name}.") if isinstance(value, dict) else [(prefix + name, value)]
 
 
 def _window(solution: Solution) -> dict[str, str]:

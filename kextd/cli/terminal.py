@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
 
+from rich.cells import cell_len, set_cell_size
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.status import Status
@@ -16,7 +17,8 @@ err = Console(markup=False, emoji=False, highlight=False, stderr=True)
 
 
 def safe(text: object) -> str:
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+    shown = str(text)
+    return shown if shown.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in shown)
 
 
 def say(text: str, style: str = "") -> None:
@@ -30,11 +32,17 @@ def tell(text: str) -> None:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    lines = [[safe(cell) for cell in line] for line in (header, *rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    if not out.is_terminal or sum(widths) + 2 * len(widths) <= out.width:  # nothing to fold, which is slow
+        first, *rest = ("  ".join(map(set_cell_size, line, widths)).rstrip() for line in lines)
+        out.print(Text.assemble((first, "bold"), *(f"\n{line}" for line in rest)), soft_wrap=True)
+        return
     grid = Table(box=None, pad_edge=False, header_style="bold")
-    for name in header:
-        grid.add_column(Text(safe(name)), overflow="fold")
-    for row in rows:
-        grid.add_row(*(Text(safe(cell)) for cell in row))
+    for name in lines[0]:
+        grid.add_column(Text(name), overflow="fold")
+    for line in lines[1:]:
+        grid.add_row(*map(Text, line))
     out.print(grid)
 
 
