@@ -23,7 +23,7 @@ lint: .venv/.has-dev ## ruff, strict mypy and the import rules
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-test-tools: .venv/.has-dev .venv/.has-tools ## deploy/ and the wheel; needs prometheus, promtool and kcat
+test-tools: .venv/.has-dev .venv/.has-tools ## deploy/ and the wheel; needs prometheus, promtool, kcat and Go 1.26
 	$(PYTEST) -n 2 -m tools
 
 test-docker: .venv/.has-dev ## builds the image, and kills it beside a Kafka container
@@ -49,7 +49,7 @@ chaos: .venv/.has-dev ## 300 faults on three brokers, and a million stream names
 	$(PYTEST) -s -m slow
 
 fuzz: .venv/.has-dev .venv/.has-fuzz ## atheris on each decoder, for FUZZ_SECONDS each
-	for target in events markers checkpoints; do \
+	for target in events values markers checkpoints; do \
 	  $(BIN)/python -m tests.support.fuzz $$target -max_total_time=$(FUZZ_SECONDS) -timeout=20 || exit; \
 	done
 	for target in expressions formats; do \

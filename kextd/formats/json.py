@@ -4,12 +4,11 @@ import re
 from codecs import BOM_UTF8
 from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
-from operator import attrgetter, methodcaller
+from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import msgspec
-import numpy as np
-from numpy.typing import NDArray
 
 from kextd.errors import BadEvent
 from kextd.formats.base import CHANGE, WHOLE, Column, Decoded, Record
@@ -35,15 +34,15 @@ class JsonDecoder:
     def __init__(self, fields: Sequence[str], *, exact: bool) -> None:
         self._fields = fields
         names = [name for name in dict.fromkeys(fields) if name != CHANGE]
-        self._getters: dict[str, Callable[[Any], object]]
+        self._getters: dict[str, Callable[[list[Any]], Column]]
         shape: type
         if WHOLE in names or _NOT_FOR_A_STRUCT.search("".join(names)):
             shape = dict
-            self._getters = {name: dict if name == WHOLE else methodcaller("get", name) for name in names}
+            self._getters = {name: list if name == WHOLE else partial(_entries, name) for name in names}
         else:
             slots = {f"field{n}": name for n, name in enumerate(names)}
             shape = msgspec.defstruct("Event", [(slot, Any, None) for slot in slots], rename=slots, gc=False)
-            self._getters = {name: attrgetter(slot) for slot, name in slots.items()}
+            self._getters = {name: _attributes(slot) for slot, name in slots.items()}
         self._blank: object = shape()
         self._decode = msgspec.json.Decoder(shape, float_hook=Decimal if exact else None).decode
         # With a hook, 1e999 decodes and is rejected where it is read, by when its stream is known.
@@ -65,13 +64,23 @@ class JsonDecoder:
                 except ERRORS as error:
                     failures[len(events)] = unreadable(error, value)
                     events.append(self._blank)
-        columns: dict[str, Column] = {name: list(map(get, events)) for name, get in self._getters.items()}
+        columns = {name: get(events) for name, get in self._getters.items()}
         if WHOLE in columns:
             for n in failures:
                 columns[WHOLE][n] = None
         if CHANGE in self._fields:
             columns[CHANGE] = [None] * len(values)
         return Decoded(columns, failures)
+
+
+def _entries(name: str, events: list[dict[str, object]]) -> Column:
+    return [event.get(name) for event in events]
+
+
+def _attributes(slot: str) -> Callable[[list[Any]], Column]:
+    """A comprehension, which is several times as fast as `attrgetter`. `slot` is our name, never a user's."""
+    getter: Callable[[list[Any]], Column] = eval(f"lambda events: [event.{slot} for event in events]")
+    return getter
 
 
 def _decimal(text: str) -> Decimal | float:
@@ -88,22 +97,24 @@ def past_limits(values: list[bytes]) -> Iterator[tuple[int, BadEvent]]:
         for n, value in enumerate(values):
             if not value.isascii() and (fault := _not_utf8(value.removeprefix(BOM_UTF8))):
                 yield n, misread(value, "JSON") or fault
-    if max(map(len, values), default=0) > 2 * MAX_NESTING:
-        ends = np.cumsum(np.fromiter(map(len, values), np.int64, len(values)) + 1)
-        openings = np.searchsorted(np.flatnonzero(_openings(joined)), ends)
-        for n in np.flatnonzero(np.diff(openings, prepend=0) > MAX_NESTING).tolist():
-            brackets = bytearray(_NOT_BRACKETS.sub(b"", values[n]))
-            if np.cumsum(2 * _openings(brackets) - 1).max(initial=0) > MAX_NESTING:
+    if max(set(map(len, values)), default=0) > 2 * MAX_NESTING:
+        for n in _many_openings(values, joined):
+            depths = accumulate(1 if bracket in b"[{" else -1 for bracket in _NOT_BRACKETS.sub(b"", values[n]))
+            if max(depths, default=0) > MAX_NESTING:
                 yield n, misread(values[n], "JSON") or BadEvent(TOO_DEEP)
 
 
-def _openings(text: bytearray) -> NDArray[np.bool_]:
-    """Where `[` and `{` are, which differ in one bit. Overwrites `text`: fresh memory costs more than the scan."""
-    codes = np.frombuffer(text, np.uint8)
-    codes |= 0x20
-    found = codes.view(np.bool_)
-    np.equal(codes, ord("{"), out=found)
-    return found
+def _many_openings(values: list[bytes], joined: bytearray) -> list[int]:
+    """The values with enough `[` and `{` to be too deep. Overwrites `joined`: fresh memory costs more than the scan."""
+    if len(values) < 100:
+        return [n for n, value in enumerate(values) if value.count(b"[") + value.count(b"{") > MAX_NESTING]
+    import numpy as np
+
+    codes = np.frombuffer(joined, np.uint8)
+    codes |= 0x20  # the one bit in which the two differ
+    places = np.flatnonzero(np.equal(codes, ord("{"), out=codes.view(np.bool_)))
+    ends = np.cumsum(np.fromiter(map(len, values), np.int64, len(values)) + 1)
+    return list(map(int, np.flatnonzero(np.diff(np.searchsorted(places, ends), prepend=0) > MAX_NESTING)))
 
 
 def _not_utf8(text: bytes | bytearray) -> BadEvent | None:

@@ -10,13 +10,13 @@ from datetime import date, datetime, timedelta
 from decimal import Decimal
 from functools import lru_cache, partial
 from math import isfinite
-
-import numpy as np
+from struct import Struct
 
 EPOCH = datetime(1970, 1, 1)
 MAX_DECIMAL_BYTES = 512
 """Making digits of bytes takes quadratic time."""
 
+_SINGLE = Struct("f")
 _SECONDS = range(-62135596800, 253402300800)
 """The years 1 to 9999."""
 
@@ -32,7 +32,11 @@ def exactly(value: float) -> Decimal | float:
 
 def single(value: float) -> float:
     """A 32-bit float as it was meant: 0.1, not 0.10000000149011612."""
-    return float(str(np.float32(value)))
+    for digits in 6, 7, 8:
+        shorter = float(f"{value:.{digits}g}")
+        if abs(shorter) < 3.4028235e38 and _SINGLE.unpack(_SINGLE.pack(shorter))[0] == value:
+            return shorter
+    return float(f"{value:.9g}")
 
 
 def decimal(unscaled: bytes, scale: int, exact: bool) -> int | float | Decimal | str:

@@ -16,10 +16,7 @@ from kextd.formats import writer
 from kextd.formats.base import CHANGE, WHOLE
 from kextd.formats.schemas import Schema
 from tests.support.records import Reading
-
-
-def record(name="Event", /, **fields):
-    return {"type": "record", "name": name, "fields": [{"name": n, "type": kind} for n, kind in fields.items()]}
+from tests.support.serializers import record
 
 
 def avro(schema, event):

@@ -55,6 +55,10 @@ def test_odd_but_valid_records_are_taken():
     assert Catalog().render(b"", values[0]) == b'{"a":1}'
 
 
+def test_depth_is_checked_in_a_large_batch():
+    assert list(decode([nested(100)] * 150 + [nested(101), nested(100)]).failures) == [150]
+
+
 def test_fractions_are_exact_on_request():
     columns, failures, _ = decode([b'{"a":0.10}', b'{"a":1e99999999999999999999}'], exact=True)
     assert columns["a"] == [Decimal("0.10"), float("inf")]

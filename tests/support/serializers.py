@@ -16,6 +16,10 @@ KINDS = ["avro", "protobuf", "json"]
 BY_TOPIC = {"subject.name.strategy": topic_subject_name_strategy}
 
 
+def record(name="Event", /, **fields):
+    return {"type": "record", "name": name, "fields": [{"name": n, "type": kind} for n, kind in fields.items()]}
+
+
 def avro_schema(example):
     types = {str: "string", int: "long", float: "double"}
     fields = [{"name": name, "type": types[type(value)]} for name, value in example.items()]
@@ -44,13 +48,15 @@ def proto_class(example):
 
 
 class Serde:
-    """For events shaped like `example`. Its schema is registered when the first is written."""
+    """For events shaped like `example`, or of an Avro `schema`. Writing the first registers the schema."""
 
-    def __init__(self, url, kind, example, topic=None):
+    def __init__(self, url, kind, example, schema=None):
         self.client, self.kind, self.fields = SchemaRegistryClient({"url": url}), kind, list(example)
-        self.context = SerializationContext(topic or f"t-{uuid.uuid4().hex[:12]}", MessageField.VALUE)
+        self.context = SerializationContext(f"t-{uuid.uuid4().hex[:12]}", MessageField.VALUE)
         if kind == "avro":
-            self.serializer = AvroSerializer(self.client, avro_schema(example), conf=BY_TOPIC)
+            self.serializer = AvroSerializer(
+                self.client, json.dumps(schema) if schema else avro_schema(example), conf=BY_TOPIC
+            )
             self.deserializer = AvroDeserializer(self.client)
         elif kind == "json":
             self.serializer = JSONSerializer(Schema(json_schema(example), "JSON"), self.client, conf=BY_TOPIC)
