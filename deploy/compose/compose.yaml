@@ -42,7 +42,7 @@ services:
     ports: ["127.0.0.1:9464:9464"]
     stop_grace_period: 30s
 
-  # Sends the bundled flights, as Avro, and ends the stream, every half minute.
+  # Sends the bundled flights, as Avro, every half minute.
   feed:
     <<: *kextd
     depends_on: [kextd]
@@ -51,7 +51,7 @@ services:
     entrypoint:
       - sh
       - -c
-      - while true; do kextd send /opt/kextd/lib/python3*/site-packages/kextd/sample/flights.csv.gz --end; sleep 30; done
+      - while true; do kextd send /opt/kextd/lib/python3*/site-packages/kextd/sample/flights.csv.gz; sleep 30; done
 
   prometheus:
     image: prom/prometheus:v3.5.0
