@@ -146,7 +146,8 @@ class Shard:
             self.log.warning("the configuration may not mean what it should", notice=notice)
 
     def reading(self) -> Reading:
-        table, usage = self.table, self.table.usage
+        table, usage, clock = self.table, self.table.usage, self.table.clock
+        first_end = min((window.end for window in table.open if window), default=None)
         return Reading(
             levels=usage.levels,
             held_elements=usage.held,
@@ -157,6 +158,7 @@ class Shard:
             consumer_lag=self.source.lag(),
             checkpoint_bytes=self.checkpoint.nbytes,
             checkpoint_time=self.head.time,
-            open_windows=self._open() if table.clock else 0,
-            watermark=table.clock.seconds() if table.clock else None,
+            open_windows=self._open() if clock else 0,
+            watermark=clock.seconds() if clock else None,
+            window_due=(first_end + clock.grid.grace) / 1e6 if clock and first_end is not None else None,
         )

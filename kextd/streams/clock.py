@@ -10,6 +10,8 @@ from kextd.streams.windows import Grid
 
 NEVER = -(2**62)
 """Earlier than any event."""
+BURST_SECONDS = 5.0
+"""When all partitions were idle and one wakes, the others count again for so long: a burst may reach one first."""
 
 
 class ClockState(msgspec.Struct, array_like=True):
@@ -28,6 +30,8 @@ class Clock:
         self.idle: set[int] = set()
         self._silent_since: dict[int, float] = {}
         """For each partition that is read to its end, since when it has shown no time."""
+        self._credit: dict[int, float] = {}
+        """The seconds of silence that partitions start with at the next survey, if they are still silent."""
 
     def include(self, partitions: Collection[int]) -> None:
         """Take in partitions that were added."""
@@ -59,8 +63,10 @@ class Clock:
         state.watermark = max(state.watermark, min(top, others) - grid.grace)
 
     def _heard(self, partition: int) -> None:
-        if len(self.idle) == len(self.latest):  # a burst may reach the other partitions a moment later
+        if len(self.idle) == len(self.latest):
             self.wake()
+            self._credit = dict.fromkeys(self.latest, max(self.grid.idle - BURST_SECONDS, 0))
+        self._credit.pop(partition, None)
         self.idle.discard(partition)
         self._silent_since.pop(partition, None)
 
@@ -68,10 +74,12 @@ class Clock:
         """Count every partition's silence afresh."""
         self.idle.clear()
         self._silent_since.clear()
+        self._credit.clear()
 
     def survey(self, now: float, read_to_end: Collection[int]) -> None:
         """Say which partitions have nothing unread. `now` is in seconds, on any steady clock."""
-        self._silent_since = {p: self._silent_since.get(p, now) for p in read_to_end}
+        self._silent_since = {p: self._silent_since.get(p, now - self._credit.pop(p, 0)) for p in read_to_end}
+        self._credit.clear()
         self.idle = {p for p, since in self._silent_since.items() if now - since >= self.grid.idle}
         if (least := self.least()) is not None and least > NEVER:
             self.move_to(least - self.grid.grace)

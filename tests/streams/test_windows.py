@@ -132,6 +132,15 @@ def test_a_quiet_topic_publishes_its_last_window_and_old_data_is_then_not_late()
     assert published(quiet(streams)) == [("x", 0, [1]), ("x", 60, [2, 4]), ("x", 900, [3])]
 
 
+def test_after_a_quiet_spell_an_empty_partition_holds_windows_open_for_five_seconds():
+    streams = quiet(Streams(window=MINUTE, partitions=2).write(event(1, 10)).read())
+    streams.write(event(2, 70), event(3, 900)).read()
+    for now, count in (100, 1), (104, 1), (105, 2):
+        streams.table.clock.survey(now, [0, 1])
+        streams.table.follow_clock()
+        assert len(streams.publish()) == count
+
+
 def test_a_peek_shows_a_names_windows_and_an_end_publishes_them_once():
     streams = Streams(window=MINUTE, partitions=2).write(event(1, 0), event(2, 61), event(3, 61, "y"))
     streams.write(marker("peek", "x"), end := marker("end", "x", "m"), event(5, 62), event(6, 130))
