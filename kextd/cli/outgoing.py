@@ -9,7 +9,7 @@ import msgspec
 from kextd.cli import reading, terminal
 from kextd.config import Settings
 from kextd.errors import BadEvent, KextdError
-from kextd.formats import files
+from kextd.formats import Writer, files
 from kextd.streams import metadata
 from kextd.streams.batch import Batch
 from kextd.streams.log import Line
@@ -25,6 +25,11 @@ class Outgoing:
         self.stream, self.field = stream, problem.stream
         if stream and self.field and (not isinstance(self.field, str) or self.field not in problem.roles()):
             raise KextdError("--stream needs problem.stream to be one plain field of the events")
+        if metadata.KEY in (problem.id if isinstance(problem.id, list | tuple) else [problem.id]):
+            raise KextdError(
+                "problem.id is kextd.key, and `send` keys each record by its stream, so all would have one id. "
+                "Use a producer that sets keys, or let problem.id be a field"
+            )
         self._validates = not any(map(metadata.is_field, problem.inputs()))  # a row has no key or offset yet
         self._settings = settings.model_copy(
             update={
@@ -37,19 +42,22 @@ class Outgoing:
         self.streams: set[str] = set()
         self._remember = remember_streams
 
-    def records(self, rows: Iterator[files.Row]) -> Iterator[tuple[str, bytes]]:
-        """Each row's stream and value. A bad row is reported and sent all the same, so that nothing is lost."""
+    def records(self, rows: Iterator[files.Row], write: Writer) -> Iterator[tuple[str, bytes]]:
+        """Each row's stream and value. A bad row is reported and sent all the same, so that nothing is lost.
+
+        One that the topic's schema cannot hold stops the sending: it would break the topic's other consumers.
+        """
         plan, batches = reading.planned(self._settings, rows)
         notices = Notices(plan.problem)
         for some in batches:
             batch = plan.read([Line(row.value, row.line) for row in some], time.time())
             notices.observe(batch)
             for place, row in enumerate(some):
-                yield self._record(batch, place, row)
+                yield self._record(batch, place, row, write)
         if self._validates:
             reading.tell(notices)
 
-    def _record(self, batch: Batch, place: int, row: files.Row) -> tuple[str, bytes]:
+    def _record(self, batch: Batch, place: int, row: files.Row, write: Writer) -> tuple[str, bytes]:
         other, named = batch.others.get(place), batch.names[place]
         name = self.stream or (DEFAULT_STREAM if named is None else named)
         if isinstance(other, Marker) and other.stream is not None:
@@ -58,22 +66,31 @@ class Outgoing:
             self.bad.add(row.line, row.flaw or other)
         if self._remember and named is not None and not isinstance(other, Marker):
             self.streams.add(name)
+        return name, _encoded(write, row, self.event(row))
+
+    def event(self, row: files.Row) -> bytes:
         if self.stream and isinstance(self.field, str):
-            return name, _with_field(row.value, self.field, self.stream)
-        return name, row.value
+            return _with_field(row.value, self.field, self.stream)
+        return row.value
+
+    def count_sendable(self, rows: Iterator[files.Row], write: Writer, most_bytes: int) -> int:
+        """Read a file through first, so that a fault in its last line does not leave half of it sent."""
+        count = 0
+        for row in rows:
+            if (size := len(_encoded(write, row, self.event(row), "Nothing was sent"))) > most_bytes:
+                raise KextdError(
+                    f"line {row.line} has {size:,} bytes, and a record may have {most_bytes:,}. Nothing was "
+                    "sent. Shorten it, or raise message.max.bytes in [kafka.client] and max.message.bytes on the topic"
+                )
+            count += 1
+        return count
 
 
-def count_sendable(rows: Iterator[files.Row], most_bytes: int) -> int:
-    """Read a file through first, so that a fault in its last line does not leave half of it sent."""
-    count = 0
-    for row in rows:
-        if len(row.value) > most_bytes:
-            raise KextdError(
-                f"line {row.line} has {len(row.value):,} bytes, and a record may have {most_bytes:,}. Nothing was "
-                "sent. Shorten it, or raise message.max.bytes in [kafka.client] and max.message.bytes on the topic"
-            )
-        count += 1
-    return count
+def _encoded(write: Writer, row: files.Row, event: bytes, outcome: str = "Only the rows above it were sent") -> bytes:
+    try:
+        return write(event)
+    except BadEvent as error:
+        raise KextdError(f"line {row.line} does not fit the topic's schema ({row.flaw or error}). {outcome}") from None
 
 
 def _with_field(value: bytes, field: str, name: str) -> bytes:

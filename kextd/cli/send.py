@@ -1,13 +1,14 @@
 """`kextd send`, `end` and `peek`: writing to the input topic."""
 
 from collections.abc import Iterator
+from itertools import chain, islice
 from typing import Annotated
 
 from typer import Option
 
-from kextd import config
+from kextd import config, formats
 from kextd.cli import options, terminal
-from kextd.cli.outgoing import Outgoing, count_sendable
+from kextd.cli.outgoing import Outgoing
 from kextd.client.sending import ANY_PARTITION, Sender
 from kextd.errors import KextdError, quote
 from kextd.formats import files
@@ -15,6 +16,9 @@ from kextd.kafka.coordinators import check_coordinators
 from kextd.kafka.topics import connected
 from kextd.streams.markers import Kind
 from kextd.streams.options import DEFAULT_STREAM
+
+PIPE_SAMPLE = 10_000
+"""The rows from which a schema is inferred, if they cannot be read twice."""
 
 
 @options.reads_file
@@ -37,12 +41,24 @@ def send(
         return terminal.progress(files.read(file, outgoing.roles, dialect), doing, total)
 
     with connected(settings.kafka) as topics:
-        total = count_sendable(rows("Checking"), topics.clients.most_bytes) if file.is_file() else None
+        piped = None if file.is_file() else rows("Sending")
+        first: list[files.Row] = []
+
+        def sample() -> Iterator[bytes]:
+            first.extend(islice(piped or (), PIPE_SAMPLE))
+            yield from map(outgoing.event, first if piped else rows("Inferring a schema"))
+
+        write = formats.writer(settings.input, settings.kafka.input_topic, sample())
+        total = None if piped else outgoing.count_sendable(rows("Checking"), write, topics.clients.most_bytes)
         sender = Sender(topics)
         if end:
             check_coordinators(topics)  # before any row is sent
-        sender.send(outgoing.records(rows("Sending", total)), range(sender.partitions) if spread else [ANY_PARTITION])
+        records = outgoing.records(chain(first, piped or rows("Sending", total)), write)
+        sender.send(records, range(sender.partitions) if spread else [ANY_PARTITION])
         outgoing.bad.close("sent, for the daemon to put in the dead-letter topic")
+        if write.left_out:
+            names = ", ".join(map(quote, sorted(write.left_out)[:20]))
+            terminal.tell(f"Note: the topic's schema lacks these fields, which were left out: {names}.")
         terminal.say(f"Sent {sender.acknowledged:,} events to {settings.kafka.input_topic}.")
         if end:
             sender.mark("end", streams := outgoing.streams or [stream or DEFAULT_STREAM])
