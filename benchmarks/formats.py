@@ -18,20 +18,32 @@ from tests.support.serializers import Serde
 CONFLUENT = "consume, and Confluent's Avro deserializer"
 
 
+def daemon_cost(rig: Rig, events: int) -> float:
+    """CPU seconds an event, from when the shard is active until its solution is published."""
+    rig.new_group()
+    daemon = rig.start().active()
+    began, read = daemon.metric("process_cpu_seconds_total"), daemon.metric("kextd_events_total")
+    runs.watch(daemon, lambda: daemon.metric("kextd_solutions_total") >= 1)
+    seconds = daemon.metric("process_cpu_seconds_total") - began
+    assert daemon.metric("kextd_events_total", outcome="rejected") == 0
+    daemon.stop()
+    return float(seconds / (events - read))
+
+
 def deserialize(rig: Rig, serde: Serde, count: int) -> float:
-    """The seconds that it takes to do nothing else."""
+    """The CPU seconds that it takes to do nothing else."""
     config = {"bootstrap.servers": rig.servers, "group.id": "floor", "enable.auto.commit": False}
     decode, context = serde.deserializer, serde.context
     with closing(Consumer(config | {"fetch.queue.backoff.ms": 5})) as consumer:
         consumer.assign([TopicPartition(rig.input, 0, 0)])
         decode(consumer.poll(60).value(), context)  # it connects, and fetches the schema
-        began = time.monotonic()
+        began = time.process_time()
         while count > 0:
             batch = consumer.consume(min(count, 2000), 0.02)
             for record in batch:
                 decode(record.value(), context)
             count -= len(batch)
-        return time.monotonic() - began
+        return time.process_time() - began
 
 
 def main(events: int, rounds: int) -> None:
@@ -52,10 +64,10 @@ def main(events: int, rounds: int) -> None:
         micros: dict[str, list[float]] = {name: [] for name in (*rigs, CONFLUENT)}
         for _ in range(rounds):  # in turns, so that a noisy machine treats all alike
             for name, rig in rigs.items():
-                micros[name].append(runs.kextd(rig, "refined").seconds / events * 1e6)
+                micros[name].append(daemon_cost(rig, events) * 1e6)
             micros[CONFLUENT].append(deserialize(rigs["avro"], serdes["avro"], events // 10) / (events // 10) * 1e6)
 
-    header("program", "µs an event (range)", "times JSON's cost", "times Confluent's throughput")
+    header("program", "µs of CPU an event (range)", "times JSON's cost", "times Confluent's throughput")
     for name, times in micros.items():
         cost = median(times)
         ratios = cost / median(micros["json"]), median(micros[CONFLUENT]) / cost

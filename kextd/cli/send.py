@@ -34,7 +34,7 @@ def send(
     """Produce a file's rows to the input topic, as events. A stream keeps its order, on one partition."""
     settings = config.load(config_path)
     if spread and settings.kafka.layout == "keyed":
-        raise KextdError("--spread needs layout topic: in layout keyed a stream lies on one partition")
+        raise KextdError("--spread needs layout topic or spread: in layout keyed a stream lies on one partition")
     outgoing = Outgoing(settings, stream and _checked(settings, stream), remember_streams=end)
 
     def rows(doing: str, total: int | None = None) -> Iterator[files.Row]:
@@ -83,7 +83,7 @@ def _mark(kind: Kind, settings: config.Settings, stream: str) -> None:
 
 
 def _checked(settings: config.Settings, stream: str) -> str:
-    if stream != DEFAULT_STREAM and not settings.problem.stream and settings.kafka.layout == "topic":
+    if stream != DEFAULT_STREAM and not settings.problem.stream and settings.kafka.layout != "keyed":
         raise KextdError(
             f"there is no stream {quote(stream)}: with no problem.stream, all events are in {DEFAULT_STREAM!r}. "
             "Set problem.stream to the field that names an event's stream"
