@@ -41,7 +41,7 @@ class Kafka(Section):
     chosen_topic: Name | None = None
     start: Start = "earliest"
     group: Name = "kextd"
-    layout: Literal["topic", "keyed"] = "topic"
+    layout: Literal["topic", "keyed", "spread"] = "topic"
     create_topics: bool = True
     input_partitions: int = Field(6, ge=1)
     client: dict[str, SecretStr] = Field(default_factory=dict)
@@ -52,12 +52,25 @@ class Kafka(Section):
         return f"{self.group}.checkpoints"
 
     @property
+    def notes_topic(self) -> str:
+        return f"{self.group}.notes"
+
+    @property
+    def shares_topic(self) -> str:
+        return f"{self.group}.shares"
+
+    @property
+    def internal_topics(self) -> tuple[str, ...]:
+        """Those through which the shards of layout spread reach each other."""
+        return (self.notes_topic, self.shares_topic) if self.layout == "spread" else ()
+
+    @property
     def topics(self) -> tuple[str, ...]:
-        return self.input_topic, *filter(None, [self.marker_topic]), *self.outputs
+        return self.input_topic, *filter(None, [self.marker_topic]), *self.outputs, *self.internal_topics
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        """The topics that the daemon writes."""
+        """The topics that the daemon writes in every layout."""
         return self.checkpoint_topic, self.solution_topic, self.dead_letter_topic, *filter(None, [self.chosen_topic])
 
     @field_validator("start", mode="before")
@@ -79,7 +92,7 @@ class Kafka(Section):
     @model_validator(mode="after")
     def _topics_differ(self) -> Self:
         if len(set(self.topics)) < len(self.topics):
-            raise ValueError("the input, marker, solution, chosen, dead-letter and checkpoint topics must all differ")
+            raise ValueError("the input, marker, solution, chosen, dead-letter and internal topics must all differ")
         return self
 
 

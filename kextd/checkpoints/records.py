@@ -27,6 +27,18 @@ _Mark = tuple[int, int]
 """A chunk's checksum and size."""
 
 
+class Places(msgspec.Struct, kw_only=True):
+    """In layout spread: where a shard reads on in the notes topic and in its partition of the shares topic."""
+
+    topic_ids: tuple[str, str]
+    mergers: int
+    """How many partitions the shares topic has."""
+    notes: int
+    shares: int
+    first_note: int
+    """Where the deployment began, or was last started over. The shard of an added partition reads from there."""
+
+
 class Head(msgspec.Struct, kw_only=True):
     format: int = FORMAT
     problem: str
@@ -43,6 +55,7 @@ class Head(msgspec.Struct, kw_only=True):
     marker_offsets: dict[int, int] = {}
     began_with: int = 0
     """How many partitions the input had when reading began. `kafka.start` is not for later ones."""
+    exchange: Places | None = None
     time: float = 0.0
     checksum: int = 0
 
@@ -118,7 +131,8 @@ class Checkpoint:
         """Covers the head's own fields by name, so that a later format can add others."""
         fields = (head.problem, head.layout, head.input_id, head.origin, head.recreations, sorted(head.offsets.items()))
         later = [head.format, head.marker_id, sorted(head.marker_offsets.items())] if head.format > 1 else []
-        return (self._sum + _hash(HEAD, msgspec.json.encode([*fields, *later]))) % 2**53
+        spread = [head.exchange] if head.exchange else []
+        return (self._sum + _hash(HEAD, msgspec.json.encode([*fields, *later, *spread]))) % 2**53
 
 
 def _hash(key: bytes, value: bytes) -> int:

@@ -6,7 +6,7 @@ import structlog
 from confluent_kafka import KafkaError, KafkaException
 from msgspec.structs import replace
 
-from kextd.checkpoints import sharing
+from kextd.checkpoints import places, sharing
 from kextd.checkpoints.records import Head
 from kextd.checkpoints.store import mirrored, new_head, partitions_of
 from kextd.config import Settings, Start
@@ -38,7 +38,7 @@ def starting_point(settings: Settings, topics: Topics, shard: int, head: Head | 
         first = sharing.last_writer(topics) if shard and kafka.start != "earliest" else None
         start = "earliest" if first and shard >= first.began_with else kafka.start
         head = new_head(settings, topic, topics.offsets_at(kafka.input_topic, partitions, start))
-        return with_markers(head, topics, start)
+        return places.first(with_markers(head, topics, start), topics, shard)
 
     check_problem(settings, head, entries)
     check_identity(head, topic)
@@ -50,6 +50,7 @@ def starting_point(settings: Settings, topics: Topics, shard: int, head: Head | 
         if offsets[p] > end:
             where = f"{kafka.input_topic} partition {p} ends at offset {end}"
             raise KextdError(f"{where}, before the checkpoint's {offsets[p]}: its log was truncated. {_WAYS_ON}")
+    places.check(head, topics, shard)
     return with_markers(replace(head, offsets=offsets), topics, "earliest")
 
 

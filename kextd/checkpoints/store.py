@@ -27,7 +27,11 @@ class Answered(NamedTuple):
 
     input: int
     markers: Sequence[int] = ()
-    """For each partition of the marker topic."""
+    """For each partition of the marker topic.
+
+    In layout spread these say only what is on the notes topic, and two offsets of that topic follow: the one after
+    the last cut, and the one below which the shard has answered every cut that it merges.
+    """
 
     def __str__(self) -> str:
         return ";".join(map(str, (self.input, *self.markers)))
@@ -51,7 +55,7 @@ class Store:
 
     def __init__(self, topics: Topics, shard: int) -> None:
         self.topics, self.kafka, self.shard = topics, topics.kafka, shard
-        most_bytes = topics.check_outputs()  # each time: a topic that changed may be why the last store failed
+        self.most_bytes = most_bytes = topics.check_outputs()  # each time: a change may be why the last store failed
         self.room = most_bytes - FRAMING
         """The bytes that a record's key, value and headers may take."""
         self.topic_id = topics.ensure_shard(shard)

@@ -1,7 +1,7 @@
 """Read-only questions that the commands ask: what is stored, where a stream lies, and what was published."""
 
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 from confluent_kafka import KafkaException, Message
 
-from kextd.checkpoints.records import Checkpoint, Head
+from kextd.checkpoints.records import FORMAT, Checkpoint, Head
 from kextd.checkpoints.store import Answered, live_records, mirrored
 from kextd.errors import BadEvent
 from kextd.kafka import io
@@ -19,9 +19,11 @@ from kextd.streams import format1, markers, snapshots
 from kextd.streams.ended import Ended
 from kextd.streams.entries import is_stream
 from kextd.streams.options import DEFAULT_STREAM
+from kextd.streams.spread.merger import merger_of
+from kextd.streams.spread.peer import stored_shares
 from kextd.streams.windows import iso
 
-State = Literal["open", "waiting", "finishing"]
+State = Literal["open", "waiting", "finishing", "merging"]
 READERS = 8
 """How many shards' checkpoints are read at once."""
 
@@ -58,6 +60,8 @@ def _stored(topics: Topics, shard: int) -> Stored | None:
             ended.restore(int(entry), data)
         elif is_stream(entry) and checkpoint.head:
             streams.append(_stream(data, checkpoint.head.format))
+    for share in stored_shares(entries).values():
+        streams += [_stream(part.snapshot, FORMAT)._replace(state="merging") for part in share.parts]
     return Stored(shard, checkpoint.head, checkpoint.nbytes, ended, streams) if checkpoint.head else None
 
 
@@ -127,10 +131,15 @@ def _await_markers(topics: Topics, stream: str, deadline: float) -> bool:
     if not (marked_topic := topics.find(source)):
         return True
 
+    def mirrors() -> dict[int, Answered]:
+        return {p: Answered.of(at) for p, at in mirrored(topics.clients, range(topic.partitions)).items()}
+
     def answered() -> dict[int, int]:
-        found = {p: Answered.of(at) for p, at in mirrored(topics.clients, range(topic.partitions)).items()}
+        found = mirrors()
         if not kafka.marker_topic:
             return {p: done.input for p, done in found.items()}
+        if kafka.internal_topics:
+            return dict(enumerate(found[0].markers[:-2])) if 0 in found else {}
         by_shard = [done.markers for done in found.values()] if len(found) == topic.partitions else []
         return dict(enumerate(map(min, zip(*by_shard, strict=False))))
 
@@ -148,4 +157,18 @@ def _await_markers(topics: Topics, stream: str, deadline: float) -> bool:
             return False
         time.sleep(0.2)
         done = answered()
+    if kafka.internal_topics and (shares := topics.find(kafka.shares_topic)):
+        return _await_merger(mirrors, merger_of(stream, shares.partitions), deadline)
+    return True
+
+
+def _await_merger(mirrors: Callable[[], dict[int, Answered]], merger: int, deadline: float) -> bool:
+    """In layout spread: wait until a shard has answered the cuts that are on the notes topic by now."""
+    found = mirrors()
+    last_cut = max((done.markers[-2] for done in found.values() if done.markers), default=0)
+    while last_cut and not (merger in found and found[merger].markers and found[merger].markers[-1] >= last_cut):
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.2)
+        found = mirrors()
     return True

@@ -6,6 +6,7 @@ from typing import Literal
 
 from msgspec.structs import replace
 
+from kextd.checkpoints import places
 from kextd.checkpoints.records import Checkpoint, Write
 from kextd.checkpoints.recovery import check_problem, with_markers
 from kextd.checkpoints.store import Answered, Store, mirrored, new_head, partitions_of
@@ -21,6 +22,10 @@ def start_over(settings: Settings, topics: Topics, start: Start) -> dict[int, in
     """Drop all state, and go to `start`."""
     log, moved = _Input(topics), dict[int, int]()
     wanted = _committed(topics, log) if start == "committed" else log.ends if start == "latest" else log.starts
+    first_note = topics.ends(settings.kafka.notes_topic, [0])[0] if settings.kafka.internal_topics else 0
+    if settings.kafka.internal_topics:
+        for _ in _fenced_shards(topics, log):
+            pass  # so that no share is written after the ends are taken
     for store, partitions in _fenced_shards(topics, log):
         writes: dict[bytes, bytes | None] = dict.fromkeys(store.read())
         offsets = log.nearest(wanted, partitions)
@@ -28,6 +33,7 @@ def start_over(settings: Settings, topics: Topics, start: Start) -> dict[int, in
             head = with_markers(
                 new_head(settings, log.topic, offsets), topics, "earliest" if start == "earliest" else "latest"
             )
+            head = places.at_ends(head, topics, store.shard, first_note)
             writes.update(Checkpoint().writes(head, (), store.room))
         moved |= _commit(store, writes.items(), offsets)
     return moved
@@ -51,7 +57,7 @@ def accept_gap(settings: Settings, topics: Topics) -> dict[int, int]:
                 head = replace(
                     head, input_id=fresh.input_id, origin=fresh.origin, offsets={}, recreations=head.recreations + 1
                 )
-            head = replace(head, offsets=log.nearest(head.offsets, partitions))
+            head = places.nearest(replace(head, offsets=log.nearest(head.offsets, partitions)), topics, store.shard)
             moved |= _commit(store, checkpoint.writes(head, (), store.room), head.offsets)
     return moved
 

@@ -1,12 +1,15 @@
 """From Kafka into a shard's streams: one batch of records, or the markers that are next."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
-from typing import cast
+from typing import NamedTuple, cast
 
 from confluent_kafka import Message
+from msgspec.structs import replace
 
+from kextd.checkpoints.records import Head
+from kextd.checkpoints.store import Answered, Outgoing
 from kextd.daemon.backlog import FETCH
 from kextd.daemon.marker_topic import Entry, MarkerTopic
 from kextd.daemon.outbox import Outbox
@@ -15,9 +18,9 @@ from kextd.daemon.source import Source
 from kextd.daemon.starvation import Starvation
 from kextd.errors import BadEvent, blamed
 from kextd.formats.base import Record, Unavailable
-from kextd.metrics import Metrics
+from kextd.metrics import Metrics, Reading
 from kextd.streams import markers
-from kextd.streams.cuts import Cuts
+from kextd.streams.entries import Change, Entries
 from kextd.streams.idle import IdleStreams
 from kextd.streams.intake import Intake
 from kextd.streams.markers import Marker
@@ -31,8 +34,18 @@ AWAY_SECONDS = 10.0
 _HELD = "other partitions, before more streams are opened"
 
 
+class Closing(NamedTuple):
+    """What a commit holds, beside the outbox."""
+
+    head: Head
+    changes: Iterable[Change]
+    answered: Mapping[int, Answered]
+    records: Sequence[Outgoing] = ()
+
+
 class Feed:
-    def __init__(self, source: Source, cuts: Cuts, outbox: Outbox, metrics: Metrics) -> None:
+    def __init__(self, source: Source, entries: Entries, outbox: Outbox, metrics: Metrics) -> None:
+        self.entries, cuts = entries, entries.cuts
         self.source, self.cuts, self.table, self.outbox, self.metrics = source, cuts, cuts.table, outbox, metrics
         self.backlog, self.progress = source.backlog, source.progress
         self.intake, self.pacing = Intake(self.table, cuts), Pacing(source, cuts)
@@ -122,8 +135,11 @@ class Feed:
                 self.cuts.mark(name, marker, record, entry.position, quiet=keyed and not marker.until)
         except BadEvent as error:
             if not self.source.store.shard or not isinstance(marker, BadEvent):  # every shard meets a bad record
-                self.metrics.events.labels("rejected").inc()
-                self.outbox.add_rejected([cast(Message, record)], [(0, blamed(error))])
+                self._refuse(record, error)
+
+    def _refuse(self, record: Record, error: BadEvent) -> None:
+        self.metrics.events.labels("rejected").inc()
+        self.outbox.add_rejected([cast(Message, record)], [(0, blamed(error))])
 
     def _take(self, records: Sequence[Record]) -> None:
         taken = self.progress.patiently(partial(self.intake.take, records), "the schema registry", Unavailable)
@@ -133,6 +149,31 @@ class Feed:
         if self.notices.events < NOTICED_EVENTS:
             self.notices.observe(taken.batch)
             self._noticing = True
+
+    def end_idle(self, now: float, *, busy: bool) -> None:
+        if self.idle:
+            self.idle.end(now, caught_up=not (busy or self.source.lag()))
+
+    def has_output(self) -> bool:
+        return bool(self.outbox.records)
+
+    def is_full(self) -> bool:
+        return self.outbox.full()
+
+    def closing(self, head: Head) -> Closing:
+        source = self.source
+        marker_offsets = source.markers.offsets() if source.markers else head.marker_offsets
+        head = replace(head, offsets=dict(source.positions), marker_offsets=marker_offsets, time=time.time())
+        answered = self.table.answered(source.positions | {~p: at for p, at in marker_offsets.items()})
+        markers = [answered[~p] for p in sorted(marker_offsets)] if source.markers else []
+        return Closing(head, self.entries.changes(), {p: Answered(answered[p], markers) for p in source.positions})
+
+    def committed(self) -> None:
+        self.outbox.committed()
+
+    def amend(self, reading: Reading) -> Reading:
+        """With what the shard holds outside its table."""
+        return reading
 
     def fresh_notices(self) -> list[str]:
         noticing, self._noticing = self._noticing, False

@@ -1,7 +1,7 @@
 """The thread that stays in the group, and runs the shards that the group hands it.
 
-Shard n belongs to the member that is assigned partition n: of the input topic in layout `keyed`, and
-of the checkpoint topic, which has one partition, in layout `topic`. This thread does nothing else, so no
+Shard n belongs to the member that is assigned partition n: of the checkpoint topic, which has one partition,
+in layout `topic`, and otherwise of the input topic. This thread does nothing else, so no
 restore or finish can outlast `max.poll.interval.ms`.
 """
 
@@ -67,7 +67,7 @@ class Membership(threading.Thread):
     def _take_part(self, member: Consumer) -> None:
         """Returns when told to stop, or when a new client might do better."""
         kafka, inside = self._settings.kafka, time.monotonic()
-        leased = kafka.input_topic if kafka.layout == "keyed" else kafka.checkpoint_topic
+        leased = kafka.checkpoint_topic if kafka.layout == "topic" else kafka.input_topic
         member.subscribe([leased], on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._lost)
         while not self.progress.stopping.is_set():
             self.progress.alive()
@@ -107,7 +107,7 @@ class Membership(threading.Thread):
         self._retired = [owner for owner in self._retired if owner.is_alive() or owner.failure]
 
     def _shards(self, partitions: list[TopicPartition]) -> list[int]:
-        return [p.partition for p in partitions if self._settings.kafka.layout == "keyed" or p.partition == 0]
+        return [p.partition for p in partitions if self._settings.kafka.layout != "topic" or p.partition == 0]
 
     def _assigned(self, member: Consumer, partitions: list[TopicPartition]) -> None:
         member.incremental_assign([TopicPartition(p.topic, p.partition, OFFSET_END) for p in partitions])

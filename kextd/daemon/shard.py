@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from kextd.checkpoints import recovery
 from kextd.checkpoints.records import FORMAT, Checkpoint
-from kextd.checkpoints.store import Answered, Store
+from kextd.checkpoints.store import Store
 from kextd.config import Settings
 from kextd.daemon.backlog import Backlog
 from kextd.daemon.feed import Feed
@@ -19,11 +19,13 @@ from kextd.daemon.marker_topic import MarkerTopic
 from kextd.daemon.outbox import Outbox
 from kextd.daemon.progress import Progress
 from kextd.daemon.source import Source
+from kextd.daemon.spread_feed import SpreadFeed
 from kextd.kafka.topics import Topics
 from kextd.metrics import Metrics, Reading
 from kextd.streams.cuts import Cuts
 from kextd.streams.entries import Entries
 from kextd.streams.plan import Plan
+from kextd.streams.spread.shares import SharedCuts
 from kextd.streams.table import Table
 
 log = structlog.get_logger()
@@ -59,19 +61,21 @@ class Shard:
 
         backlog = Backlog(resources.enter_context(closing(topics.clients.reader())), kafka.input_topic)
         markers = None
-        if kafka.marker_topic:
+        exchange = self.head.exchange
+        if kafka.marker_topic and not (exchange and number):  # in layout spread, shard 0 reads it for all
             reader = resources.enter_context(closing(topics.clients.reader()))
             markers = MarkerTopic(reader, kafka.marker_topic, self.head.marker_offsets)
         self.source = Source(self.store, self.head, backlog, markers, progress)
         self.table = table = Table(plan(), settings.solver, settings.limits, self.source)
-        self.cuts = Cuts(table)
+        self.cuts = SharedCuts(table, number, exchange.mergers) if exchange else Cuts(table)
         self.entries = Entries(self.cuts)
         self.entries.restore(stored, self.head.format, progress.tick)
         self.head = replace(self.head, format=FORMAT, problem=settings.problem.fingerprint())
 
         self.finisher = Finisher(self.metrics, self.store.room, settings.limits.max_state_bytes)
         self.outbox = Outbox(settings, self.metrics, self.store.room, self.log)
-        self.feed = Feed(self.source, self.cuts, self.outbox, self.metrics)
+        parts = self.source, self.entries, self.outbox, self.metrics
+        self.feed = SpreadFeed(*parts, stored, resources) if exchange else Feed(*parts)
         self.survey_seconds = (
             min(SURVEY_SECONDS, max(table.clock.grid.idle / 2, 0.1)) if table.clock else SURVEY_SECONDS
         )
@@ -98,16 +102,15 @@ class Shard:
             table.usage.measure()
         if now - self.surveyed >= self.survey_seconds:
             self._survey()
-        if self.feed.idle:
-            self.feed.idle.end(now, caught_up=not (busy or self.source.lag()))
+        self.feed.end_idle(now, busy=busy)
         for finished in finisher.step(table.due):
             self.cuts.retire(finished.stream)
             self.outbox.add_solution(finished)
 
         since = time.monotonic() - self.committed
         # Output need not wait for the interval, but under load commits get no more than 4% of the time.
-        prompt = self.outbox.records and since >= self.commit_took * (25 if busy else 1)
-        if prompt or since >= self.settings.checkpoint.interval_seconds or self.outbox.full():
+        prompt = self.feed.has_output() and since >= self.commit_took * (25 if busy else 1)
+        if prompt or since >= self.settings.checkpoint.interval_seconds or self.feed.is_full():
             self.commit()
 
     def _survey(self) -> None:
@@ -123,21 +126,18 @@ class Shard:
     def commit(self) -> None:
         source = self.source
         source.survey()  # what was read from a topic that has been replaced must not be committed
+        self.head, changes, answered, records = self.feed.closing(self.head)
         began = time.monotonic()
-        marker_offsets = source.markers.offsets() if source.markers else self.head.marker_offsets
-        self.head = replace(self.head, offsets=dict(source.positions), marker_offsets=marker_offsets, time=time.time())
-        answered = self.table.answered(source.positions | {-1 - p: at for p, at in marker_offsets.items()})
-        markers = [answered[-1 - p] for p in sorted(marker_offsets)] if source.markers else []
         self.store.commit(
-            self.outbox.records,
-            self.checkpoint.writes(self.head, self.entries.changes(), self.store.room),
-            {p: (at, Answered(answered[p], markers)) for p, at in source.positions.items()},
+            [*self.outbox.records, *records],
+            self.checkpoint.writes(self.head, changes, self.store.room),
+            {p: (at, answered[p]) for p, at in source.positions.items()},
             self.group,
         )
         # The first commit showed that the fence was set by a member of the group. From here the fence is
         # enough, and naming no generation keeps a rebalance elsewhere from failing a commit.
         self.group = source.backlog.reader.consumer_group_metadata
-        self.outbox.committed()
+        self.feed.committed()
         self.committed = time.monotonic()
         self.commit_took = self.committed - began
         self.metrics.checkpoint_seconds.observe(self.commit_took)
@@ -148,7 +148,7 @@ class Shard:
     def reading(self) -> Reading:
         table, usage, clock = self.table, self.table.usage, self.table.clock
         first_end = min((window.end for window in table.open if window), default=None)
-        return Reading(
+        reading = Reading(
             levels=usage.levels,
             held_elements=usage.held,
             state_bytes=usage.nbytes,
@@ -162,3 +162,4 @@ class Shard:
             watermark=clock.seconds() if clock else None,
             window_due=(first_end + clock.grid.grace) / 1e6 if clock and first_end is not None else None,
         )
+        return self.feed.amend(reading)

@@ -41,7 +41,7 @@ class Source(Log):
         return f"{position}#{self.head.recreations}" if self.head.recreations else position
 
     def ends(self, at_least: Mapping[int, int] | None = None) -> Mapping[int, int]:
-        if self.kafka.layout != "topic" and not self.markers:
+        if self.kafka.layout == "keyed" and not self.markers:
             return {}
         known = at_least is not None and all(self.known_ends.get(p, 0) >= end for p, end in at_least.items())
         if not self.fresh and not known:

@@ -34,6 +34,7 @@ CHECKPOINT_CONFIG = {
     "segment.bytes": str(64 * 2**20),
     "segment.ms": str(3_600_000),
 }
+INTERNAL_CONFIG = {"cleanup.policy": "delete", "retention.ms": str(7 * 86_400_000), "retention.bytes": "-1"}
 
 
 class Topic(NamedTuple):
@@ -158,10 +159,16 @@ class Topics:
             | {
                 kafka.input_topic: (partitions, {}),
                 kafka.checkpoint_topic: (1 if kafka.layout == "topic" else partitions, CHECKPOINT_CONFIG),
-            },
+            }
+            | {name: (n, INTERNAL_CONFIG) for name, n in zip(kafka.internal_topics, (1, partitions), strict=False)},
             dry_run,
         )
         self.check_outputs(may_be_missing=dry_run)
+        if kafka.internal_topics and (shares := self.find(kafka.shares_topic)) and shares.partitions > partitions:
+            raise KextdError(
+                f"topic {kafka.shares_topic} has {shares.partitions} partitions, more than the input's {partitions}, "
+                "so no shard would read some. Delete it, and run `kextd reset --start-over` if kextd has run before"
+            )
 
     def input_is_compacted(self) -> bool:
         return "compact" in self.config(self.kafka.input_topic).get("cleanup.policy", "")
@@ -177,25 +184,23 @@ class Topics:
     def check_outputs(self, *, may_be_missing: bool = False) -> int:
         """Raise unless every topic that kextd writes is fit for it. Returns the largest record that all take."""
         kafka = self.kafka
-        configs = [{} if may_be_missing and not self.find(name) else self.config(name) for name in kafka.outputs]
-        checkpoints, solutions, dead_letters, *chosen = configs
+        names = *kafka.outputs, *kafka.internal_topics
+        configs = [{} if may_be_missing and not self.find(name) else self.config(name) for name in names]
+        checkpoints, solutions, *others = configs
         if (policy := checkpoints.get("cleanup.policy", "compact")) != "compact":
             raise KextdError(
                 f"topic {kafka.checkpoint_topic} has cleanup.policy={policy}, so retention would delete state. "
                 "Set cleanup.policy=compact on it"
             )
-        if "compact" in dead_letters.get("cleanup.policy", ""):
-            raise KextdError(
-                f"topic {kafka.dead_letter_topic} is compacted, so it would refuse or lose dead letters. "
-                "Set cleanup.policy=delete on it"
-            )
+        holds = {kafka.dead_letter_topic: "dead letters", kafka.chosen_topic: "chosen records"}
+        for name, config in zip(names[2:], others, strict=True):
+            if "compact" in config.get("cleanup.policy", ""):
+                raise KextdError(
+                    f"topic {name} is compacted, so it would refuse or lose {holds.get(name, 'what shards exchange')}. "
+                    "Set cleanup.policy=delete on it"
+                )
         if "compact" in solutions.get("cleanup.policy", ""):
             self._throttle.warn(0, "the solution topic is compacted: a solution in parts will lose all but its last")
-        if chosen and "compact" in chosen[0].get("cleanup.policy", ""):
-            raise KextdError(
-                f"topic {kafka.chosen_topic} is compacted, so it would refuse or lose chosen records. "
-                "Set cleanup.policy=delete on it"
-            )
         ours = self.clients.most_bytes
         most = min(ours, *(int(config.get("max.message.bytes", ours)) for config in configs))
         if most < 16384:

@@ -28,6 +28,8 @@ class Clock:
         state.shape, state.latest = grid.shape, {p: state.latest.get(p, NEVER) for p in partitions}
         self.latest = state.latest
         self.idle: set[int] = set()
+        self.shown = 0
+        """Counts up whenever events show times."""
         self._silent_since: dict[int, float] = {}
         """For each partition that is read to its end, since when it has shown no time."""
         self._credit: dict[int, float] = {}
@@ -35,8 +37,8 @@ class Clock:
 
     def include(self, partitions: Collection[int]) -> None:
         """Take in partitions that were added."""
-        if len(partitions) > len(self.latest):
-            self.latest.update({p: self.latest.get(p, NEVER) for p in partitions})
+        for partition in partitions:
+            self.latest.setdefault(partition, NEVER)
 
     def advance(self, partitions: Sequence[int], times: Sequence[int | None]) -> Iterator[tuple[int, int]]:
         """Take in a batch's times. Yields each place after which the watermark is in a new pane, and its value."""
@@ -44,6 +46,7 @@ class Clock:
         for partition, run in groupby(partitions):
             end = start + len(list(run))
             if shown := [(time, place) for place, time in enumerate(times[start:end], start) if time is not None]:
+                self.shown += 1
                 self._heard(partition)
                 yield from self._advance(partition, shown)
             start = end
@@ -61,6 +64,12 @@ class Clock:
                     edge = grid.edge(grid.pane(watermark) + 1)
                     yield place, watermark
         state.watermark = max(state.watermark, min(top, others) - grid.grace)
+
+    def hear(self, partition: int, latest: int, *, fresh: bool) -> None:
+        """Take in the latest time of a partition that another shard reads. `fresh` says that it is not silent."""
+        if fresh:
+            self._heard(partition)
+        self.latest[partition] = max(self.latest.get(partition, NEVER), latest)
 
     def _heard(self, partition: int) -> None:
         if len(self.idle) == len(self.latest):
@@ -81,6 +90,10 @@ class Clock:
         self._silent_since = {p: self._silent_since.get(p, now - self._credit.pop(p, 0)) for p in read_to_end}
         self._credit.clear()
         self.idle = {p for p, since in self._silent_since.items() if now - since >= self.grid.idle}
+        self.follow()
+
+    def follow(self) -> None:
+        """Move the watermark up to the partitions that are not idle."""
         if (least := self.least()) is not None and least > NEVER:
             self.move_to(least - self.grid.grace)
 

@@ -11,7 +11,7 @@ are given back.
 
 from bisect import bisect_left
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from kextd.formats.base import Record
 from kextd.streams import snapshots
@@ -116,19 +116,24 @@ class Cuts:
         self._begin(name, self.table.request(trigger, f"{name}/{sorted(self.log.positions.items())}{place}"))
 
     def _begin(self, name: str, request: Request) -> None:
+        stream = self._cut(name, request, self.table.new)
+        if request.trigger != "peek" and not request.until and name not in self._queues:
+            return self._reach([stream])
+        self.table.touch(stream)
+        self.wait(stream)
+        return self._settle(name)
+
+    def _cut(self, name: str, request: Request, new: Callable[[str], Stream]) -> Stream:
+        """The stream that a request is to wait as."""
         table, ends = self.table, request.trigger != "peek"
-        stream = table.take_out(found) if ends and (found := table.find(name)) else table.new(name)
+        stream = table.take_out(found) if ends and (found := table.find(name)) else new(name)
         stream.request, stream.marker = request, 0
         table.usage.routes.clear()
         if ends and table.plan.setup.grid:
             for window in table.windows_of(name):
                 table.touch(window)
                 window.marker = window.marker or request.order
-        if ends and not request.until and name not in self._queues:
-            return self._reach([stream])
-        table.touch(stream)
-        self.wait(stream)
-        return self._settle(name)
+        return stream
 
     def wait(self, stream: Stream) -> None:
         request = _request(stream)
@@ -203,21 +208,32 @@ class Cuts:
             table.discard(stream)
             if request.marker_id is not None:
                 table.ended.add(name, request.marker_id)
+        self._answer(first, requests)
+
+    def _answer(self, first: Stream, requests: list[Request]) -> None:
+        table, name = self.table, first.name
         if table.plan.setup.grid:
             for window in table.windows_of(name):
                 self._answer_window(window, requests)
         elif requests[0].trigger == "peek":
-            real = self.endings[name][0] if name in self.endings else table.find(name)
-            if real or not requests[0].quiet:
+            if (real := self._next_to_end(name)) or not requests[0].quiet:
                 self._peek(real or first, requests)
         else:
-            if (later := table.find(name)) and later.marker == requests[0].order and later.plan is first.plan:
-                table.leave(table.take_out(later))
-                table.discard(later)
-                first.go_on_with(later)
+            self._give_back(first, requests[0])
             if first.seen or not (requests[0].quiet or table.ended.knows(name)):  # else it is a repeated marker
                 table.ended.add(name)
                 table.make_due(first, requests[0])
+
+    def _next_to_end(self, name: str) -> Stream | None:
+        return self.endings[name][0] if name in self.endings else self.table.find(name)
+
+    def _give_back(self, ended: Stream, request: Request) -> None:
+        """Nothing has shown that the events which were set aside begin a next stream."""
+        table = self.table
+        if (later := table.find(ended.name)) and later.marker == request.order and later.plan is ended.plan:
+            table.leave(table.take_out(later))
+            table.discard(later)
+            ended.go_on_with(later)
 
     def _answer_window(self, stream: Stream, requests: list[Request]) -> None:
         table = self.table

@@ -5,6 +5,8 @@ N         a stream, by its serial, from 1 up
 plan.K    the problem that some streams began under
 schema.H  a schema that some events were written with
 clock     the watermark, and the latest time of each partition
+
+Layout `spread` has more: see `spread.peer` and `spread.parcels`.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -42,8 +44,18 @@ class Entries:
         self._stored: set[str] = set()
         """The plans and schemas that are in the checkpoint."""
 
-    def changes(self) -> Iterator[Change]:
-        """What differs from the checkpoint, which is taken to be brought up to date."""
+    def plan(self, key: str) -> Plan:
+        return self._plans[key]
+
+    def adopt(self, key: str, problem: bytes) -> None:
+        """Know a plan that streams began under elsewhere, or earlier."""
+        if key not in self._plans:
+            setup = replace(self.table.plan.setup, changes=key.endswith("+"))
+            self._plans[key] = Plan(Problem.from_json(problem), setup)
+            self._plans[key].key = key
+
+    def changes(self, kept: Iterable[str] = ()) -> Iterator[Change]:
+        """What differs from the checkpoint, which is taken to be brought up to date. `kept` names more plans."""
         table, catalog = self.table, self.table.plan.setup.catalog
         changed, table.changed = table.changed, {}
         table.usage.measure()
@@ -55,7 +67,7 @@ class Entries:
             yield Change(CLOCK, msgspec.msgpack.encode(table.clock.state))
 
         used = {table.plan, *+table.plans, *(stream.plan for stream in table.unanswered.values())}
-        self._plans = {plan.key: plan for plan in used}
+        self._plans = {plan.key: plan for plan in (*used, *map(self.plan, kept))}
         plans = {PLAN + key: plan for key, plan in self._plans.items()}
         schemas = {SCHEMA + schema.hex(): schema for schema in table.schemas}
         yield from (Change(entry, plan.problem.to_json()) for entry, plan in plans.items() if entry not in self._stored)
@@ -73,7 +85,7 @@ class Entries:
             if migration:
                 stream = table.changed[int(entry)] = migration.resume(entries.pop(entry), table.memory, int(entry))
             else:
-                stream = snapshots.resume(entries.pop(entry), self._plans.__getitem__, table.memory, int(entry))
+                stream = snapshots.resume(entries.pop(entry), self.plan, table.memory, int(entry))
             table.serial = max(table.serial, stream.serial, stream.request.order if stream.request else 0)
             if stream.request:
                 table.unanswered[stream.serial] = stream
@@ -93,9 +105,7 @@ class Entries:
                 setup.catalog.adopt({schema: data})
                 self._stored.add(entry)
             elif entry.startswith(PLAN):
-                if (key := entry.removeprefix(PLAN)) not in self._plans:
-                    self._plans[key] = Plan(Problem.from_json(data), replace(setup, changes=key.endswith("+")))
-                    self._plans[key].key = key
+                self.adopt(entry.removeprefix(PLAN), data)
                 self._stored.add(entry)
 
     def _restore_clock(self, data: bytes | None) -> None:
@@ -122,7 +132,7 @@ class Entries:
                 if request.trigger == "peek":
                     table.usage.count_copy(stream, 1)
             else:
-                request.until = {p: min(end, ends.get(p, 0)) for p, end in request.until.items()}
+                request.until = {p: min(end, ends.get(p, 0)) if p >= 0 else end for p, end in request.until.items()}
                 table.enter(stream)
                 table.touch(stream)
                 self.cuts.wait(stream)

@@ -6,7 +6,7 @@ it stays in the checkpoint until its solution is published. In between it may wa
 
 import uuid
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from kextd.solver import Selection
 from kextd.streams.clock import NEVER, Clock
@@ -44,6 +44,8 @@ class Table:
         """The handles of those that events were written with."""
         self.active: set[str] | None = None
         """The names that were touched, if anyone asks."""
+        self.hand_over: Callable[[Stream], None] | None = None
+        """Takes the windows that close, if they are only shares and so do not become due here."""
         self.serial = 0
 
     def find(self, name: str, window: Window | None = None) -> Stream | None:
@@ -59,6 +61,9 @@ class Table:
         """Raises BadEvent at the limit on streams."""
         if self.usage.streams >= self.usage.limits.max_open_streams:
             raise self.usage.refusal("max_open_streams")
+        return self.new_past_limit(name, window)
+
+    def new_past_limit(self, name: str, window: Window | None = None) -> Stream:
         self.serial += 1
         stream = Stream(self.plan, Selection(self.plan.system, self.memory), name, window, self.serial)
         self.enter(stream)
@@ -98,6 +103,9 @@ class Table:
         solution_id = uuid.uuid5(uuid.NAMESPACE_OID, f"{self.log.origin}/{cause}")
         return Request(trigger, marker_id, str(solution_id), self.serial)
 
+    def window_request(self, name: str, window: Window) -> Request:
+        return self.request("window", f"{name}/{window.start}/{window.end}")
+
     def make_due(self, stream: Stream, request: Request) -> None:
         request.due, stream.request = True, request
         self.changed[stream.serial] = self.unanswered[stream.serial] = stream
@@ -114,8 +122,10 @@ class Table:
             self.usage.routes.clear()
             for name, stream in sorted(self.open.pop(window).items()):
                 self.leave(stream)
-                if stream.seen:
-                    self.make_due(stream, self.request("window", f"{name}/{window.start}/{window.end}"))
+                if self.hand_over:
+                    self.hand_over(stream)
+                elif stream.seen:
+                    self.make_due(stream, self.window_request(name, window))
                 else:
                     self.discard(stream)
 

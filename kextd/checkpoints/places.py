@@ -1,0 +1,93 @@
+"""Layout `spread`: deciding where a shard reads on in the notes topic and in the shares topic."""
+
+from msgspec.structs import replace
+
+from kextd.checkpoints import sharing
+from kextd.checkpoints.records import Head, Places
+from kextd.errors import KextdError
+from kextd.kafka.topics import Topics
+
+_WAYS_ON = (
+    "Nothing was overwritten. To go on, though streams that were ending may then lack events or wait for their name's "
+    "next end, run `kextd reset --accept-gap`; to drop all streams, `kextd reset --start-over`"
+)
+Span = tuple[int, int]
+
+
+def _spans(topics: Topics, shard: int) -> tuple[Places, Span, Span]:
+    """The topics as they are now, with the first offset and the end of each."""
+    kafka = topics.kafka
+    notes, shares = topics.get(kafka.notes_topic), topics.get(kafka.shares_topic)
+
+    def span(name: str, partition: int) -> Span:
+        return topics.starts(name, [partition])[partition], topics.ends(name, [partition])[partition]
+
+    now = Places(topic_ids=(notes.id, shares.id), mergers=shares.partitions, notes=0, shares=0, first_note=0)
+    return now, span(kafka.notes_topic, 0), span(kafka.shares_topic, shard) if shard < now.mergers else (0, 0)
+
+
+def _exist(topics: Topics) -> bool:
+    return topics.kafka.layout == "spread" and all(map(topics.find, topics.kafka.internal_topics))
+
+
+def first(head: Head, topics: Topics, shard: int) -> Head:
+    """For a shard that has no checkpoint. The others may have been at work for long."""
+    if not _exist(topics):
+        return head
+    now, notes, shares = _spans(topics, shard)
+    known = sharing.last_writer(topics) if shard else None
+    if known and known.exchange:
+        check_topics(topics, known.exchange)
+        now.first_note = known.exchange.first_note
+    return replace(head, exchange=replace(now, notes=max(notes[0], now.first_note), shares=shares[0]))
+
+
+def at_ends(head: Head, topics: Topics, shard: int, first_note: int) -> Head:
+    """For starting over."""
+    if not _exist(topics):
+        return head
+    now, _, shares = _spans(topics, shard)
+    return replace(head, exchange=replace(now, notes=first_note, shares=shares[1], first_note=first_note))
+
+
+def nearest(head: Head, topics: Topics, shard: int) -> Head:
+    """For accepting a gap."""
+    if not (saved := head.exchange):
+        return head
+    now, notes, shares = _spans(topics, shard)
+    if now.topic_ids[0] != saved.topic_ids[0] or now.mergers != saved.mergers or saved.notes > notes[1]:
+        raise KextdError(
+            f"{topics.kafka.notes_topic} was recreated or truncated, or {topics.kafka.shares_topic} has another number "
+            "of partitions. Streams cannot be kept across that; run `kextd reset --start-over`"
+        )
+    offset = saved.shares if now.topic_ids == saved.topic_ids else 0
+    now.notes, now.shares = max(saved.notes, notes[0]), min(max(offset, shares[0]), shares[1])
+    return replace(head, exchange=replace(now, first_note=saved.first_note))
+
+
+def check(head: Head, topics: Topics, shard: int) -> None:
+    if not (saved := head.exchange):
+        return
+    check_topics(topics, saved)
+    _, notes, shares = _spans(topics, shard)
+    kafka = topics.kafka
+    for where, offset, (start, end) in (
+        (kafka.notes_topic, saved.notes, notes),
+        (f"{kafka.shares_topic} partition {shard}", saved.shares, shares),
+    ):
+        if offset < start:
+            missing = f"offsets {offset} to {start - 1} of {where}"
+            raise KextdError(f"{missing} were deleted, by retention or by hand, before kextd read them. {_WAYS_ON}")
+        if offset > end:
+            raise KextdError(f"{where} ends at offset {end}, before the checkpoint's {offset}. {_WAYS_ON}")
+
+
+def check_topics(topics: Topics, saved: Places) -> None:
+    for name, id in zip(topics.kafka.internal_topics, saved.topic_ids, strict=True):
+        if (topic := topics.get(name)).id != id:
+            raise KextdError(f"topic {name} was deleted and recreated. {_WAYS_ON}")
+    if topic.partitions != saved.mergers:
+        raise KextdError(
+            f"topic {name} had {saved.mergers} partitions and has {topic.partitions}, so the shares of a stream would "
+            "no longer meet. Nothing was overwritten. Run `kextd reset --start-over`"
+        )
