@@ -1,0 +1,91 @@
+"""What must hold after each fault, and at the end. It reads Kafka with clients of its own."""
+
+import time
+from collections import Counter
+from datetime import datetime
+
+import pytest
+from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
+
+from tests.support.chaos.traffic import PARTITIONS
+from tests.support.rig import essence
+from tests.support.waiting import until
+
+RESUME_SECONDS = 60
+
+
+class Checker:
+    def __init__(self, rig, traffic):
+        self.rig, self.traffic, self.solved, self.slowest = rig, traffic, set(), (0, "")
+        config = {"bootstrap.servers": rig.servers, "group.id": "checker", "enable.auto.commit": False, "log_level": 0}
+        self.follower = Consumer(config | {"reconnect.backoff.max.ms": 500, "fetch.wait.max.ms": 50})
+
+    def close(self):
+        self.follower.close()
+
+    def work_resumes(self, fault, replicas):
+        """A new stream on each partition gets its solution."""
+        if not self.follower.assignment():
+            self.follower.assign([TopicPartition(self.rig.output, 0, OFFSET_BEGINNING)])
+        names, began = self.traffic.short_streams(PARTITIONS), time.monotonic()
+
+        def solved():
+            self.solved |= {record.key() for record in self.follower.consume(10_000, 0.05) if not record.error()}
+            return all(name.encode() in self.solved for name in names)
+
+        until(
+            solved, RESUME_SECONDS, lambda: "\n".join([f"no work after {fault}", *(r.text()[-2500:] for r in replicas)])
+        )
+        self.slowest = max(self.slowest, (round(time.monotonic() - began), fault))
+
+    def memory_is_level(self, replicas, restores=8):
+        """Fence the shard that holds the ballast again and again, and weigh the replicas after each restore."""
+        state, used = self.traffic.ballast(), []
+        for _ in range(restores):
+            self.work_resumes("a restore", replicas)
+            used.append(sum(replica.memory("VmRSS") for replica in replicas))
+            self.rig.new_producer(**{"transactional.id": f"{self.rig.group}-0"}).init_transactions(60)
+        assert min(used[-2:]) - max(used[1:3]) < state, f"memory grew with restores: {[n >> 20 for n in used]} MiB"
+
+    def outcome(self):
+        """Every event counted once, one solution for each end, window and peek, and the same as with no fault."""
+        rig, traffic = self.rig, self.traffic
+        sent = [event for events in traffic.acknowledged.values() for event in events]
+        bad = [event for event in sent if event.get("w") == "bad"]
+        good = Counter(traffic.result_of(event) for event in sent if event.get("w") not in (None, "bad"))
+        until(lambda: rig.caught_up() and len(rig.published()) >= len(good) + traffic.peeks.total(), 600)
+        published = rig.published()
+        finals = [s for s in published if s["final"]]
+
+        assert set(Counter(map(_name, finals)).values()) == {1}, "one solution for each end"
+        assert Counter(s["stream"] for s in published if not s["final"]) == traffic.peeks, "one for each peek"
+        assert {_name(s): _accepted(s) for s in finals if _accepted(s)} == good
+        assert Counter(record.value() for record, _ in rig.dead_letters()) == Counter(map(traffic.encode, bad))
+        withdrawn = {(event["s"], str(event["id"])) for event in sent if "cancel" in event}
+        assert not withdrawn & {(s["stream"], element["id"]) for s in finals for element in s["elements"]}
+
+        expected = {_name(s): s for s in rig.solve(event for event in sent if traffic.homes[event["s"]] is not None)}
+        compared = [s for s in finals if traffic.homes[s["stream"]] is not None and _accepted(s)]
+        for solution in compared:
+            self._compare(solution, expected[_name(solution)])
+        counts = {"events": len(sent), "bad": len(bad), "peeks": traffic.peeks.total(), "solutions": len(finals)}
+        return counts | {"compared with solve": len(compared), "slowest resumption": self.slowest}
+
+    def _compare(self, solution, expected):
+        if self.rig.settings["kafka__layout"] == "spread":  # merged from shares
+            assert solution["weight"] == pytest.approx(expected["weight"], rel=0.01)
+        elif "window" in solution:  # a withdrawal is counted by whichever windows happen to be open
+            assert solution["elements"] == expected["elements"]
+        else:
+            assert essence(solution) == essence(expected)
+
+
+def _name(solution):
+    return solution["stream"], (window := solution.get("window")) and datetime.fromisoformat(
+        window["start"]
+    ).timestamp()
+
+
+def _accepted(solution):
+    stats = solution["stats"]
+    return stats["seen"] - stats["rejected"] - stats.get("withdrawn", 0)

@@ -1,0 +1,144 @@
+"""What a chaos run sends, and a record of what the broker acknowledged."""
+
+import io
+import json
+from collections import Counter, defaultdict
+
+import fastavro
+
+from tests.support.instances import matching
+from tests.support.rig import MATCHING
+
+PARTITIONS = 6
+
+
+class Traffic:
+    """Interleaved streams of JSON, dealt into steps. A stream's home is its one partition, or None if it has all."""
+
+    problem = MATCHING
+
+    def __init__(self, rig, draw, steps, small, large, large_size):
+        self.rig, self.draw, self.keyed = rig, draw, rig.settings["kafka__layout"] == "keyed"
+        self.steps, self.acknowledged, self.homes = defaultdict(list), defaultdict(list), {}
+        self.step, self.peeks, self.failures = 0, Counter(), []
+        for n, size in enumerate([draw.randint(1, 30) for _ in range(small)] + [large_size] * large):
+            name, first = f"s{n}", draw.randrange(steps)
+            last = min(first + draw.randrange(max(steps // 2, 1)), steps - 1)
+            self.homes[name] = draw.randrange(PARTITIONS) if self.keyed or n % 2 else None
+            events = [event | {"w": "bad"} if draw.random() < 0.002 else event for event in matching(size, name, n)]
+            share = -(-size // (last - first + 1))
+            for step in range(first, last + 1):
+                self.steps[step].append((name, events[(step - first) * share :][:share], step == last))
+
+    def encode(self, event):
+        return json.dumps(event).encode()
+
+    def result_of(self, event):
+        """The stream, and the start of the window, whose solution counts this event."""
+        return event["s"], None
+
+    def send(self, step):
+        self.step = step
+        for name, events, ends in self.steps[step]:
+            self.add(name, events)
+            self.flush()
+            self.follow_up(name, ends)
+        self.flush()
+
+    def follow_up(self, name, ends):
+        where = self.homes[name] if self.keyed else self.draw.randrange(PARTITIONS)
+        if ends:
+            for _ in range(self.draw.choice([1, 1, 2])):  # some markers are retried
+                self.mark(name, "end", where)
+        elif self.draw.random() < 0.01:
+            self.mark(name, "peek", where)
+            self.peeks[name] += 1
+
+    def short_streams(self, count):
+        """Streams of one event and an end, dealt over the partitions. Returns their names."""
+        names = [f"s{len(self.homes) + n}" for n in range(count)]
+        for n, name in enumerate(names):
+            self.homes[name] = n % PARTITIONS
+            self.add(name, matching(1, name, n))
+            self.mark(name, "end", self.homes[name])
+        self.flush()
+        return names
+
+    def ballast(self):
+        """An open stream on partition 0, all of which is held. Returns its bytes."""
+        self.homes["ballast"] = 0
+        self.add("ballast", [event | {"pad": "." * 100_000} for event in matching(300, "ballast", nodes=10**6)])
+        self.flush()
+        return 300 * 100_000
+
+    def finish(self):
+        if "ballast" in self.homes:
+            self.mark("ballast", "end", 0)
+            self.flush()
+
+    def add(self, name, events):
+        home = self.homes[name]
+        for event in events:
+            self._produce(name, self.encode(event), event["id"] % PARTITIONS if home is None else home)
+        self.acknowledged[name] += events
+
+    def mark(self, name, kind, partition):
+        self._produce(name, json.dumps({"kextd": kind, "stream": name}).encode(), partition)
+
+    def _produce(self, name, value, partition):
+        self.rig.producer.produce(self.rig.input, value, name, partition, self._delivered)
+
+    def _delivered(self, error, _):
+        if error:
+            self.failures.append(error)
+
+    def flush(self):
+        assert self.rig.producer.flush(120) == 0
+        assert not self.failures
+
+
+class Avro(Traffic):
+    """The same streams, as bare Avro."""
+
+    TYPES = (("id", "long"), ("s", "string"), ("w", ["double", "string"]), ("a", "long"), ("b", "long"))
+    SCHEMA = {  # noqa: RUF012 - never changed
+        "type": "record",
+        "name": "Edge",
+        "fields": [{"name": name, "type": kind} for name, kind in (*TYPES, ("pad", "string"))],
+    }
+
+    def __init__(self, rig, *args, **sizes):
+        super().__init__(rig, *args, **sizes)
+        (path := rig.folder / "edge.avsc").write_text(json.dumps(self.SCHEMA))
+        rig.settings |= {"input__format": "avro", "input__schema": path}
+        self.schema = fastavro.parse_schema(self.SCHEMA)
+
+    def add(self, name, events):
+        super().add(name, [{"pad": ""} | event for event in events])
+
+    def encode(self, event):
+        fastavro.schemaless_writer(value := io.BytesIO(), self.schema, event)
+        return value.getvalue()
+
+
+class Windows(Traffic):
+    """Streams that windows end. A step is ten seconds of event time, and withdraws a tenth of its events."""
+
+    START = 1_700_000_040
+    problem = MATCHING.replace("[problem]", '[problem]\nwithdraw_when = "cancel"') + (
+        '[window]\nsize = "30s"\ntime = "t"\ngrace = "10s"\nidle = "never"\n'
+    )
+
+    def result_of(self, event):
+        return event["s"], event["t"] // 30 * 30
+
+    def add(self, name, events):
+        timed = [event | {"t": self.START + 10 * self.step + self.draw.randrange(10)} for event in events]
+        super().add(name, timed + [{"id": e["id"], "s": name, "cancel": True} for e in timed if e["id"] % 10 == 9])
+
+    def follow_up(self, name, ends):
+        """No marker is needed."""
+
+    def finish(self):
+        self.step += 10
+        self.short_streams(PARTITIONS)  # moves the watermark past every window before
