@@ -44,6 +44,7 @@ class Kafka(Section):
     layout: Literal["topic", "keyed", "spread"] = "topic"
     create_topics: bool = True
     input_partitions: int = Field(6, ge=1)
+    msk_region: str | None = Field(None, pattern=r"^[a-z]+(-[a-z]+)+-\d+$")
     client: dict[str, SecretStr] = Field(default_factory=dict)
     client_files: dict[str, Path] = Field(default_factory=dict)
 

@@ -11,6 +11,7 @@ from confluent_kafka.admin import AdminClient
 
 from kextd.config import Kafka
 from kextd.errors import KextdError
+from kextd.kafka import msk
 from kextd.kafka.watchdog import Watched
 from kextd.logs import Throttle
 
@@ -102,10 +103,11 @@ class Clients:
         if queue := self.properties.get("queue.buffering.max.kbytes"):
             self.most_bytes = min(self.most_bytes, 1024 * int(queue))
         self.kip_848 = self.properties.get("group.protocol") == "consumer"
+        self._login = msk.login(kafka.msk_region, self.properties, self._note_login_failure) if kafka.msk_region else {}
 
     def vet(self) -> None:
         """Raise if a client of the daemon would refuse the properties. Connects to nothing."""
-        offline = Clients(self.kafka.model_copy(update={"client": {}, "client_files": {}, "bootstrap_servers": None}))
+        offline = Clients(Kafka.model_construct(bootstrap_servers=""))
         offline.properties = {name: value for name, value in self.properties.items() if not name.startswith(_SECURITY)}
         offline.kip_848 = self.kip_848
         offline.member().close()
@@ -162,12 +164,16 @@ class Clients:
         common = {"client.id": "kextd", "reconnect.backoff.max.ms": 2000, "log_level": 2}
         if "debug" in self.properties:
             del common["log_level"]
-        merged = {**common, **defaults, **self.properties, **_FIXED, **ours}
-        merged["bootstrap.servers"] = self.kafka.bootstrap_servers
+        merged = {**common, **defaults, **self.properties, **self._login, **_FIXED, **ours}
+        merged["bootstrap.servers"] = self.kafka.bootstrap_servers or None
         config = {name: value for name, value in merged.items() if value is not None}
         try:
             return kind(config | {"error_cb": self._note, "logger": _Forward("librdkafka")})
         except KafkaException as exception:
+            if self._login and (error := self.trouble) and error.code() == KafkaError._AUTHENTICATION:
+                if self.reached:  # the source of credentials may be back soon
+                    raise KafkaException(error) from None
+                raise KextdError(self.describe(error)) from None
             raise KextdError(f"kafka.client: {self.describe(error_of(exception))}") from None
         except (TypeError, ValueError) as error:
             raise KextdError(f"kafka.client: {error}") from None
@@ -176,12 +182,21 @@ class Clients:
         if error.code() != KafkaError._ALL_BROKERS_DOWN:
             self.trouble = error
             log.debug("kafka client error", error=self.describe(error))
+            if self.reached and error.code() == KafkaError._AUTHENTICATION:  # open connections may last a while yet
+                self._throttle.warn("login", "cannot log in to the broker", error=self.describe(error))
+
+    def _note_login_failure(self, cause: str) -> None:
+        self.trouble = KafkaError(KafkaError._AUTHENTICATION, cause)
+        if self.reached:
+            self._throttle.warn("login", cause)
 
     def describe(self, error: KafkaError) -> str:
         """An error's text, without any secret that the client or the broker may have echoed."""
         text = error.str()
         for name, value in self.properties.items():
-            if len(value) > 3 and any(word in name for word in ("password", "secret", "key.pem", ".config")):
+            if len(value) > 3 and any(
+                word in name for word in ("password", "secret", "key.pem", ".config", "passphrase")
+            ):
                 text = text.replace(value, "***")
         return text
 

@@ -1,8 +1,9 @@
-"""TLS, SASL, ACLs, missing topics and a port in use."""
+"""TLS, SASL, OIDC, ACLs, missing topics and a port in use."""
 
 import json
 import socket
 import subprocess
+import time
 
 import pytest
 from confluent_kafka.admin import (
@@ -16,16 +17,24 @@ from confluent_kafka.admin import (
     UserScramCredentialUpsertion,
 )
 
+from tests.support import identity
 from tests.support.brokers import Cluster, free_port
 from tests.support.instances import matching
 
 pytestmark = pytest.mark.xdist_group("secured-broker")
 PASSWORD = "correct-horse-battery"
+OAUTH_PACKAGE = "org.apache.kafka.common.security.oauthbearer"
 
 
 @pytest.fixture(scope="module")
-def secured(tmp_path_factory):
-    """A node whose second listener wants SASL_SSL and SCRAM. The first is the tests' own, with all rights."""
+def provider():
+    with identity.identity_provider() as server:
+        yield server
+
+
+@pytest.fixture(scope="module")
+def secured(tmp_path_factory, provider):
+    """A node whose second listener wants SASL_SSL, with SCRAM or OIDC. The first is the tests' own, with all rights."""
     folder, port = tmp_path_factory.mktemp("tls"), free_port()
     key, certificate, both = folder / "key.pem", folder / "cert.pem", folder / "both.pem"
     request = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=kafka -addext subjectAltName=IP:127.0.0.1"
@@ -33,19 +42,28 @@ def secured(tmp_path_factory):
     both.write_text(key.read_text() + certificate.read_text())
 
     def secure(properties):
+        oauth = "listener.name.sasl_ssl.oauthbearer"
         return {
             "listeners": f"{properties['listeners']},SASL_SSL://127.0.0.1:{port}",
             "ssl.keystore.type": "PEM",
             "ssl.keystore.location": both,
-            "sasl.enabled.mechanisms": "SCRAM-SHA-256",
+            "sasl.enabled.mechanisms": "SCRAM-SHA-256,OAUTHBEARER",
+            f"{oauth}.sasl.jaas.config": f"{OAUTH_PACKAGE}.OAuthBearerLoginModule required;",
+            f"{oauth}.sasl.server.callback.handler.class": f"{OAUTH_PACKAGE}.OAuthBearerValidatorCallbackHandler",
+            f"{oauth}.connections.max.reauth.ms": 60_000,  # so that a session ends with its token
+            "sasl.oauthbearer.jwks.endpoint.url": provider.url,
+            "sasl.oauthbearer.expected.audience": identity.AUDIENCE,
+            "sasl.oauthbearer.expected.issuer": identity.ISSUER,
+            "sasl.oauthbearer.clock.skew.seconds": 1,
             "listener.name.sasl_ssl.scram-sha-256.sasl.jaas.config": (
                 "org.apache.kafka.common.security.scram.ScramLoginModule required;"
             ),
             "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
-            "super.users": "User:ANONYMOUS",
+            "super.users": f"User:ANONYMOUS;User:{identity.CLIENT}",
         }
 
-    with Cluster(tweak=secure) as cluster:
+    allowed = f"-Dorg.apache.kafka.sasl.oauthbearer.allowed.urls={provider.url}"
+    with Cluster(tweak=secure, java_options=[allowed]) as cluster:
         yield cluster.servers, f"127.0.0.1:{port}", certificate
 
 
@@ -72,10 +90,10 @@ def guarded(new_rig, secured):
     return rig
 
 
-def allow(rig, *, without=None):
+def allow(rig, *, without=None, on_input="READ WRITE"):
     """The ACLs that docs/operations.md lists."""
     rights = {
-        (ResourceType.TOPIC, rig.input): "READ WRITE",
+        (ResourceType.TOPIC, rig.input): on_input,
         (ResourceType.TOPIC, rig.group): "READ WRITE CREATE DESCRIBE_CONFIGS",
         (ResourceType.GROUP, rig.group): "READ",
         (ResourceType.TRANSACTIONAL_ID, f"{rig.group}-"): "WRITE",
@@ -110,6 +128,52 @@ def test_every_command_works_over_sasl_ssl_with_the_password_in_a_file(guarded, 
     daemon.stop()
     guarded.run("reset", "--start-over", "--yes")
     assert PASSWORD not in daemon.text()
+
+
+def test_with_a_marker_topic_read_is_all_that_the_input_has_to_allow(guarded):
+    allow(guarded, on_input="READ")
+    guarded.settings |= {"kafka__client__sasl_password": PASSWORD, "kafka__chosen_topic": f"{guarded.group}.chosen"}
+    guarded.send(matching(20))
+    assert "authorization failed" in guarded.run("end", "--stream", "x", ok=False).stderr
+    guarded.settings["kafka__marker_topic"] = f"{guarded.group}.markers"
+    guarded.start().ready()
+    for command in "check", "peek --stream x", "end --stream x":
+        guarded.run(*command.split())
+    solution = json.loads(guarded.run("result", "--stream", "x", "--wait", 30, "--json").stdout)
+    assert (solution["final"], solution["stats"]["seen"]) == (True, 20)
+    assert len(guarded.read(f"{guarded.group}.chosen")) == solution["size"]
+    assert guarded.ends(guarded.input) == {0: 20}
+
+
+@pytest.fixture
+def with_oidc(guarded, provider):
+    properties = {"method": "oidc", "token_endpoint_url": provider.url, "client_id": identity.CLIENT}
+    guarded.settings |= {f"kafka__client__sasl_oauthbearer_{name}": value for name, value in properties.items()}
+    guarded.settings |= {"kafka__client__sasl_mechanism": "OAUTHBEARER", "log__level": "debug"}
+    return guarded
+
+
+def test_oidc_tokens_are_renewed_mid_stream(with_oidc, provider):
+    rig = with_oidc
+    rig.settings["kafka__client__sasl_oauthbearer_client_secret"] = identity.SECRET
+    rig.send(matching(20))
+    daemon = rig.start().has_read(20)
+    first = len(provider.issued)
+    time.sleep(2 * identity.LIFETIME)
+    assert len(provider.issued) >= first + 4  # one for each of its clients
+    rig.send(matching(20, first=20))
+    rig.run("end", "--stream", "x")
+    assert rig.solutions()[0]["stats"]["seen"] == 40
+    assert not any(secret in daemon.text() for secret in (identity.SECRET, *provider.issued))
+
+
+def test_a_wrong_oidc_secret(with_oidc):
+    with_oidc.settings["kafka__client__sasl_oauthbearer_client_secret"] = "wrong-secret"
+    daemon, command = with_oidc.start(), with_oidc.run("check", ok=False)
+    for message in daemon.refusal(), command.stderr:
+        assert "authentication failed" in message
+        assert "invalid_client" in message
+    assert "wrong-secret" not in daemon.text() + command.stderr
 
 
 def test_a_wrong_password_or_an_unknown_certificate(guarded):

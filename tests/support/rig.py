@@ -225,10 +225,10 @@ class Rig:
     def mark(self, stream="x", kind="end", partition=0):
         self.send([{"kextd": kind, "stream": stream}], partition, key=stream)
 
-    def solve(self, events):
+    def solve(self, events, **settings):
         """What `kextd solve` makes of these events."""
         lines = "\n".join(map(json.dumps, events)).encode()
-        return [json.loads(line) for line in self.run("solve", "-", "--json", input=lines).stdout.splitlines()]
+        return [json.loads(line) for line in self.run("solve", "-", "--json", input=lines, **settings).stdout.splitlines()]
 
     def ends(self, topic):
         def ask():

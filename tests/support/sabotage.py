@@ -5,6 +5,7 @@ pause:STEP                SIGSTOP before that step of the same commit, or before
 leak:STEP                 publish outside the transaction, and SIGKILL before that step: a broken commit
 """
 
+import os
 import signal
 import sys
 
@@ -28,7 +29,7 @@ class Sabotaged:
 
     def produce(self, topic, **record):
         is_checkpoint = topic.endswith(".checkpoints")
-        self.armed |= topic.endswith(".out")
+        self.armed |= topic.endswith(os.environ.get("SABOTAGE_TOPIC", ".out"))
         if when == "leak" and not is_checkpoint:
             self.outside.produce(topic, **record)
             self.outside.flush(10)

@@ -64,7 +64,8 @@ class Checker:
         withdrawn = {(event["s"], str(event["id"])) for event in sent if "cancel" in event}
         assert not withdrawn & {(s["stream"], element["id"]) for s in finals for element in s["elements"]}
 
-        expected = {_name(s): s for s in rig.solve(event for event in sent if traffic.homes[event["s"]] is not None)}
+        ordered = [event for event in sent if traffic.homes[event["s"]] is not None]
+        expected = {_name(s): s for s in rig.solve(ordered, limits__max_open_streams=len(sent))}  # it has no markers
         compared = [s for s in finals if traffic.homes[s["stream"]] is not None and _accepted(s)]
         for solution in compared:
             self._compare(solution, expected[_name(solution)])

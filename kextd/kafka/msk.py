@@ -1,0 +1,38 @@
+"""Amazon MSK's IAM access control, whose OAUTHBEARER token is a request signed with AWS credentials."""
+
+from collections.abc import Callable, Mapping
+
+from kextd.errors import KextdError
+
+_NEEDED = {"security.protocol": "sasl_ssl", "sasl.mechanism": "OAUTHBEARER", "sasl.oauthbearer.method": "default"}
+
+
+def login(region: str, properties: Mapping[str, str], on_failure: Callable[[str], None]) -> dict[str, object]:
+    """What a client needs on top of the user's properties."""
+    for name, value in properties.items():
+        if (needed := _NEEDED.get(name.removesuffix("s"))) and value.lower() != needed.lower():
+            raise KextdError(f"kafka.client: {name} is refused: kafka.msk_region needs it to be {needed}")
+    return {"sasl.mechanisms": None, **_NEEDED, "oauth_cb": Tokens(region, on_failure)}
+
+
+class Tokens:
+    """An `oauth_cb`. Some releases of the client hide why a callback failed, so it also tells `on_failure`."""
+
+    def __init__(self, region: str, on_failure: Callable[[str], None]) -> None:
+        try:
+            from aws_msk_iam_sasl_signer import MSKAuthTokenProvider
+        except ImportError as error:
+            raise KextdError(f"kafka.msk_region needs the extra 'msk' ({error}): pip install 'kextd[msk]'") from None
+        self._sign, self._region, self._on_failure = MSKAuthTokenProvider.generate_auth_token, region, on_failure
+
+    def __call__(self, config: str | None) -> tuple[str, float]:
+        try:
+            token, expiry_ms = self._sign(self._region)
+        except Exception as error:  # noqa: BLE001 - each source of credentials has errors of its own
+            no_credentials = isinstance(error, AttributeError) and "access_key" in str(
+                error
+            )  # the signer trips on None
+            cause = "no AWS credentials were found" if no_credentials else f"{type(error).__name__}: {error}"
+            self._on_failure(message := f"cannot sign a token for MSK IAM: {cause}")
+            raise KextdError(message) from None
+        return token, expiry_ms / 1000
