@@ -91,7 +91,7 @@ def guarded(new_rig, secured):
 
 
 def allow(rig, *, without=None, on_input="READ WRITE"):
-    """The ACLs that docs/operations.md lists."""
+    """The ACLs that docs/security.md lists."""
     rights = {
         (ResourceType.TOPIC, rig.input): on_input,
         (ResourceType.TOPIC, rig.group): "READ WRITE CREATE DESCRIBE_CONFIGS",

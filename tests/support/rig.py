@@ -228,7 +228,9 @@ class Rig:
     def solve(self, events, **settings):
         """What `kextd solve` makes of these events."""
         lines = "\n".join(map(json.dumps, events)).encode()
-        return [json.loads(line) for line in self.run("solve", "-", "--json", input=lines, **settings).stdout.splitlines()]
+        return [
+            json.loads(line) for line in self.run("solve", "-", "--json", input=lines, **settings).stdout.splitlines()
+        ]
 
     def ends(self, topic):
         def ask():
