@@ -1,6 +1,7 @@
 """`python -m benchmarks.cost FOLDERS`: the CPU and memory of `kextd solve`, beside the last release and plain HiGHS."""
 
 import argparse
+import compileall
 import json
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from typing import NamedTuple
 
 from benchmarks.report import header, row
 from tests.support import released
+from tests.support.brokers import ROOT
 
 # A child's peak memory starts at its parent's, so it gets a small one.
 _PARENT = """
@@ -44,6 +46,7 @@ def main() -> None:
     parser.add_argument("folders", nargs="+", type=Path)
     parser.add_argument("--turns", type=int, default=3, help="the least CPU of so many is reported")
     arguments = parser.parse_args()
+    compileall.compile_dir(ROOT / "kextd", quiet=1)  # as an installed package is
     header("case", "kextd", "last release", "plain HiGHS", "CPU / release", "CPU / HiGHS")
     ratios = []
     for case in find_cases(arguments.folders):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from itertools import chain, islice, repeat, zip_longest
-from operator import and_, sub
+from operator import sub
 from typing import TYPE_CHECKING, TypeVar, cast
 
 from kextd.constraints.base import Cut, Index, Prices, RowName, Rows, Sized, Span, count_up
@@ -27,10 +27,18 @@ def each(keys: Keys) -> tuple[str, ...]:
     return (keys,) if isinstance(keys, str) else keys
 
 
+def _all_bare(pieces: Sequence[Keys]) -> bool:
+    try:
+        "".join(cast(Sequence[str], pieces))  # the fastest test that all are text
+    except TypeError:
+        return False
+    return True
+
+
 def _shared_keys(pieces: Sequence[Keys]) -> Iterable[tuple[str, list[int]]]:
     """Each key that several pieces have, and their places."""
-    types = set(map(type, pieces))
-    if len(types) == 1 and len(set(named := pieces if str in types else [*chain(*pieces)])) == len(named):
+    named = pieces if _all_bare(pieces) else [*chain.from_iterable(map(each, pieces))]
+    if len(set(named)) == len(named):
         return ()
     first: dict[str, int] = {}
     shared: dict[str, list[int]] = {}
@@ -106,7 +114,7 @@ class KeyCounts(_Counting[Keys], Rows[Keys]):
         return None if type(keys) is str or len(keys) <= self._fields else len(keys)
 
     def sizes(self, pieces: Sequence[Keys]) -> Iterable[int | None]:
-        plain = tuple not in set(map(type, pieces)) if self._fields == 1 else max(map(len, pieces)) <= self._fields
+        plain = _all_bare(pieces) if self._fields == 1 else max(map(len, pieces)) <= self._fields
         return () if plain else map(self.size, pieces)
 
     def rows(self, keys: Keys) -> Iterable[tuple[RowName, float]]:
@@ -143,8 +151,9 @@ class KeyCounts(_Counting[Keys], Rows[Keys]):
         return cast(_Counters, index).open
 
     def free_each(self, index: Index[Keys], pieces: Sequence[Keys], among: Iterable[int]) -> Iterable[int]:
+        open_in = cast(_Counters, index).open.get
         for keys in self._columns(pieces):
-            among = map(and_, among, map(cast(_Counters, index).open.get, keys, repeat(-1)))
+            among = [sets and sets & open_in(key, -1) for sets, key in zip(among, keys, strict=True)]
         return among
 
     def less_prices(self, pieces: Sequence[Keys], prices: Prices, weights: Iterable[float]) -> Iterable[float]:

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import reduce
 from math import frexp, ldexp
-from operator import itemgetter, or_
+from operator import or_
 from typing import NamedTuple
 
 from kextd.constraints.base import Footprint, Piece
@@ -102,7 +102,7 @@ class Greedies:
 
     def may_take(self, weights: Sequence[float], pieces: Sequence[Sequence[Piece]]) -> Iterable[int]:
         """For each of many elements, 0 if `feed` would change nothing."""
-        exponents = list(map(itemgetter(1), map(frexp, weights)))
+        exponents = [frexp(weight)[1] for weight in weights]
         present, found = set(exponents), []
         for r in {(exponent - 1) % self.ell for exponent in present}:
             group = self.groups.get(r)

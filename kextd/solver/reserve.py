@@ -170,7 +170,7 @@ class Reserve:
         if roomy:  # then all that may yet matter stays, and a sample beside it
             most = self.memory.hold / 2 * min(1, FEW_ROWS * len(elements) / (len(thinning.matrix.row) + 1))
             count = max(count, most / 2, min(1.5 * thinning.hopeful(ADMIT), most))
-        stays = thinning.keep(int(count + len(self.guides) / 2))
+        stays = thinning.keep(int(count), among=len(elements))
         self.guides = list(compress(self.guides, stays[len(elements) :]))
         for element in compress(elements, map(not_, stays)):
             element.reserved = False

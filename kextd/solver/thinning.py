@@ -51,9 +51,10 @@ class Thinning:
         return int((self.unpaid & (self.weights >= share * self.matrix.cost(self.y))).sum())
 
     @np.errstate(all="ignore")
-    def keep(self, count: int) -> list[bool]:
-        """Whether each element stays: `best` does, and others up to `count`. The rest are paid for."""
-        gone = ranks(self._ranking()) >= max(count, len(self.best))
+    def keep(self, count: int, among: int) -> list[bool]:
+        """Whether each element stays: `best`, and others until `count` of the first `among` do. Pays for the rest."""
+        rank = ranks(self._ranking())
+        gone = rank >= max(np.sort(rank[:among])[count] if count < among else len(rank), len(self.best))
         # In a matroid, what heavier elements span is in no optimum, and needs no paying for.
         if all(self.program.names) or not self.system.lasting_matroid:
             self._pay(gone)
