@@ -33,11 +33,12 @@ class Cover(msgspec.Struct, array_like=True, dict=True):
         self.saved()
 
     def saved(self) -> None:
-        self._raised: set[tuple[int, RowName]] = set()
+        self._raised: dict[tuple[int, RowName], None] = {}
+        """In order, so that a restored z lists its rows as this one does, and so sums and folds alike."""
 
     def payments(self) -> Payments:
         """What `pay` changed since `saved`. Any other change needs `Held.reshape`."""
-        return Payments([(n, row, self.z[n][row]) for n, row in self._raised if row in self.z[n]], self.constant)
+        return Payments([(n, row, self.z[n][row]) for n, row in self._raised], self.constant)
 
     def replay(self, payments: Payments) -> None:
         self.constant = payments.constant
@@ -51,14 +52,13 @@ class Cover(msgspec.Struct, array_like=True, dict=True):
         if short <= 0:
             return
         rows = list(system.draws(footprint))
-        self._raised.update([entry[:2] for entry in rows])
         slack = [max(y[part].get(row, 0.0) - z[part].get(row, 0.0), 0.0) for part, row, _ in rows]
         reach = sum([gap * amount for gap, (_, _, amount) in zip(slack, rows, strict=True)])
         if 0 < reach < math.inf:
             share = min(short / reach, 1.0)
             for gap, (part, row, _) in zip(slack, rows, strict=True):
                 if gap:
-                    z[part][row] = z[part].get(row, 0.0) + share * gap
+                    self._raise(part, row, share * gap)
             short = weight - system.price(footprint, z)
         if short <= weight * 1e-12:  # the bound is rounded outwards by far more
             return
@@ -66,7 +66,11 @@ class Cover(msgspec.Struct, array_like=True, dict=True):
             self.constant += short
             return
         part, row, amount = min(rows, key=lambda entry: system.rows[entry[0]].room(entry[1]) / entry[2])
-        z[part][row] = z[part].get(row, 0.0) + short / amount
+        self._raise(part, row, short / amount)
+
+    def _raise(self, part: int, row: RowName, by: float) -> None:
+        self.z[part][row] = self.z[part].get(row, 0.0) + by
+        self._raised[part, row] = None
 
     def raise_to(self, y: Sequence[Prices], factor: float) -> None:
         for table, prices in zip(self.z, y, strict=True):

@@ -187,7 +187,10 @@ class Reserve:
     def _worth_holding(self, elements: list[Element], roomy: bool) -> bool:
         """While the solution, or the paper's sets, grow as fast as the stream, nothing need go."""
         state = self.state
-        if roomy and 3 * sum([element.levels > 0 for element in elements]) > len(elements):
+        in_sets = sum([element.levels > 0 for element in elements])
+        if roomy and (self.memory.reserve or DEFAULT) * (in_sets + HEADROOM) < 0.8 * len(elements):
+            return False  # a solution is seldom larger than the sets together
+        if roomy and 3 * in_sets > len(elements):
             state.kept = len(elements) * 3 // 4
             self._resize()
             return True

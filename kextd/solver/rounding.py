@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from kextd.constraints.arrays import Places, Vector
+from kextd.constraints.arrays import Flags, Places, Vector
 from kextd.solver import highs
 from kextd.solver.diving import CUT_ROUNDS, Vertex, dive
 from kextd.solver.program import Program
@@ -15,8 +15,10 @@ PROVABLE = 600
 """Up to this many elements, the aim is the optimum and its proof."""
 GAP = 1e-3
 """The share of the bound that a larger problem may fall short by."""
-CORE = 500
+CORE = 400
 """The most elements of a larger problem that branch and cut may change."""
+HOPS = 5
+"""How many rows away from a shortfall those elements may lie."""
 PROOF_NODES, CORE_NODES = 500, 20
 WORK = 1.5e8
 """Of a rough LP."""
@@ -110,12 +112,23 @@ class Rounding:
                 break
         return found.status
 
+    def _doubt(self, taken: Flags) -> Vector:
+        """The weight by which the incumbent differs from the LP, spread to neighbours that are near a tie."""
+        matrix, relaxed = self.program.matrix, self.relaxed
+        tie = np.maximum(relaxed.x, taken) + np.exp(-10 * np.abs(relaxed.margin))
+        doubt = spreading = self.w * np.abs(relaxed.x - taken)
+        ways = matrix.load(tie) + 1e-300
+        rows = np.maximum(np.bincount(matrix.column, minlength=matrix.size), 1)
+        for _ in range(HOPS):
+            spreading = tie * matrix.cost(matrix.load(spreading / rows) / ways)
+            doubt = doubt + spreading
+        return doubt
+
     def _search_nearby(self) -> highs.Status:
         """Branch and cut on the elements that are most in doubt. The others stay as they are."""
-        program, matrix, relaxed = self.program, self.program.matrix, self.relaxed
+        program, matrix = self.program, self.program.matrix
         taken = program.flags(self.best.places)
-        doubt = np.abs(relaxed.x - taken) - np.abs(relaxed.margin)
-        core = program.flags(np.argsort(-doubt, kind="stable")[:CORE])
+        core = program.flags(np.argsort(-self._doubt(taken), kind="stable")[:CORE])
         part = matrix.columns(core, np.maximum(matrix.room - matrix.load(taken & ~core), 0))
         gap = GAP / 4 * self._worth()
         found = highs.branch_and_cut(part.rows(part.binding()), self.w[core], taken[core], gap, CORE_NODES)

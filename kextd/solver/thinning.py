@@ -14,7 +14,7 @@ from kextd.solver.program import Program
 from kextd.solver.relaxation import relax
 from kextd.solver.system import System
 
-STEPS, WORK = 120, 2e7
+STEPS, WORK = 120, 1.2e7
 """Of each LP: as much as so many steps over all elements, but no more than this (see `relax`)."""
 LARGEST = float(np.finfo(float).max)
 

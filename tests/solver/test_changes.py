@@ -83,7 +83,7 @@ def test_a_state_and_its_changes_give_the_state_and_the_same_future(constraints,
                 whole, changes = msgspec.Raw(state.encode(selection.state())), []
             selection.__init__(system, memory, state.Reader(system).read(whole, changes))
             selection.saved()
-        assert state.Reader(system).read(state.encode(selection.state()), []) == state.Reader(system).read(expected, [])
+        assert state.encode(selection.state()) == expected
 
 
 def top(count):
