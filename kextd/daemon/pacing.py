@@ -43,7 +43,8 @@ class Pacing:
                 return []
         if not available:
             return []
-        if self.table.clock and len(lanes) > 1 and latest is None:
+        crowded = len(cuts.waiting) > self.most // 8  # markers are settled by timestamps, so those must stay abreast
+        if self.table.clock and len(lanes) > 1 and latest is None and not crowded:
             return self._least_advanced(self.table.clock, available, awaited)
         return [] if awaited else self.backlog.in_step(self.most, available, int(source.now * 1000), latest)
 
