@@ -20,7 +20,7 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations:
-          action: Events come faster than they are read. Give the replica a whole core, or scale out with layout keyed.
+          action: Events come faster than they are read. Give the replica a whole core, or scale out with layout keyed or spread.
 
       - alert: KextdCheckpointStale
         expr: time() - (kextd_checkpoint_timestamp_seconds > 0) > 300
@@ -34,10 +34,53 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          action: At the limit, events go to the dead-letter topic. End streams, set an idle timeout, or raise the limit.
+          action: At the limit, events go to the dead-letter topic. End streams, set an idle timeout, shorten windows, or raise the limit.
 
       - alert: KextdDeadLetters
-        expr: increase(kextd_dead_letters_total[10m]) > 0
+        # Late events are dead letters too, but a few are normal, and they have an alert of their own.
+        expr: |
+          increase(kextd_dead_letters_total[10m]) > 0
+          unless ignoring (outcome) (
+            increase(kextd_events_total{outcome="late"}[15m]) > 0
+            unless ignoring (outcome) increase(kextd_events_total{outcome="rejected"}[15m]) > 0
+          )
         labels: {severity: warning}
         annotations:
           action: Read the kextd.reason header in the dead-letter topic, mend the producer, and send the events again.
+
+      - alert: KextdWatermarkLagging
+        # Not the watermark's age, which is rightly large on a quiet topic. A replay that is catching up is spared.
+        expr: |
+          time() - kextd_window_due_timestamp_seconds > 300
+          unless delta(kextd_watermark_timestamp_seconds[5m]) > 330
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          action: A window is overdue. If there is no consumer lag, look for a partition whose events are dated behind the rest, or for a silent one and a long window.idle.
+
+      - alert: KextdWatermarkNotStarted
+        # Only NaN differs from itself.
+        expr: kextd_open_windows > 0 and kextd_watermark_timestamp_seconds != kextd_watermark_timestamp_seconds
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          action: Windows are open, but some partition has yet to show an event with a time. Produce to every partition, or shorten window.idle.
+
+      - alert: KextdLateEvents
+        expr: |
+          sum without (outcome) (rate(kextd_events_total{outcome="late"}[10m]))
+          / sum without (outcome) (rate(kextd_events_total{outcome!~"filtered|tombstone"}[10m])) > 0.01
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          action: Over 1% of events miss their windows. Raise window.grace or window.idle, or mend the producer's clock. The events are in the dead-letter topic.
+
+      - alert: KextdWithdrawalsCostQuality
+        expr: |
+          sum without (outcome) (rate(kextd_events_total{outcome="withdrawn"}[10m]))
+          / sum without (outcome) (rate(kextd_events_total{outcome=~"kept|passed_over"}[10m])) > 0.25
+          and kextd_certified_ratio < 0.8
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          action: Many elements are withdrawn and the certified share is low; what was let go cannot come back. Raise solver.reserve, or shorten windows.
