@@ -1,5 +1,7 @@
-"""The Dockerfile, the manifests and the package."""
+"""The Dockerfile, the Compose stack and the package."""
 
+import csv
+import gzip
 import os
 import shutil
 import subprocess
@@ -10,6 +12,7 @@ import pytest
 import yaml
 
 from kextd import config
+from kextd.cli.demo import SAMPLE
 from tests.support.brokers import ROOT
 
 pytestmark = pytest.mark.tools
@@ -24,21 +27,14 @@ def test_the_dockerfile_passes_hadolint():
     run("hadolint", ROOT / "Dockerfile")
 
 
-def test_the_manifests_are_valid():
-    base = DEPLOY / "kubernetes" / "base"
-    resources = yaml.safe_load((base / "kustomization.yaml").read_text())["resources"]
-    assert {path.name for path in base.glob("*.yaml")} == {"kustomization.yaml", *resources}
-    run("kubernetes-validate", "--strict", *resources, cwd=base)
-    assert config.load(base / "kextd.toml").problem.k() == 1
-
-
 def test_the_compose_stack_is_valid_and_stays_on_loopback():
     folder = DEPLOY / "compose"
     run("check-jsonschema", "--builtin-schema", "vendor.compose-spec", folder / "compose.yaml")
     for service in yaml.safe_load((folder / "compose.yaml").read_text())["services"].values():
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
         assert all((folder / volume.split(":")[0]).exists() for volume in service.get("volumes", []))
-    assert config.load(folder / "kextd.toml").problem.k() == 2
+    with gzip.open(SAMPLE / "flights.csv.gz", "rt") as feed:
+        assert set(config.load(folder / "kextd.toml").problem.roles()) <= set(next(csv.reader(feed)))
 
 
 @pytest.mark.parametrize("python", os.environ.get("TEST_PYTHONS", sys.executable).split())
