@@ -1,12 +1,12 @@
 """Solutions as a summary, as JSON or as CSV."""
 
+import codecs
 import csv
-import io
 import json
 import math
 import re
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 from itertools import chain
 from typing import Any
@@ -14,7 +14,7 @@ from typing import Any
 import msgspec
 
 from kextd.cli import terminal
-from kextd.errors import KextdError
+from kextd.errors import KextdError, quote
 from kextd.solver import Total
 from kextd.streams.solutions import Solution
 
@@ -28,9 +28,13 @@ _CAVEATS = {
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
 
 
-def show(solutions: Iterable[Solution], as_json: bool, as_csv: bool) -> None:
+def check_form(as_json: bool, as_csv: bool) -> None:
     if as_json and as_csv:
         raise KextdError("give --json or --csv, not both")
+
+
+def show(solutions: Iterable[Solution], as_json: bool, as_csv: bool) -> None:
+    check_form(as_json, as_csv)
     if as_csv:
         return _write_csv(list(solutions))
     for solution in solutions:
@@ -39,6 +43,23 @@ def show(solutions: Iterable[Solution], as_json: bool, as_csv: bool) -> None:
         else:
             summarise(solution)
     return None
+
+
+def show_each(solutions: Iterable[Solution], as_json: bool, as_csv: bool) -> None:
+    """Flush each as it comes. CSV is one table, with the columns of the first solution that has an element."""
+    columns: list[str] = []
+    known: set[str] = set()
+    for solution in solutions:
+        if not as_csv:
+            show([solution], as_json, as_csv)
+        elif names := _columns([solution]):
+            if not columns:
+                _write_rows([columns := names])
+            elif added := ", ".join(quote(name) for name in names if name not in known):
+                terminal.tell(f"The header has no column for {added}; --json shows every field.")
+            known.update(names)
+            _write_rows(_cells([solution], columns))
+        sys.stdout.flush()
 
 
 def summarise(solution: Solution) -> None:
@@ -92,14 +113,22 @@ def _amount(total: Total) -> str:
 def _write_csv(solutions: list[Solution]) -> None:
     """The events are decoded twice, first for their fields' names, so that only one is decoded at a time."""
     windows = next(filter(None, map(_window, solutions)), {})
-    first = ["stream", *windows, "id", "weight"]
-    columns = list(dict.fromkeys(chain(first, chain.from_iterable(_rows(solutions)))))
-    stdout = io.TextIOWrapper(sys.stdout.buffer, "utf-8", "backslashreplace", newline="")
+    columns = list(dict.fromkeys(["stream", *windows, "id", "weight", *_columns(solutions)]))
+    _write_rows(chain([columns], _cells(solutions, columns)))
+
+
+def _write_rows(rows: Iterable[Sequence[object]]) -> None:
+    stdout = codecs.getwriter("utf-8")(sys.stdout.buffer, "backslashreplace")
     # Quoted, text stays one cell even in a spreadsheet that splits on semicolons.
-    writer = csv.writer(stdout, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(columns)
-    writer.writerows([_cell(row.get(name)) for name in columns] for row in _rows(solutions))
-    stdout.detach()
+    csv.writer(stdout, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
+
+
+def _columns(solutions: list[Solution]) -> list[str]:
+    return list(dict.fromkeys(chain.from_iterable(_rows(solutions))))
+
+
+def _cells(solutions: list[Solution], columns: list[str]) -> Iterator[list[object]]:
+    return ([_cell(row.get(name)) for name in columns] for row in _rows(solutions))
 
 
 def _rows(solutions: list[Solution]) -> Iterator[dict[str, object]]:

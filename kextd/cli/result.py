@@ -36,8 +36,7 @@ def result(
     as_csv: options.AsCsv = False,
 ) -> None:
     """Print a stream's latest solution, that of one window, or each new one."""
-    if as_json and as_csv:
-        raise KextdError("give --json or --csv, not both")
+    output.check_form(as_json, as_csv)
     if follow and (window is not None or wait):
         raise KextdError("--follow prints every new solution until Ctrl-C, so it takes neither --window nor --wait")
     settings, deadline = config.load(config_path), time.monotonic() + wait

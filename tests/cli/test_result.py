@@ -148,11 +148,11 @@ def test_following_as_csv_gives_one_table_of_what_is_new_and_committed(rig):
         assert "no column for 'event.new'" in process.stderr.readline()
 
 
-@pytest.mark.parametrize("more", [0, 3000])
-def test_following_ends_when_its_pipe_is_closed(rig, more):
-    with started(rig, "--follow") as process:
+@pytest.mark.parametrize(("more", "form"), [(0, []), (3000, []), (3000, ["--csv"])])
+def test_following_ends_when_its_pipe_is_closed(rig, more, form):
+    with started(rig, "--follow", *form) as process:
         process.stderr.readline()
         publish(rig, *[solution("x", 1)] * (1 + more))
-        assert hour(1) in process.stdout.readline()
+        assert "stream" in process.stdout.readline().lower()
         process.stdout.close()
         assert (process.wait(30), process.stderr.read()) == (0, "")
