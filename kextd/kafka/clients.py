@@ -1,6 +1,7 @@
 """Every Kafka client that kextd makes, and what their errors mean."""
 
 import logging
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TypeVar, cast
@@ -75,6 +76,13 @@ def asking_coordinator(kind: str) -> Iterator[None]:
             raise
         cause = f"the {kind} coordinator does not answer ({error.str()}); {COORDINATORS_NEED}"
         raise type(exception)(KafkaError(error.code(), cause)) from None
+
+
+def member_epoch(group_metadata: object) -> int | None:
+    """A member's epoch under KIP-848, which is positive once it has joined. None if the client hides it."""
+    if isinstance(group_metadata, bytes) and group_metadata.startswith(magic := b"CGMDv2:"):
+        return int.from_bytes(group_metadata[len(magic) :][:4], sys.byteorder, signed=True)
+    return None
 
 
 def error_of(exception: KafkaException) -> KafkaError:
