@@ -110,6 +110,7 @@ class Node:
         self.config, self.log, self.process = folder / "server.properties", folder / "log.txt", None
         self.config.write_text("".join(f"{k}={v}\n" for k, v in (properties | {"log.dirs": folder / "data"}).items()))
         self.java = ["java", "-Xmx768m", "-XX:+UseSerialGC", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
+        self.java += ["-XX:TieredStopAtLevel=1"]  # nodes are started often, and optimising would be most of their work
         self.java += [*java_options, "-cp", f"{jars()}/*"]
         format_it = ["kafka.tools.StorageTool", "format", f"--cluster-id={cluster_id}", "-c", self.config]
         subprocess.run([*self.java, *format_it], check=True, capture_output=True)
