@@ -182,6 +182,6 @@ import sys, kextd, kextd.cli
 events = [{"weight": 1 + n % 7, "a": n % 5, "b": n % 9} for n in range(20)]
 assert kextd.Solver([kextd.Capacity(fields=["a", "b"], limit=1)]).extend(events).solution().method == "exact"
 kextd.cli.app(["--help"], standalone_mode=False)
-assert not {"highspy"} & sys.modules.keys()
+assert not {"numpy", "highspy"} & sys.modules.keys()
 """
     assert b"Usage" in subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.PIPE).stdout
