@@ -34,6 +34,7 @@ class Progress:
         self._clients = clients
         self._throttle = Throttle(structlog.get_logger().bind(**labels))
         self._awaited: set[str] = set()
+        self._call: object = None
         self.stopping = threading.Event()
         self.silence = 0.0
         """Seconds since the last sign of life, as the replica counts them."""
@@ -82,7 +83,8 @@ class Progress:
     def watch(self, thread: threading.Thread, elapsed: float, *, only_calls_client: bool = False) -> None:
         """For the replica: count time that has passed, say where a silent thread is, and raise past the limit."""
         self.silence += elapsed
-        self._in_client = self._in_client + elapsed if only_calls_client or thread.ident in in_local_call else 0
+        call, self._call = self._call, in_local_call.get(thread.ident)
+        self._in_client = self._in_client + elapsed if only_calls_client or (call and call is self._call) else 0
         if (silence := self.silence) >= STALLED_SECONDS:
             if silence >= STUCK_SECONDS or min(silence, self._in_client) >= STUCK_IN_CLIENT_SECONDS:
                 raise KextdError(

@@ -23,8 +23,8 @@ _SLICE = 0.1
 _LOCAL = "consume", "produce", "position"
 """These touch only the client's own queues. They stay on the caller's thread, where records are cheaper to read."""
 
-in_local_call: set[int | None] = set()
-"""The threads that are in such a call, for whoever watches them."""
+in_local_call: dict[int | None, object] = {}
+"""The threads that are in such a call, each with a token that is new for every call, for whoever watches them."""
 
 _Job = tuple[Callable[[], object], Future[object]]
 
@@ -88,11 +88,11 @@ class Watched:
 
 
 def _call_here(method: Callable[..., object], /, *args: object, **kwargs: object) -> object:
-    in_local_call.add(thread := threading.get_ident())
+    in_local_call[thread := threading.get_ident()] = object()
     try:
         return method(*args, **kwargs)
     finally:
-        in_local_call.discard(thread)
+        del in_local_call[thread]
 
 
 def _work(jobs: SimpleQueue[_Job | None]) -> None:

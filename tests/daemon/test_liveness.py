@@ -129,3 +129,12 @@ def test_restores_leave_nothing_behind(new_rig):
     assert state > 25e6
     assert min(rss for rss, _ in used[-2:]) - max(rss for rss, _ in used[:2]) < state
     assert used[-1][1] <= used[0][1] + 4
+
+
+def test_a_restore_that_gets_nothing_for_long_is_not_taken_for_a_stuck_call(rig, fault):
+    fault.touch()
+    daemon = rig.start(HASTY, "mute:reader.consume")
+    daemon.until(lambda: daemon.logged("no progress"))
+    time.sleep(3)  # past the time that one call may take
+    fault.unlink()
+    daemon.ready()
