@@ -18,6 +18,7 @@ from tests.support.waiting import until
 pytestmark = [pytest.mark.docker, pytest.mark.timeout(900)]
 FIELDS = {"id": "string", "s": "string", "a": "string", "b": "string", "w": "double"}
 AVRO = {"type": "record", "name": "Edge", "fields": [{"name": name, "type": kind} for name, kind in FIELDS.items()]}
+JSON_SCHEMA = json.dumps({"type": "object", "properties": {"w": {"type": "number"}}})
 PROTO = 'syntax = "proto3"; message Edge { string id = 1; string s = 2; string a = 3; string b = 4; double w = 5; }'
 
 
@@ -87,7 +88,7 @@ def test_a_killed_container_comes_back_and_publishes_one_right_solution(image, r
 )
 def test_the_image_writes_and_reads_every_format(image, rig, request, format, schema, file):
     events = [{name: event[name] if name == "w" else f"_{event[name]}" for name in FIELDS} for event in matching(50)]
-    for name, text in ("edge.avsc", json.dumps(AVRO)), ("edge.proto", PROTO), ("edge.json", '{"type": "object"}'):
+    for name, text in ("edge.avsc", json.dumps(AVRO)), ("edge.proto", PROTO), ("edge.json", JSON_SCHEMA):
         (rig.folder / name).write_text(text)
     pyarrow.parquet.write_table(pyarrow.Table.from_pylist(events), rig.folder / "edges.parquet")
     with (rig.folder / "edges.avro").open("wb") as written:
