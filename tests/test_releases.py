@@ -13,7 +13,27 @@ from kextd.checkpoints.records import Checkpoint
 from tests.support import instances, released
 from tests.support.shards import Streams
 
-FORMAT_1 = Path(__file__).parent / "fixtures" / "format-1"
+FIXTURES = Path(__file__).parent / "fixtures"
+FORMAT_1, FORMAT_2 = FIXTURES / "format-1", FIXTURES / "format-2"
+SNAPSHOT_CONSTRAINTS = [kextd.Capacity(fields=["a", "b"], limit=1)]
+
+
+class Configured(Streams):
+    def __init__(self, settings):
+        self.settings = settings
+        super().__init__(reserve=settings.solver.reserve, partitions=2)
+
+    def plan(self):
+        return self.settings.plan()
+
+
+def finish(folder):
+    """The solutions of all that a stored checkpoint holds."""
+    streams = Configured(config.load(folder / "kextd.toml"))
+    streams.stored = Checkpoint().load(msgspec.msgpack.decode((folder / "checkpoint.msgpack").read_bytes()))
+    streams._open()
+    streams.write(kextd.marker("end", "open"), kextd.marker("end", "newer")).read()
+    return streams.publish()
 
 
 def test_a_checkpoint_of_format_1_opens_whole():
@@ -32,6 +52,27 @@ def test_a_checkpoint_of_format_1_opens_whole():
         assert (now.stream, now.trigger, now.stats) == (then.stream, then.trigger, then.stats)
         assert now.weight == pytest.approx(then.weight, rel=0.01)
         assert now.upper_bound >= then.weight
+
+
+def test_a_checkpoint_of_format_2_opens_whole():
+    """Its Avro windows: one of an older problem, with prices, a withdrawal and appended changes; a peek at that,
+    which is due; one of the newer problem; and one whose end waits."""
+    published = list(kextd.read_solutions((FORMAT_2 / "solutions.jsonl").read_bytes().splitlines()))
+    assert [s.stream for s in published] == ["open", "waiting", "open", "newer"]
+    for now, then in zip(finish(FORMAT_2), published, strict=True):
+        assert (now.stream, now.trigger, now.window, now.stats) == (then.stream, then.trigger, then.window, then.stats)
+        assert now.upper_bound >= then.weight == pytest.approx(now.weight, rel=0.01)
+        assert then.elements[0] in now.elements
+
+
+@pytest.mark.parametrize("folder", [FORMAT_1, FORMAT_2], ids=lambda folder: folder.name)
+def test_a_stored_snapshot_of_a_solver_resumes(folder):
+    best = kextd.Solver(SNAPSHOT_CONSTRAINTS, weight="w").extend(instances.matching(400, nodes=30)).solution()
+    resumed = (
+        kextd.Solver(SNAPSHOT_CONSTRAINTS, weight="w").resume((folder / "solver.snapshot").read_bytes()).solution()
+    )
+    assert (resumed.stats.seen, resumed.stats.paper_weight) == (400, best.stats.paper_weight)
+    assert resumed.upper_bound >= best.weight == pytest.approx(resumed.weight, rel=0.03)
 
 
 def test_a_solution_of_format_1_is_joined_and_a_newer_one_is_refused():
