@@ -8,6 +8,8 @@ from kextd.kafka import io
 from kextd.kafka.clients import Clients
 from kextd.kafka.coordinators import check_coordinators
 from kextd.kafka.topics import Topic, Topics, connected
+from kextd.streams.entries import check as check_entries
+from kextd.streams.windows import Grid
 
 
 def check_properties(kafka: Kafka) -> None:
@@ -38,9 +40,9 @@ def _check_checkpoints(settings: Settings, topics: Topics, source: Topic | None,
         topics.ensure_shard(shards - 1, dry_run=True)
     at_rest = not topics.members()
     for shard in range(shards):
-        checkpoint, entries = Checkpoint(), list[str]()
+        checkpoint, entries = Checkpoint(), dict[str, bytes]()
         if stored and shard < stored.partitions:
-            entries = list(checkpoint.load(live_records(topics.clients, shard, {})))
+            entries = checkpoint.load(live_records(topics.clients, shard, {}))
         if source:
             recovery.starting_point(settings, topics, shard, checkpoint.head, entries)
             if checkpoint.head and at_rest:
@@ -48,3 +50,5 @@ def _check_checkpoints(settings: Settings, topics: Topics, source: Topic | None,
         elif checkpoint.head:
             recovery.check_problem(settings, checkpoint.head, entries)
             recovery.check_identity(checkpoint.head, Topic("none, as it does not exist", 0))
+        if checkpoint.head:
+            check_entries(entries, checkpoint.head.format, settings.problem, settings.window and Grid(settings.window))

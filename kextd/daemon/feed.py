@@ -31,6 +31,8 @@ NOTICED_EVENTS = 20_000
 """How many events after each start are looked through for likely misunderstandings."""
 AWAY_SECONDS = 10.0
 """After this long with no survey, no partition counts as idle: its producers may have been cut off too."""
+MARKERS_SECONDS = 10.0
+_MARKERS = "the end of the marker topic, where a producer may have left a transaction open"
 _HELD = "other partitions, before more streams are opened"
 
 
@@ -55,7 +57,7 @@ class Feed:
         self.idle = IdleStreams(cuts, timeout) if timeout else None
         self.busy = False
         """Whether more can be taken at once."""
-        self._unsettled, self._noticing = 0, False
+        self._unsettled, self._noticing, self._markers_read = 0, False, time.monotonic()
         self._surveyed = source.surveyed, source.known_ends, dict(source.positions)
 
     def step(self, seconds: float) -> None:
@@ -86,6 +88,15 @@ class Feed:
             self.progress.waiting_for(_HELD, partitions=self.pacing.held_for, streams=self.table.usage.streams)
         else:
             self.progress.done_waiting(_HELD)
+        self._watch_markers(stalled=not records)
+
+    def _watch_markers(self, *, stalled: bool) -> None:
+        if topic := self.source.markers:
+            if not stalled or topic.entries or topic.is_read():
+                self._markers_read = time.monotonic()
+                self.progress.done_waiting(_MARKERS)
+            elif time.monotonic() - self._markers_read > MARKERS_SECONDS:
+                self.progress.waiting_for(_MARKERS, topic=topic.name, offsets=topic.offsets())
 
     def _next(self) -> list[Record]:
         if not (topic := self.source.markers):

@@ -74,7 +74,8 @@ class SpreadFeed(Feed):
         self._beside: deque[Cut] = deque()
         """The cuts of the marker topic that some shard may not have come to."""
         self._told_beside: tuple[dict[int, int], int] = {}, 0
-        self._told = self._moved = self._asked = self._settled = 0.0
+        self._told = self._asked = self._settled = 0.0
+        self._moved = time.monotonic()
         self._held_for: list[int] = []
         self._ask()
 
@@ -92,16 +93,17 @@ class SpreadFeed(Feed):
         source.moved()
         taken = self._advance() if self.exchange.heard >= self._notes_end else 0
         source.moved()
-        self.busy = fetched >= FETCH or heard > 100 or bool(taken and lane.records)
+        self.busy = fetched >= FETCH or heard > 100 or bool(taken and lane.records) or self.peer.agenda.hurried
         self._settle(taken, heard)
         self._follow_notes()
         self.reject_strays()
         if not fetched and not lane.records:
             self.starvation.check({self.shard: lane.fetched}, source.known_ends)
+        self._watch_markers(stalled=not taken)
         if taken or not lane.records:
             self._moved = time.monotonic()
             self.progress.done_waiting(_HELD)
-        elif self._moved and time.monotonic() - self._moved > HELD_SECONDS:
+        elif time.monotonic() - self._moved > HELD_SECONDS:
             self.progress.waiting_for(_HELD, shards=sorted({max(source, 0) for source in self._held_for}))
 
     def _scout(self) -> None:
@@ -274,13 +276,14 @@ class SpreadFeed(Feed):
         exchange, peer, heard = self.exchange, self.peer, self.exchange.heard
         records = exchange.outgoing()
         self.reject_strays()
-        offsets = self.source.markers.offsets() if self.source.markers else head.marker_offsets
+        beside = {p: max(peer.agenda.track(~p).below, at) for p, at in head.marker_offsets.items()}
+        offsets = self.source.markers.offsets() if self.source.markers else beside
         head = replace(head, offsets=dict(self.source.positions), marker_offsets=offsets, time=time.time())
         head.exchange = replace(
             exchange.saved, notes=peer.resume_at(heard), shares=exchange.offsets[exchange.kafka.shares_topic]
         )
-        beside = [peer.agenda.track(~p).below for p in sorted(offsets)]
-        answered = Answered(peer.agenda.own.below, [*beside, peer.last_cut, peer.answered(heard)])
+        told = [peer.agenda.track(~p).below for p in sorted(offsets)]
+        answered = Answered(peer.agenda.own.below, [*told, peer.last_cut, peer.answered(heard)])
         return Closing(head, exchange.changes(), {self.shard: answered}, records)
 
     def committed(self) -> None:

@@ -221,7 +221,8 @@ class Clients:
             raise KextdError(
                 f"the broker denied access ({self.describe(error)}). The daemon needs ACLs to read "
                 f"{kafka.input_topic}, write {kafka.solution_topic} and {kafka.dead_letter_topic}, read and write "
-                f"{kafka.checkpoint_topic}, read group {kafka.group}, and write transactional ids {kafka.group}-*"
+                f"{', '.join([kafka.checkpoint_topic, *kafka.internal_topics])}, read group {kafka.group}, and write "
+                f"transactional ids {kafka.group}-*"
             )
         if error.code() in _MISCONFIGURED:
             raise KextdError(f"the broker refused: {self.describe(error)}. Check [kafka.client] and the topics")

@@ -21,7 +21,8 @@ from kextd.streams.clock import Clock, ClockState
 from kextd.streams.cuts import Cuts
 from kextd.streams.plan import Plan
 from kextd.streams.problem import Problem
-from kextd.streams.stream import Stream
+from kextd.streams.stream import Request, Stream
+from kextd.streams.windows import Grid, Window
 
 PLAN, SCHEMA, CLOCK = "plan.", "schema.", "clock"
 
@@ -110,16 +111,8 @@ class Entries:
 
     def _restore_clock(self, data: bytes | None) -> None:
         table, grid = self.table, self.table.plan.setup.grid
-        saved = msgspec.msgpack.decode(data, type=ClockState) if data else None
-        had_windows = any(table.open) or any(stream.window for stream in table.unanswered.values())
-        shape = saved.shape if saved and had_windows else None
-        waiting = any(not stream.request or not stream.request.due for stream in table.unanswered.values())
-        if (table.open or (waiting and not saved)) and shape != (grid and grid.shape):
-            raise KextdError(
-                "the checkpoint has open streams for other windows: window.size, every or timezone changed, or "
-                "[window] came or went. Nothing was overwritten. Put the setting back and end the streams first, "
-                "or drop them with `kextd reset --start-over --from committed`"
-            )
+        streams = [(stream.window, stream.request) for stream in (*table.all_open(), *table.unanswered.values())]
+        saved = _clock(data, streams, grid)
         if grid:
             table.clock = Clock(grid, table.log.positions, saved)
             table.closed = table.clock.state.watermark
@@ -137,3 +130,33 @@ class Entries:
                 table.touch(stream)
                 self.cuts.wait(stream)
         self.cuts.settle()
+
+
+def _clock(
+    data: bytes | None, streams: list[tuple[Window | None, Request | None]], grid: Grid | None
+) -> ClockState | None:
+    """The stored clock. Raises if these streams, each given by its window and its request, are for another grid."""
+    saved = msgspec.msgpack.decode(data, type=ClockState) if data else None
+    shape = saved.shape if saved and any(window for window, _ in streams) else None
+    taking = any(not request or not (request.due or saved) for _, request in streams)
+    if taking and shape != (grid and grid.shape):
+        raise KextdError(
+            "the checkpoint has open streams for other windows: window.size, every or timezone changed, or "
+            "[window] came or went. Nothing was overwritten. Put the setting back and end the streams first, "
+            "or drop them with `kextd reset --start-over --from committed`"
+        )
+    return saved
+
+
+def check(entries: Mapping[str, bytes], format: int, problem: Problem, grid: Grid | None) -> None:
+    """Raise what a restore would for settings that have changed, without rebuilding any stream."""
+    streams: list[tuple[Window | None, Request | None]] = []
+    for entry, data in entries.items():
+        if entry.startswith(PLAN) and entry.removeprefix(PLAN).rstrip("+") != problem.fingerprint():
+            Problem.from_json(data)
+        elif is_stream(entry) and format == 1:
+            streams.append((None, format1.read(data).request))
+        elif is_stream(entry):
+            last = snapshots.frames(data)[-1]
+            streams.append((last.window, last.request))
+    _clock(entries.get(CLOCK), streams, grid)

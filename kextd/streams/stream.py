@@ -1,5 +1,6 @@
 """One stream: its selection, its counts, and the marker that it may have met."""
 
+import sys
 from typing import Literal
 
 import msgspec
@@ -37,6 +38,8 @@ class Request(msgspec.Struct, array_like=True, gc=False):
     """Whether a stream with no events goes unanswered, since another shard may have it."""
     echoes: list[str] = []
     """The ids of later peeks that get the same answer."""
+    unproven: bool = False
+    """Whether some of its events were let go under another problem, so that nothing bounds them."""
 
 
 class Stream:
@@ -136,6 +139,8 @@ class Stream:
         """The solutions that its request asks for."""
         assert self.request is not None
         first = self.solution(self.request.trigger, self.request.solution_id)
+        if self.request.unproven:
+            first = replace(first, upper_bound=sys.float_info.max, guarantee=0)
         return [first, *(replace(first, solution_id=echo) for echo in self.request.echoes)]
 
     def solution(self, trigger: Trigger = "end", solution_id: str = "") -> Solution:

@@ -22,6 +22,8 @@ SET_UPS = [
     ("keyed", "consumer", Traffic),
     ("topic", "consumer", Windows),
     ("keyed", "classic", Avro),
+    ("spread", "classic", Traffic),
+    ("spread", "consumer", Windows),
 ]
 
 

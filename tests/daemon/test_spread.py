@@ -123,6 +123,9 @@ def test_an_end_publishes_windows_once_also_for_a_partition_that_had_none(spread
     assert [(s["trigger"], s["stats"]["seen"]) for s in found] == [("peek", 61), ("peek", 10), ("end", 61), ("end", 10)]
     rig.send(timed(1, 1, first=71), 2)
     daemon.until(lambda: daemon.metric("kextd_events_total", outcome="late") == 1)
+    rig.send(timed(1, 1, first=500), 2)
+    assert rig.solutions(4) == found
+    assert "other windows" in rig.run("check", ok=False, window__size="2m").stderr
 
 
 def test_the_marker_topic_cuts_exactly_and_a_partition_that_is_added_counts(spread):

@@ -8,6 +8,7 @@ nobody back, so a live shard does not wait for notes. The marker topic always do
 from bisect import bisect_left, bisect_right
 from collections import deque
 from collections.abc import Mapping, Sequence
+from heapq import heappop, heappush
 from typing import NamedTuple
 
 import msgspec
@@ -65,6 +66,8 @@ class Agenda:
         self.own = self.track(self.shard)
         self.pending: dict[str, Pending] = {}
         """By ticket."""
+        self.hurried = False
+        """Whether more cuts can be met at once."""
         self._by_id: dict[tuple[str, str], Pending] = {}
 
     def topic_id(self, source: int) -> str:
@@ -140,23 +143,35 @@ class Agenda:
             return max(count, bisect_right(stamps, track.front))
         return max(count, _before(track.pending[-1], records, stamps)) if track.pending else count
 
-    def meet(self, records: Sequence[Record], stamps: Sequence[int], edge: int, horizon: float) -> int:
+    def meet(self, records: Sequence[Record], stamps: Sequence[int], edge: int, horizon: float, most: int) -> int:
         """Meet the cuts among these records, which are all that lie below `edge`. Returns how many may be taken.
 
         An end can be met early, since it knows which events are its own. A peek has to be met in its place.
+        `horizon` is the timestamp up to which all cuts are known, and `most` bounds how many are met.
         """
-        while heads := [(t.pending[0].cut.stamp, s) for s, t in self.tracks.items() if t.pending]:
-            for _, source in sorted(heads):
-                pending = self.tracks[source].pending[0]
-                place = _before(pending, records, stamps) if source != self.shard else below(records, pending.until)
-                passed = pending.until < edge or (pending.until == edge and source != self.shard)
-                if place < len(records) or (passed and (source == self.shard or _is_next(pending, horizon))):
-                    break
-            else:
+        heads: list[tuple[int, int, int]] = []
+        self.hurried = False
+
+        def offer(source: int) -> None:
+            if queue := self.tracks[source].pending:
+                cut, until, own = queue[0].cut, queue[0].until, source == self.shard
+                place = below(records, until) if own else _before(queue[0], records, stamps)
+                # One that lies after all these records waits for any earlier one that is still to be heard of.
+                is_next = until < edge if own else until <= edge and (cut.until or cut.stamp <= horizon)
+                if place < len(records) or is_next:
+                    heappush(heads, (place, cut.stamp, source))
+
+        for source in self.tracks:
+            offer(source)
+        for left in range(most, -1, -1):
+            if not heads:
                 break
-            if place and pending.cut.trigger == "peek":
+            place, _, source = heappop(heads)
+            queue, self.hurried = self.tracks[source].pending, not left
+            if not left or (place and queue[0].cut.trigger == "peek"):
                 return place
-            self._meet(source, self.tracks[source].pending.popleft())
+            self._meet(source, queue.popleft())
+            offer(source)
         return len(records)
 
     def _meet(self, source: int, pending: Pending) -> None:
@@ -189,8 +204,3 @@ def below(records: Sequence[Record], offset: int) -> int:
 def _before(pending: Pending, records: Sequence[Record], stamps: Sequence[int]) -> int:
     count = below(records, pending.until)
     return count if pending.cut.until else min(count, bisect_right(stamps, pending.cut.stamp))
-
-
-def _is_next(pending: Pending, horizon: float) -> bool:
-    """Whether no earlier cut is still to be heard of, as far as that can matter."""
-    return bool(pending.cut.until) or pending.cut.stamp <= horizon

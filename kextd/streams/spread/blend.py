@@ -41,6 +41,7 @@ class Blender:
             if _measure_alike(whole.plan, share.plan):
                 whole.go_on_with(share)
             else:
+                request.unproven |= not share.selection.complete()
                 self._read_again(whole, share, final=final)
         table.serial += 1
         whole.serial, whole.stored_bytes = table.serial, 0

@@ -64,10 +64,13 @@ class Peer:
         self._unheard: deque[int] = deque()
         """The offsets of the markers that it has found, until it has read them on the notes topic."""
         self._front, self._shown = 0, 0
+        self._most_cuts = max(min(self.table.usage.limits.max_open_streams // 8, 1000), 1)
         self._told: tuple[object, object] = None, None
         self._active: set[str] = set()
         self._ended: list[tuple[str, Window]] = []
         self._pane: int | None = None
+        if self.merger.windows and not self.table.clock:
+            raise KextdError("windows are being merged, and [window] is gone. Nothing was overwritten. Put it back")
         if clock := self.table.clock:
             clock.latest.update({n: note.latest for n, note in self.reached.items() if n != self.shard})
 
@@ -93,7 +96,7 @@ class Peer:
         counts[self.shard] = below(records, unheard[0]) if unheard else len(records)
         if (count := min(counts.values())) < len(records):
             edge = records[count].offset()
-        count = agenda.meet(records[:count], stamps[:count], edge, agenda.horizon(now, sources))
+        count = agenda.meet(records[:count], stamps[:count], edge, agenda.horizon(now, sources), self._most_cuts)
         for n, note in self.reached.items():
             self.cuts.others[n] = min(note.position, agenda.met_below(n))
         self.cuts.settle_fresh()

@@ -6,6 +6,7 @@ from itertools import compress
 from typing import cast
 
 from kextd.formats.base import Record
+from kextd.formats.json import Json
 from kextd.streams.markers import MARK, Marker
 from kextd.streams.options import DEFAULT_STREAM
 from kextd.streams.plan import Plan
@@ -32,7 +33,11 @@ class Scout:
 
     def _marked(self, records: Sequence[Record]) -> Sequence[Record]:
         values = cast(list[bytes], list(map(type(records[0]).value, records)))
-        most = self.table.plan.setup.max_record_bytes
+        setup, most = self.table.plan.setup, self.table.plan.setup.max_record_bytes
+        if isinstance(setup.format, Json):  # the field's name is spelled out, or has an escape in it
+            text = b"".join(filter(None, values))
+            if MARK.encode() not in text and (b"\\" not in text or b"\\u00" not in text):
+                return []
         if not all(values) or max(map(len, values)) > most:
             readable = [bool(value) and len(value) <= most for value in values]
             values, records = list(compress(values, readable)), list(compress(records, readable))
