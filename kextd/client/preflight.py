@@ -51,4 +51,5 @@ def _check_checkpoints(settings: Settings, topics: Topics, source: Topic | None,
             recovery.check_problem(settings, checkpoint.head, entries)
             recovery.check_identity(checkpoint.head, Topic("none, as it does not exist", 0))
         if checkpoint.head:
-            check_entries(entries, checkpoint.head.format, settings.problem, settings.window and Grid(settings.window))
+            grid = Grid(settings.window) if settings.window else None
+            check_entries(entries, checkpoint.head.format, settings.problem, grid)

@@ -19,7 +19,7 @@ from kextd.daemon.marker_topic import MarkerTopic
 from kextd.daemon.outbox import Outbox
 from kextd.daemon.progress import Progress
 from kextd.daemon.source import Source
-from kextd.daemon.spread_feed import SpreadFeed
+from kextd.daemon.spread.feed import SpreadFeed
 from kextd.kafka.topics import Topics
 from kextd.metrics import Metrics, Reading
 from kextd.streams.cuts import Cuts

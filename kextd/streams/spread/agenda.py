@@ -20,6 +20,8 @@ from kextd.streams.stream import Request
 
 LIVE_SECONDS = 5.0
 """A partition holds nobody back if all that it had so long ago is scouted."""
+FILLING = 1 / 4
+"""Of any limit."""
 
 
 class Pending(msgspec.Struct, gc=False):
@@ -136,12 +138,19 @@ class Agenda:
     def permits(self, source: int, now: float, records: Sequence[Record], stamps: Sequence[int]) -> int:
         """How many of these records lie before any cut that another source has yet to tell of."""
         track = self.track(source)
-        if source >= 0 and now - track.cleared.time < LIVE_SECONDS:
+        if source >= 0 and now - track.cleared.time < LIVE_SECONDS and not self._is_filling():
             return len(records)
         count = below(records, track.cleared.own_end)
         if source >= 0:
             return max(count, bisect_right(stamps, track.front))
         return max(count, _before(track.pending[-1], records, stamps)) if track.pending else count
+
+    def _is_filling(self) -> bool:
+        """Then a shard must not run ahead at all: the ends of its streams may lie on a partition that lags."""
+        usage = self.cuts.table.usage
+        limits = usage.limits
+        shares = usage.streams / limits.max_open_streams, usage.held / limits.max_held_elements
+        return max(*shares, usage.nbytes / limits.max_state_bytes) >= FILLING
 
     def meet(self, records: Sequence[Record], stamps: Sequence[int], edge: int, horizon: float, most: int) -> int:
         """Meet the cuts among these records, which are all that lie below `edge`. Returns how many may be taken.

@@ -1,8 +1,7 @@
-"""Layout `spread`: from one partition into a shard's shares, abreast of the other shards."""
+"""From one partition into a shard's shares, abreast of the other shards."""
 
 import time
-from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 from functools import partial
 
@@ -12,27 +11,24 @@ from msgspec.structs import replace
 from kextd.checkpoints.records import Head
 from kextd.checkpoints.store import Answered
 from kextd.daemon.backlog import FETCH
-from kextd.daemon.exchange import Exchange
-from kextd.daemon.feed import AWAY_SECONDS, Closing, Feed
+from kextd.daemon.feed import Closing, Feed
 from kextd.daemon.outbox import MOST_BYTES, Outbox
 from kextd.daemon.pacing import Pacing
 from kextd.daemon.source import Source
-from kextd.errors import BadEvent
+from kextd.daemon.spread.exchange import Exchange
+from kextd.daemon.spread.herald import Herald
+from kextd.daemon.spread.survey import Survey
 from kextd.formats.base import Record, Unavailable
 from kextd.metrics import Metrics, Reading
 from kextd.streams import payloads
-from kextd.streams.clock import NEVER, Clock
+from kextd.streams.clock import Clock
 from kextd.streams.entries import Entries
 from kextd.streams.idle import IdleStreams
 from kextd.streams.spread.agenda import below
-from kextd.streams.spread.notes import Cut, Found, Note
 from kextd.streams.spread.peer import Peer
-from kextd.streams.spread.scout import cut_of
 
 AHEAD_RECORDS, AHEAD_BYTES = 20_000, 16 * 2**20
 """How far a shard scouts ahead. That bounds how far shards drift apart in a backlog, and so what mergers hold."""
-AHEAD_MARKERS = 2000
-"""The same for the marker topic."""
 TELL_SECONDS, TELL_SOON_SECONDS = 0.5, 0.02
 """How often a shard says how far it has come, and how often if others may be waiting to hear."""
 STAGGER_SECONDS = 0.03
@@ -66,18 +62,13 @@ class SpreadFeed(Feed):
         self.lane, self._pacing = self.backlog.lanes[self.shard], _Pacing(source, self.cuts)
         if self.idle:
             self.idle = IdleStreams(self.cuts, self.idle.timeout + self.shard * STAGGER_SECONDS)
-        self._ends: dict[int, int] = {}
-        self._sources: list[int] = []
-        self._progress: tuple[float, dict[int, int], dict[int, int]] = time.monotonic(), {}, {}
+        self.others = Survey(source, self.peer)
+        self.herald = source.markers and Herald(source.markers, self.others, self._refuse)
         self._notes_end = self.progress.patiently(exchange.survey)
         self._active: set[str] = set()
-        self._beside: deque[Cut] = deque()
-        """The cuts of the marker topic that some shard may not have come to."""
-        self._told_beside: tuple[dict[int, int], int] = {}, 0
-        self._told = self._asked = self._settled = 0.0
+        self._told = self._settled = 0.0
         self._moved = time.monotonic()
         self._held_for: list[int] = []
-        self._ask()
 
     def step(self, seconds: float) -> None:
         source, lane, fetched = self.source, self.lane, 0
@@ -95,8 +86,8 @@ class SpreadFeed(Feed):
         source.moved()
         self.busy = fetched >= FETCH or heard > 100 or bool(taken and lane.records) or self.peer.agenda.hurried
         self._settle(taken, heard)
-        self._follow_notes()
-        self.reject_strays()
+        self.others.follow_notes()
+        self._reject_strays()
         if not fetched and not lane.records:
             self.starvation.check({self.shard: lane.fetched}, source.known_ends)
         self._watch_markers(stalled=not taken)
@@ -123,15 +114,15 @@ class SpreadFeed(Feed):
         count = min(self._pacing.most, len(lane.records))
         edge = lane.records[count].offset() if count < len(lane.records) else lane.fetched
         # Windows keep the shards abreast by the events' times, which need not be in the order of the timestamps.
-        sources = [source for source in self._sources if source < 0] if clock else self._sources
+        sources = [source for source in self.others.sources if source < 0] if clock else self.others.sources
         stamps = lane.stamp(count, int(source.now * 1000))[:count]
         count, held_for = self.peer.admit(lane.records[:count], stamps, edge, time.monotonic(), sources)
         self._held_for = held_for
-        if any(source < 0 and not self.peer.agenda.track(source).awaited for source in held_for):
-            self._ask()
+        unasked = any(not self.peer.agenda.track(source).awaited for source in held_for)
+        if unasked and self.others.is_stale():
+            self.others.ask()
         if clock and count:
-            behind = [p for p, end in self._ends.items() if self._position(p) < end]
-            records = self._pacing.abreast(clock, {self.shard: count}, behind)
+            records = self._pacing.abreast(clock, {self.shard: count}, self.others.behind())
             self._held_for = held_for + self._pacing.held_for
         else:
             records = lane.take(count)
@@ -147,117 +138,29 @@ class SpreadFeed(Feed):
             self.cuts.settle()
             self._unsettled, self._settled = 0, now
 
-    def _position(self, shard: int) -> int:
-        if shard == self.shard:
-            return self.source.positions[shard]
-        return note.position if (note := self.peer.reached.get(shard)) else 0
-
     def end_idle(self, now: float, *, busy: bool) -> None:
         """A name is idle only if it is on every partition."""
         if self.idle and self.table.active is not None:
             self._active |= self.table.active
             self.table.active |= self.peer.active_elsewhere()
-            self.idle.end(now, caught_up=not busy and all(self._position(p) >= end for p, end in self._ends.items()))
+            self.idle.end(now, caught_up=not (busy or self.others.behind()))
 
     def _tell(self) -> None:
-        beside, since = list(self._read_beside()), time.monotonic() - self._told
-        awaited = self.source.behind or self.cuts.waiting or self._held_for or self.table.clock
-        soon = TELL_SOON_SECONDS * (5 if self.busy else 1)
-        if beside or self.peer.is_urgent() or since >= (soon if awaited or self._active else TELL_SECONDS):
-            self.tell(beside)
-
-    def tell(self, more: list[Note]) -> None:
-        self.exchange.tell([*more, *self.peer.notes(self._all_ends, sorted(self._active))])
-        self._told, self._active = time.monotonic(), set()
-
-    def _read_beside(self) -> Iterator[Note]:
-        """Shard 0 reads the marker topic for all."""
-        if not (topic := self.source.markers):
-            return
-        while self._beside and self._is_passed(self._beside[0]):
-            self._beside.popleft()
-        topic.poll()
-        found: dict[int, list[Cut]] = {}
-        while topic.entries and len(self._beside) < AHEAD_MARKERS:
-            record, marker = topic.entries.popleft()
-            if isinstance(marker, BadEvent):
-                self._refuse(record, marker)
-            else:
-                self._beside.append(cut := cut_of(marker, record, self.source.stamp(record), marker.stream))
-                found.setdefault(record.partition(), []).append(cut)
-        ends, offsets = self._all_ends() if found else [], topic.offsets()
-        for p, offset in offsets.items():
-            if (offsets, self.peer.shards) != self._told_beside:
-                yield Found(~p, self.source.head.marker_id, offset, 0, found.get(p, []), ends, self.source.behind)
-        self._told_beside = offsets, self.peer.shards
-
-    def _is_passed(self, cut: Cut) -> bool:
-        if cut.until:
-            return all(self._position(p) >= min(cut.until.get(p, 0), end) for p, end in self._ends.items())
-        tracks = self.peer.agenda.track
-        return all(tracks(p).front >= cut.stamp or tracks(p).below >= end for p, end in self._ends.items())
-
-    def _all_ends(self) -> list[int]:
-        topics, name = self.source.topics, self.source.kafka.input_topic
-        ends = self.progress.patiently(lambda: topics.ends(name, range(topics.get(name).partitions)))
-        self.peer.shards = max(self.peer.shards, len(ends))
-        return [ends[p] for p in range(len(ends))]
-
-    def _ask(self) -> None:
-        """How far every source reaches. Behind a producer's open transaction, nothing can be scouted."""
-        topics, kafka, now = self.source.topics, self.source.kafka, time.monotonic()
-        self._ends = dict(enumerate(self._all_ends()))
-        ends = {p: end for p, end in self._ends.items() if p != self.shard}
-        if unread := [p for p, end in ends.items() if self.peer.agenda.track(p).below < end]:
-            ends |= self.progress.patiently(lambda: topics.stable_ends(kafka.input_topic, unread))
-        if name := kafka.marker_topic:
-            beside = self.progress.patiently(lambda: topics.ends(name, range(topics.get(name).partitions)))
-            ends |= {~p: end for p, end in beside.items()}
-        self.peer.agenda.surveyed(now, self._ends[self.shard], ends)
-        self._sources, self._asked = list(ends), now
-        if self.table.clock:
-            self.table.clock.include(self._ends)
+        peer, beside = self.peer, list(self.herald.notes()) if self.herald else []
+        far = peer.scouted - peer.agenda.own.below > AHEAD_RECORDS // 4
+        awaited = far or self.source.behind or self.cuts.waiting or self._held_for or self.table.clock or self._active
+        pause = TELL_SOON_SECONDS * (5 if self.busy else 1) if awaited else TELL_SECONDS
+        if beside or peer.is_urgent() or time.monotonic() - self._told >= pause:
+            self.exchange.tell([*beside, *peer.notes(self.others.input_ends, sorted(self._active))])
+            self._told, self._active = time.monotonic(), set()
 
     def survey(self) -> None:
         self.source.survey()
         self.source.tick()
         self._notes_end = self.progress.patiently(self.exchange.survey)
-        self._survey_clock()
+        self.others.renew()
 
-    def _survey_clock(self) -> None:
-        self._ask()
-        (then, ends, before), positions = self._progress, {p: self._position(p) for p in self._ends}
-        self._progress = self._asked, self._ends, positions
-        if clock := self.table.clock:
-            if self._asked - then > AWAY_SECONDS:
-                clock.wake()
-            keeping_up = {p for p, at in positions.items() if before.get(p, at) < at >= ends.get(p, 0)}
-            clock.survey(self._asked, keeping_up | {p for p, at in positions.items() if at >= self._ends[p]})
-            if self.shard in clock.idle:
-                clock.move_to(self._greatest_watermark())
-            self.table.follow_clock()
-
-    def _greatest_watermark(self) -> int:
-        return max((note.watermark for note in self.peer.reached.values()), default=NEVER)
-
-    def _follow_notes(self) -> None:
-        """Close the windows that the others' times allow. An idle shard first makes sure that it still is."""
-        if not (clock := self.table.clock):
-            return
-        if self.shard not in clock.idle:
-            if clock.state.watermark == NEVER and self.shard >= self.peer.mergers:  # its partition was added
-                clock.move_to(self._greatest_watermark())
-            clock.follow()
-            self.table.close(clock.state.watermark)
-        elif self._would_close(clock) and time.monotonic() - self._asked > TELL_SOON_SECONDS:
-            self._survey_clock()
-
-    def _would_close(self, clock: Clock) -> bool:
-        least, grid, now = clock.least(), clock.grid, clock.state.watermark
-        time = max(self._greatest_watermark(), NEVER if least is None else least - grid.grace)
-        return time > now and (now == NEVER or grid.pane(time) > grid.pane(now))
-
-    def reject_strays(self) -> None:
+    def _reject_strays(self) -> None:
         """Dead-letter what the merger could not take."""
         blender = self.peer.merger.blender
         for payload, error in blender.rejected:
@@ -275,7 +178,7 @@ class SpreadFeed(Feed):
     def closing(self, head: Head) -> Closing:
         exchange, peer, heard = self.exchange, self.peer, self.exchange.heard
         records = exchange.outgoing()
-        self.reject_strays()
+        self._reject_strays()
         beside = {p: max(peer.agenda.track(~p).below, at) for p, at in head.marker_offsets.items()}
         offsets = self.source.markers.offsets() if self.source.markers else beside
         head = replace(head, offsets=dict(self.source.positions), marker_offsets=offsets, time=time.time())

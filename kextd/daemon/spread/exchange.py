@@ -1,4 +1,4 @@
-"""Layout `spread`: a shard's end of the notes topic and of the shares topic."""
+"""A shard's end of the notes topic and of the shares topic."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing
