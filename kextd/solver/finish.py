@@ -82,4 +82,4 @@ def _incumbent(
 
 def _outwards(bound: float) -> float:
     """Allow for rounding: 2^-53 an operation, on sums of terms that are not negative, and for underflow."""
-    return bound * (1 + 1e-8) + 1e-305 if bound < 1e308 else math.inf
+    return float(bound) * (1 + 1e-8) + 1e-305 if bound < 1e308 else math.inf

@@ -37,7 +37,7 @@ class Rounding:
 
     @property
     def bound(self) -> float:
-        return self._bound * self.program.scale
+        return float(self._bound * self.program.scale)  # one of NumPy's could not be published
 
     @np.errstate(all="ignore")  # weights may span all floats; what overflows only loosens the bound
     def improve(self) -> highs.Status:

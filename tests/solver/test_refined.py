@@ -23,6 +23,7 @@ def check(constraints, events, reserve):
     paper = kextd.Solver(constraints, id="id", mode="paper").extend(events).solution()
     assert solution.weight >= solution.stats.paper_weight
     assert solution.method != "solver_failed"
+    assert next(kextd.read_solutions([solution.to_json()])).upper_bound == solution.upper_bound
     assert reference.rounded(reference.optimum(constraints, events)) <= solution.upper_bound
     if not any(constraint in instances.OPEN_ENDED for constraint in constraints):
         assert solution.stats.paper_weight == paper.weight
@@ -185,3 +186,9 @@ kextd.cli.app(["--help"], standalone_mode=False)
 assert not {"numpy", "highspy"} & sys.modules.keys()
 """
     assert b"Usage" in subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.PIPE).stdout
+
+
+def test_a_bound_that_comes_from_highs_can_be_published():
+    events = [event | {"w": 1 + event["w"] % 1} for event in instances.matching(300, nodes=41)]
+    solution = kextd.Solver([kextd.Capacity(fields=["a", "b"], limit=1)], weight="w").extend(events).solution()
+    assert next(kextd.read_solutions([solution.to_json()])).certified > 0.999
