@@ -2,6 +2,7 @@
 
 import msgspec
 
+from kextd.errors import BadEvent
 from kextd.formats.base import Catalog, Record
 from kextd.streams import metadata
 
@@ -33,4 +34,7 @@ def as_json(payload: bytes, catalog: Catalog) -> bytes:
     if payload.startswith(b"{"):
         return payload
     source = unpack(payload)
-    return catalog.render(source.schema, source.value)
+    try:
+        return catalog.render(source.schema, source.value)
+    except BadEvent:  # in a field that the problem does not read; the solution must go out all the same
+        return b"null"

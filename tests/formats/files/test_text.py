@@ -101,7 +101,7 @@ def test_rows_keep_their_line_numbers_and_flaws(read):
         (json.dumps(EVENTS)[:-9], "cut off"),
         (json.dumps(EVENTS)[:-1], "closing"),
         (json.dumps(EVENTS) * 2, "text follows"),
-        (gzip.compress(CLEAN.encode())[:-9], "cannot read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cannot read"),
         (b"PK\x03\x04", "workbook"),
     ],
     ids=lambda value: str(value)[:12],
