@@ -4,7 +4,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest
 FUZZ_SECONDS ?= 600
 
-.PHONY: help demo install test lint test-tools test-docker test-oldest debezium broker registry chaos fuzz bench bench-formats quality lock
+.PHONY: help demo install test lint test-tools test-docker test-oldest debezium broker registry chaos fuzz bench bench-formats bench-spread quality lock
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -61,6 +61,9 @@ bench: .venv/.has-bench .venv-peer/.ready ## speed, memory and failover; CASES=f
 
 bench-formats: .venv/.has-bench .venv/.has-test ## Avro and Protobuf, against JSON and against Confluent's deserializer
 	$(BIN)/python -m benchmarks.formats
+
+bench-spread: .venv/.has-bench .venv/.has-test ## layout spread against layout topic, and a model of many replicas
+	$(BIN)/python -m benchmarks.spread
 
 quality: .venv/.has-bench ## solution quality over CASES=folder
 	$(BIN)/python -m benchmarks.quality $(or $(CASES),$(error set CASES to a folder of cases; see docs/quality.md))

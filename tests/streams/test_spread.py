@@ -2,7 +2,9 @@
 
 import sys
 from collections import Counter
+from pathlib import Path
 
+import msgspec
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -10,6 +12,7 @@ from msgspec.structs import replace
 
 import kextd
 from kextd.streams.problem import Problem
+from kextd.streams.spread import notes
 from tests.support.instances import matching
 from tests.support.peers import STEPS, Cluster
 from tests.support.shards import NOW
@@ -201,3 +204,17 @@ def test_no_bound_is_claimed_for_what_was_let_go_under_another_problem(problem, 
     solution = ended(changed(events[:600], events[600:], problem, reserve=0.1))
     assert solution.stats.seen == 3000
     assert ((solution.upper_bound, solution.guarantee) != (sys.float_info.max, 0)) == proven
+
+
+def test_stored_shards_notes_and_parcels_of_format_2_still_open():
+    """They were taken while a merger had one share, and part of another."""
+    sample = msgspec.msgpack.decode((Path(__file__).parents[1] / "fixtures/format-2/spread.msgpack").read_bytes())
+    cluster = Cluster()
+    cluster.notes, cluster.shares = sample["notes"], sample["shares"]
+    for shard, durable, end in zip(cluster.shards, sample["shards"], sample["ends"], strict=True):
+        cluster.write(*[b"not to be read again"] * end, partition=shard.number)
+        shard.durable = durable
+        shard.crash()
+    assert list(map(ids, cluster.finish())) == [list(range(60))]
+    assert cluster.rejected == []
+    assert [type(notes.read(value)).__name__ for value in sample["notes"][:2]] == ["Found", "Reached"]
