@@ -45,12 +45,12 @@ class Pacing:
             return []
         crowded = len(cuts.waiting) > self.most // 8  # markers are settled by timestamps, so those must stay abreast
         if self.table.clock and len(lanes) > 1 and latest is None and not crowded:
-            return self._least_advanced(self.table.clock, available, awaited)
+            return self.least_advanced(self.table.clock, available, awaited)
         return [] if awaited else self.backlog.in_step(self.most, available, int(source.now * 1000), latest)
 
-    def _least_advanced(self, clock: Clock, available: Mapping[int, int], awaited: list[int]) -> list[Record]:
+    def least_advanced(self, clock: Clock, available: Mapping[int, int], awaited: list[int]) -> list[Record]:
         """Some records of the partition whose events are earliest, unless it is too far ahead of another."""
-        grid, latest = clock.grid, clock.latest
+        grid, latest, self.held_for = clock.grid, clock.latest, []
         if self._last:  # aim at a few panes a time
             partition, before, count = self._last
             panes = (latest[partition] - before) / grid.step

@@ -1,7 +1,6 @@
 """From one partition into a shard's shares, abreast of the other shards."""
 
 import time
-from collections.abc import Mapping
 from contextlib import ExitStack
 from functools import partial
 
@@ -13,15 +12,13 @@ from kextd.checkpoints.store import Answered
 from kextd.daemon.backlog import FETCH
 from kextd.daemon.feed import Closing, Feed
 from kextd.daemon.outbox import MOST_BYTES, Outbox
-from kextd.daemon.pacing import Pacing
 from kextd.daemon.source import Source
 from kextd.daemon.spread.exchange import Exchange
 from kextd.daemon.spread.herald import Herald
 from kextd.daemon.spread.survey import Survey
-from kextd.formats.base import Record, Unavailable
+from kextd.formats.base import Unavailable
 from kextd.metrics import Metrics, Reading
 from kextd.streams import payloads
-from kextd.streams.clock import Clock
 from kextd.streams.entries import Entries
 from kextd.streams.idle import IdleStreams
 from kextd.streams.spread.agenda import below
@@ -38,13 +35,6 @@ HELD_SECONDS = 20.0
 _HELD = "other shards"
 
 
-class _Pacing(Pacing):
-    def abreast(self, clock: Clock, available: Mapping[int, int], behind: list[int]) -> list[Record]:
-        """Some records, unless they are too far ahead of the partitions of other shards."""
-        self.held_for = []
-        return self._least_advanced(clock, available, behind)
-
-
 class SpreadFeed(Feed):
     def __init__(
         self,
@@ -59,7 +49,7 @@ class SpreadFeed(Feed):
         head, self.shard = source.head, source.store.shard
         self.peer = Peer(entries, stored, (head.input_id, head.marker_id), self.progress.alive)
         self.exchange = exchange = Exchange(source.store, head, self.peer, stored, resources)
-        self.lane, self._pacing = self.backlog.lanes[self.shard], _Pacing(source, self.cuts)
+        self.lane = self.backlog.lanes[self.shard]
         if self.idle:
             self.idle = IdleStreams(self.cuts, self.idle.timeout + self.shard * STAGGER_SECONDS)
         self.others = Survey(source, self.peer)
@@ -111,7 +101,7 @@ class SpreadFeed(Feed):
         if self.cuts.waiting:
             source.fronts = self.backlog.fronts([self.shard], source.stamp)
             self.cuts.relieve()
-        count = min(self._pacing.most, len(lane.records))
+        count = min(self.pacing.most, len(lane.records))
         edge = lane.records[count].offset() if count < len(lane.records) else lane.fetched
         # Windows keep the shards abreast by the events' times, which need not be in the order of the timestamps.
         sources = [source for source in self.others.sources if source < 0] if clock else self.others.sources
@@ -122,8 +112,8 @@ class SpreadFeed(Feed):
         if unasked and self.others.is_stale():
             self.others.ask()
         if clock and count:
-            records = self._pacing.abreast(clock, {self.shard: count}, self.others.behind())
-            self._held_for = held_for + self._pacing.held_for
+            records = self.pacing.least_advanced(clock, {self.shard: count}, self.others.behind())
+            self._held_for = held_for + self.pacing.held_for
         else:
             records = lane.take(count)
         if events := self.peer.events(records):
