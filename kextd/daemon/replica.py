@@ -140,6 +140,7 @@ class Replica:
         with suppress(KafkaException):  # the group's own thread tells of trouble with the coordinator
             if self.clients.kip_848:  # it does not announce an empty assignment
                 group.joined = self._is_member() or bool(group.owners)
-            if group.joined and not (group.owners or self._group_is_ours):  # two deployments may have begun at once
+            self._group_is_ours |= bool(group.owners)
+            if group.joined and not self._group_is_ours:  # two deployments may have begun at once
                 self._group_is_ours = sharing.check_group(self.topics)
         return True

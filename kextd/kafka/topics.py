@@ -53,11 +53,12 @@ class Topics:
     def reconnect(self) -> None:
         self.admin = self.clients.admin()
 
-    def _ask(self, request: Callable[[AdminClient], Mapping[K, Future[T]]]) -> dict[K, T]:
-        admin = self.admin
+    def _ask(self, request: Callable[[AdminClient], Mapping[K, Future[T]]], *, alone: bool = False) -> dict[K, T]:
+        """`alone` gives the request a client of its own, which ends with it."""
+        admin = self.clients.admin() if alone else self.admin
 
         def listen() -> None:
-            admin.poll(0)  # serves the callbacks
+            admin.poll(0)  # noqa: F821 - it is deleted only afterwards. This serves the callbacks
             self.clients.raise_if_locked_out()
 
         try:
@@ -66,6 +67,8 @@ class Topics:
         except Overdue:
             self.reconnect()
             raise
+        finally:
+            del admin  # a traceback would keep it
         self.clients.reached = True
         return answers
 
@@ -125,11 +128,17 @@ class Topics:
         return [node.id for node in cluster.nodes]
 
     def members(self) -> list[MemberDescription]:
-        """The replicas in the group."""
+        """The replicas in the group.
+
+        librdkafka keeps this request after it has timed out, and aborts the process when the coordinator then
+        appears. So the client that made it must not live on.
+        """
         group = self.kafka.group
         try:
             with asking_coordinator("group"):
-                found = self._ask(lambda admin: admin.describe_consumer_groups([group], request_timeout=TIMEOUT))
+                found = self._ask(
+                    lambda admin: admin.describe_consumer_groups([group], request_timeout=TIMEOUT), alone=True
+                )
             return list(found[group].members)
         except KafkaException as exception:
             if error_of(exception).code() == KafkaError.GROUP_ID_NOT_FOUND:
