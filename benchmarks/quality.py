@@ -13,7 +13,7 @@ from typing import Any
 import kextd
 from benchmarks import synthetic
 from benchmarks.cost import find_cases
-from benchmarks.report import chart, header, row
+from benchmarks.report import header, row
 from kextd import config
 from kextd.formats import files
 
@@ -75,15 +75,6 @@ def overview(cases: Iterator[Case]) -> None:
         shares[case.name] = own
     columns = list(zip(*shares.values(), strict=True))
     row("mean", "", *(f"{mean(column):.2%}" for column in columns), "")
-
-    with chart("quality", 1 + 0.3 * len(shares)) as figure:
-        axes = figure.subplots()
-        for name, column, marker in zip(names, columns, "os*|", strict=True):
-            axes.plot([100 * share for share in column], list(shares), marker, label=name, markersize=9)
-        axes.set(xlabel="per cent of the best known solution", xlim=(0, 102))
-        axes.grid(axis="y", alpha=0.3)
-        axes.invert_yaxis()
-        figure.legend(loc="outside upper center", ncols=4, frameon=False)
 
 
 def orders(cases: Iterator[Case], **options: Any) -> None:
