@@ -53,12 +53,11 @@ class Topics:
     def reconnect(self) -> None:
         self.admin = self.clients.admin()
 
-    def _ask(self, request: Callable[[AdminClient], Mapping[K, Future[T]]], *, alone: bool = False) -> dict[K, T]:
-        """`alone` gives the request a client of its own, which ends with it."""
-        admin = self.clients.admin() if alone else self.admin
+    def _ask(self, request: Callable[[AdminClient], Mapping[K, Future[T]]]) -> dict[K, T]:
+        admin = self.admin
 
         def listen() -> None:
-            admin.poll(0)  # noqa: F821 - it is deleted only afterwards. This serves the callbacks
+            admin.poll(0)  # serves the callbacks
             self.clients.raise_if_locked_out()
 
         try:
@@ -67,8 +66,6 @@ class Topics:
         except Overdue:
             self.reconnect()
             raise
-        finally:
-            del admin  # a traceback would keep it
         self.clients.reached = True
         return answers
 
@@ -130,20 +127,27 @@ class Topics:
     def members(self) -> list[MemberDescription]:
         """The replicas in the group.
 
-        librdkafka keeps this request after it has timed out, and aborts the process when the coordinator then
-        appears. So the client that made it must not live on.
+        If librdkafka times this request out, it aborts the process when the coordinator then appears. So the
+        time is kept here, and the request has a client of its own, which takes it along when it is dropped.
         """
-        group = self.kafka.group
+        group, deadline, own = self.kafka.group, time.monotonic() + TIMEOUT, [self.clients.admin()]
+
+        def listen() -> None:
+            own[0].poll(0)
+            self.clients.raise_if_locked_out()
+            if time.monotonic() > deadline:
+                raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
+
         try:
             with asking_coordinator("group"):
-                found = self._ask(
-                    lambda admin: admin.describe_consumer_groups([group], request_timeout=TIMEOUT), alone=True
-                )
-            return list(found[group].members)
+                asked = own[0].describe_consumer_groups([group], request_timeout=3600)[group]
+                return list(outcome(asked, "an admin request", listen).members)
         except KafkaException as exception:
             if error_of(exception).code() == KafkaError.GROUP_ID_NOT_FOUND:
                 return []
             raise
+        finally:
+            own.clear()  # a traceback would keep it
 
     def shards(self) -> int:
         return self.get(self.kafka.input_topic).partitions if self.kafka.layout != "topic" else 1

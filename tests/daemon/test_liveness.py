@@ -3,6 +3,7 @@
 import fcntl
 import os
 import subprocess
+import sys
 import time
 
 import pytest
@@ -138,3 +139,23 @@ def test_a_restore_that_gets_nothing_for_long_is_not_taken_for_a_stuck_call(rig,
     time.sleep(3)  # past the time that one call may take
     fault.unlink()
     daemon.ready()
+
+
+ASKS_IN_A_HURRY = """
+import contextlib, sys, time
+from confluent_kafka import KafkaException
+from kextd.config import Kafka
+from kextd.kafka import clients, topics
+
+kept = [topics.Topics(clients.Clients(Kafka(bootstrap_servers=sys.argv[1]))) for _ in range(40)]
+for n, each in enumerate(kept):
+    each.reconnect()
+    topics.TIMEOUT = 0.001 * (1 + n % 8)
+    with contextlib.suppress(KafkaException):
+        each.members()
+time.sleep(1)
+"""
+
+
+def test_a_request_for_the_members_that_times_out_does_not_abort_the_process(new_rig):
+    assert subprocess.run([sys.executable, "-c", ASKS_IN_A_HURRY, new_rig().servers], timeout=60).returncode == 0
