@@ -1,10 +1,8 @@
 """`kextd run`: the process around a replica. Signals, the HTTP server and the exit code."""
 
-import ctypes
 import gc
 import os
 import signal
-import sys
 import threading
 from contextlib import suppress
 from typing import NoReturn
@@ -13,17 +11,17 @@ import structlog
 
 from kextd import config, logs, metrics
 from kextd.cli import options
+from kextd.daemon import allocator
 from kextd.daemon.replica import LEAVE_SECONDS, Replica
 from kextd.errors import KextdError
 
 log = structlog.get_logger()
 FLUSH_SECONDS = 0.25
-_M_ARENA_MAX = -8
 
 
 def run(config_path: options.Config = None) -> None:
     """Run the daemon. SIGTERM or Ctrl-C makes it checkpoint and exit."""
-    _share_freed_memory()
+    allocator.share_freed_memory()
     logs.configure("warning", logger := logs.Background())
     try:
         settings = config.load(config_path)
@@ -63,13 +61,6 @@ def run(config_path: options.Config = None) -> None:
     except Exception:  # noqa: BLE001 - it is logged with its traceback
         leave(1, "crashed; nothing is lost, and a restart resumes from the checkpoint", crashed=True)
     leave(0, "stopped")
-
-
-def _share_freed_memory() -> None:
-    """glibc gives new threads arenas of their own, so each restore's clients would strand what the last ones freed."""
-    if sys.platform == "linux" and "MALLOC_ARENA_MAX" not in os.environ:
-        with suppress(AttributeError):  # another C library
-            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 2)
 
 
 def _allow_many_open_files() -> None:

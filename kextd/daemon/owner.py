@@ -8,6 +8,7 @@ from contextlib import ExitStack
 
 from confluent_kafka import KafkaError, KafkaException
 
+from kextd.daemon import allocator
 from kextd.daemon.progress import Abandoned, Progress
 from kextd.daemon.shard import Context, Shard
 from kextd.errors import KextdError
@@ -52,6 +53,7 @@ class Owner(threading.Thread):
                 except KafkaException as exception:
                     self._failed(error_of(exception))
                 gc.collect()  # the collector seldom runs, and a cycle would keep the old state beside the new
+                allocator.return_freed_memory()
                 self.progress.stopping.wait(self._delay)
         except Abandoned:
             pass
@@ -81,6 +83,7 @@ class Owner(threading.Thread):
             progress.tick()
             self.unsaved = True
             shard.commit()  # proves the right to write, before the shard counts as ready
+            allocator.return_freed_memory()
             self._restores += self._failing_since is not None
             began, offsets = time.monotonic(), shard.head.offsets
             while not progress.stopping.is_set():
