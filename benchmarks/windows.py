@@ -44,7 +44,8 @@ def latency(servers: str, windows: int = 300, each: int = 1000, pause: float = 0
                 closed_at.append(time.monotonic())
             resume = time.monotonic() + pause
             while (left := resume - time.monotonic()) > 0:
-                if (record := consumer.poll(left)) and json.loads(record.value())["part"] == 1:
+                record = consumer.poll(left)  # the last event's own window closes too, by the wall clock
+                if record and json.loads(record.value())["part"] == 1 and len(delays) < windows:
                     delays.append(time.monotonic() - closed_at[len(delays)])
     assert len(delays) == windows
     header("windows of 1,000 events", "median", "99th percentile", "most")
