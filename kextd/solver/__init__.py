@@ -1,8 +1,9 @@
 """Greedy of Greedies, the reserve and the finish. No I/O and no clock."""
 
 from kextd.solver.elements import Element, Id, Total
+from kextd.solver.packed import Packed
 from kextd.solver.reserve import Memory
 from kextd.solver.selection import Answer, Selection
 from kextd.solver.system import System
 
-__all__ = ["Answer", "Element", "Id", "Memory", "Selection", "System", "Total"]
+__all__ = ["Answer", "Element", "Id", "Memory", "Packed", "Selection", "System", "Total"]

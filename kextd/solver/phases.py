@@ -18,10 +18,8 @@ from kextd.solver.elements import Element, Held, weight_of
 from kextd.solver.greedies import Greedies, log_k
 from kextd.solver.levels import Group
 from kextd.solver.reserve import Memory, Reserve, ReserveState
-from kextd.solver.state import Past, State
+from kextd.solver.state import NO_PAST, Past, State
 from kextd.solver.system import Spans, System
-
-_NO_PAST = Past()
 
 
 class Phases:
@@ -35,7 +33,7 @@ class Phases:
         self.limits = CarriedLimits(system, self.held) if system.carriers else None
         self.greedies: Greedies | None = None
         self.reserve: Reserve | None = None
-        self.refined, self.spans, self.past = memory.reserve is not None, system.no_spans, _NO_PAST
+        self.refined, self.spans, self.past = memory.reserve is not None, system.no_spans, NO_PAST
         if state:
             saved = state.progress
             self.refined, self.spans, self.past = saved.refined, saved.spans, saved.past

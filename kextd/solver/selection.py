@@ -129,13 +129,13 @@ class Selection(Phases):
         """A view that shares the elements: encode it before the next offer."""
         ghosts = self.greedies.ghosts if self.greedies else []
         reserve = self.reserve.state if self.reserve else None
-        return State(list(self.held.values()), self._progress(), ghosts, list(self.held.pinned), reserve)
+        return State(list(self.held.values()), self.progress(), ghosts, list(self.held.pinned), reserve)
 
     def change(self) -> Change[Footprint] | None:
         """What happened since `saved`; None if only the whole state tells."""
         if self.held.journal is None:
             return None
-        return Change(self.held.journal, self._progress(), self.reserve.cover.payments() if self.reserve else None)
+        return Change(self.held.journal, self.progress(), self.reserve.cover.payments() if self.reserve else None)
 
     def saved(self) -> None:
         """Begin to note changes."""
@@ -143,9 +143,17 @@ class Selection(Phases):
         if self.reserve:
             self.reserve.cover.saved()
 
-    def _progress(self) -> Progress:
+    def progress(self) -> Progress:
         ell, ranges = (self.greedies.ell, self.greedies.ranges()) if self.greedies else (0, {})
         return Progress(self.refined, self.spans, self.past, ell, ranges, self.reserve.withdrawn if self.reserve else 0)
+
+    @property
+    def count(self) -> int:
+        return len(self.held)
+
+    @property
+    def event_bytes(self) -> int:
+        return self.held.event_bytes
 
     def levels(self) -> int:
         return self.greedies.levels() if self.greedies else 0
@@ -153,7 +161,7 @@ class Selection(Phases):
     def nbytes(self) -> int:
         """An estimate of the memory in use."""
         parts = (self.greedies.nbytes() if self.greedies else 0) + (self.reserve.nbytes() if self.reserve else 0)
-        return 400 + parts + self.system.element_bytes * len(self.held) + self.held.event_bytes
+        return 400 + parts + self.held.__sizeof__() + self.system.element_bytes * self.count + self.event_bytes
 
     def answer(self) -> Answer:
         """The best set so far. Changes nothing, so it may run beside a snapshot."""

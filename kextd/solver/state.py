@@ -32,6 +32,9 @@ class Past(msgspec.Struct, array_like=True, frozen=True, gc=False):
         return Past(guarantee, bound, self.withdrawn or other.withdrawn)
 
 
+NO_PAST = Past()
+
+
 class Progress(msgspec.Struct, array_like=True):
     """The small part of the state."""
 
@@ -74,11 +77,15 @@ class Reader:
     """Reads the stored selections of one problem."""
 
     def __init__(self, system: System) -> None:
+        self.system = system
         footprint: Any = tuple[*(rule.piece_type for rule in system.rules)]  # type: ignore[misc]  # made at run time
-        self._state, self._change = (
-            msgspec.msgpack.Decoder(kind[footprint], dec_hook=lambda _, text: Whole(json.loads(text))).decode
-            for kind in (State, Change)
+        kinds: list[Any] = [State[footprint], Change[footprint], list[Stored[footprint]]]
+        self._state, self._change, self._elements = (
+            msgspec.msgpack.Decoder(kind, dec_hook=lambda _, text: Whole(json.loads(text))).decode for kind in kinds
         )
+
+    def young(self, elements: msgspec.Raw, progress: Progress) -> State[Footprint]:
+        return State(self._elements(elements), progress)
 
     def read(self, whole: msgspec.Raw, changes: Iterable[msgspec.Raw]) -> State[Footprint]:
         state: State[Footprint] = self._state(whole)

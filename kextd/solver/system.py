@@ -69,7 +69,7 @@ class System:
     """Shared by all streams of a problem."""
 
     def __init__(self, rules: Sequence[Rule[Piece]], *, withdrawals: bool = False) -> None:
-        self.rules = rules
+        self.rules, self.withdrawals = rules, withdrawals
         self.rows: list[Rows[Piece]] = [rule if isinstance(rule, Rows) else _NoRows() for rule in rules]
         self.cutters: list[Cuts[Piece] | None] = [rule if isinstance(rule, Cuts) else None for rule in rules]
         self.conflicting: list[Conflicts[Piece] | None] = [r if isinstance(r, Conflicts) else None for r in rules]

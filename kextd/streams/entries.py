@@ -16,6 +16,7 @@ from typing import NamedTuple
 import msgspec
 
 from kextd.errors import KextdError
+from kextd.solver import Packed
 from kextd.streams import format1, snapshots
 from kextd.streams.clock import Clock, ClockState
 from kextd.streams.cuts import Cuts
@@ -87,6 +88,7 @@ class Entries:
                 stream = table.changed[int(entry)] = migration.resume(entries.pop(entry), table.memory, int(entry))
             else:
                 stream = snapshots.resume(entries.pop(entry), self.plan, table.memory, int(entry))
+            stream.holding = Packed.repacked(stream.plan.stored, stream.selection)
             table.serial = max(table.serial, stream.serial, stream.request.order if stream.request else 0)
             if stream.request:
                 table.unanswered[stream.serial] = stream

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from kextd.errors import BadEvent, blamed
 from kextd.formats.base import Record
+from kextd.solver import Selection
 from kextd.streams import snapshots
 from kextd.streams.batch import Batch, Other, Withdrawal
 from kextd.streams.clock import NEVER
@@ -199,7 +200,7 @@ class Intake:
         if not usage.fits(0, 0) and self._may_shed:
             self._may_shed = False
             for stream in taking(self.cuts):
-                if stream.selection.reserve:
+                if isinstance(stream.holding, Selection) and stream.holding.reserve:
                     self.table.touch(stream)
                     stream.selection.shed()
             usage.measure()

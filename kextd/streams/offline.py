@@ -38,7 +38,7 @@ class _GuidedTable(Table):
     def new(self, name: str, window: Window | None = None) -> Stream:
         stream = super().new(name, window)
         if lesson := self.lessons.get(stream.serial):
-            stream.selection = Selection(self.plan.system, self.memory._replace(guides=lesson.held))
+            stream.holding = Selection(self.plan.system, self.memory._replace(guides=lesson.held))
         return stream
 
 

@@ -10,7 +10,7 @@ from itertools import compress, islice
 from operator import or_
 from typing import Self, TypeVar, cast
 
-from kextd.solver import Id
+from kextd.solver import Id, Packed
 from kextd.streams.batch import Batch
 from kextd.streams.stream import Stream
 from kextd.streams.withdrawals import Holders
@@ -69,7 +69,7 @@ class Screen:
 
     def check(self, stream: Stream, place: int) -> None:
         """Call it when a stream has taken a record. If what it said no longer holds, no later record is skipped."""
-        if self._reshapes.get(stream, reshapes := stream.selection.held.reshapes) != reshapes:
+        if stream in self._reshapes and self._reshapes[stream] != stream.selection.held.reshapes:
             self._wanted[place:] = [1] * (len(self._wanted) - place)
             self._reshapes.clear()
 
@@ -103,7 +103,7 @@ def _flags(streams: list[Stream], batch: Batch, rows: Sequence[int]) -> list[int
     weights, pieces = _pick(batch.weights, rows), [_pick(column, rows) for column in batch.pieces]
     flags: list[int] | None = None
     for stream in streams:
-        if (wanted := stream.selection.screen(weights, pieces)) is None:
+        if isinstance(stream.holding, Packed) or (wanted := stream.holding.screen(weights, pieces)) is None:
             return None
         flags = list(map(or_, flags, wanted)) if flags else wanted
     return flags

@@ -36,7 +36,7 @@ _decode = msgspec.msgpack.Decoder(Frame).decode
 
 def _frame(stream: Stream, selection: object) -> bytes:
     counts = stream.seen, stream.ignored, stream.duplicates, stream.rejected, stream.withdrawn
-    held = len(stream.selection.held)
+    held = stream.holding.count
     body = state.encode(
         (stream.plan.key, stream.name, stream.window, stream.request, stream.marker, counts, held, selection)
     )
@@ -44,7 +44,7 @@ def _frame(stream: Stream, selection: object) -> bytes:
 
 
 def whole(stream: Stream) -> bytes:
-    return _frame(stream, stream.selection.state())
+    return _frame(stream, stream.holding.state())
 
 
 def update(stream: Stream) -> tuple[bytes, bool]:
@@ -53,7 +53,7 @@ def update(stream: Stream) -> tuple[bytes, bool]:
     Once the changes outweigh the first frame, the stream is written whole again. So writing and restoring
     both cost, in all, a fixed multiple of what changed.
     """
-    change = stream.selection.change() if stream.appended_bytes < stream.stored_bytes else None
+    change = stream.holding.change() if stream.appended_bytes < stream.stored_bytes else None
     if change:
         data = _frame(stream, change)
         stream.appended_bytes += len(data) + APPEND_BYTES
@@ -61,7 +61,7 @@ def update(stream: Stream) -> tuple[bytes, bool]:
         data = whole(stream)
         stream.stored_bytes, stream.appended_bytes = len(data), 0
     if stream.stored_bytes >= SMALL_BYTES:
-        stream.selection.saved()
+        stream.holding.saved()
     return data, change is not None
 
 
@@ -96,14 +96,14 @@ def resume(data: bytes, plans: Callable[[str], Plan], memory: Memory, serial: in
     stream.stored_bytes = len(first.selection)
     stream.appended_bytes = len(data) - stream.stored_bytes + APPEND_BYTES * len(later)
     if stream.stored_bytes >= SMALL_BYTES:
-        stream.selection.saved()
+        stream.holding.saved()
     return stream
 
 
 def mend(stream: Stream) -> None:
     """Rebuild a stream's indexes, which an error may have left half changed."""
     reshapes = stream.selection.held.reshapes
-    stream.selection, stream.stored_bytes = copy(stream).selection, 0
+    stream.holding, stream.stored_bytes = copy(stream).selection, 0
     stream.selection.held.reshapes = reshapes + 1
 
 

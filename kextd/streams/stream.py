@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from kextd.constraints.base import Footprint
 from kextd.constraints.stated import listing
 from kextd.errors import BadEvent, quote
-from kextd.solver import Id, Selection
+from kextd.solver import Id, Packed, Selection
 from kextd.streams import payloads
 from kextd.streams.plan import Plan, compact
 from kextd.streams.solutions import Chosen, Period, Solution, Stats, Trigger
@@ -44,13 +44,13 @@ class Request(msgspec.Struct, array_like=True, gc=False):
 
 class Stream:
     __slots__ = (
-        *("name", "plan", "request", "selection", "serial", "window"),
+        *("name", "plan", "request", "holding", "serial", "window"),
         *("counted", "marker", "stored_bytes", "appended_bytes"),
         *("duplicates", "ignored", "rejected", "seen", "withdrawn"),
     )
 
-    def __init__(self, plan: Plan, selection: Selection, name: str, window: Window | None, serial: int) -> None:
-        self.plan, self.selection, self.name, self.window, self.serial = plan, selection, name, window, serial
+    def __init__(self, plan: Plan, holding: Selection | Packed, name: str, window: Window | None, serial: int) -> None:
+        self.plan, self.holding, self.name, self.window, self.serial = plan, holding, name, window, serial
         self.request: Request | None = None
         self.marker = 0
         """The order of a waiting marker that is to end this window, or that all this stream's events lie before."""
@@ -59,8 +59,18 @@ class Stream:
         """What `Usage` has on its books for it."""
         self.stored_bytes = self.appended_bytes = 0
 
+    @property
+    def selection(self) -> Selection:
+        """Unpacks what it holds. To store or measure that, use `holding`."""
+        if isinstance(holding := self.holding, Packed):
+            holding = self.holding = holding.unpacked()
+        return holding
+
     def add(self, id: Id, weight: float, footprint: Footprint, payload: bytes) -> Outcome:
         """Take an element. After BadEvent, call `reject`."""
+        if type(packed := self.holding) is Packed and weight > 0.0 and packed.offer(id, weight, footprint, payload):
+            self.seen += 1
+            return "kept"
         selection, replaces = self.selection, self.plan.replaces
         earlier = selection.held.get(id)
         if earlier and not replaces:

@@ -8,7 +8,7 @@ import uuid
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 
-from kextd.solver import Selection
+from kextd.solver import Packed
 from kextd.streams.clock import NEVER, Clock
 from kextd.streams.ended import Ended
 from kextd.streams.log import Log
@@ -65,7 +65,7 @@ class Table:
 
     def new_past_limit(self, name: str, window: Window | None = None) -> Stream:
         self.serial += 1
-        stream = Stream(self.plan, Selection(self.plan.system, self.memory), name, window, self.serial)
+        stream = Stream(self.plan, Packed.or_selection(self.plan.stored, self.memory), name, window, self.serial)
         self.enter(stream)
         return stream
 

@@ -52,15 +52,12 @@ class Usage:
 
     def _count(self) -> None:
         for stream in self.touched:
-            selection = stream.selection
-            held = len(selection.held)
+            holding = stream.holding
+            held = holding.count
             # Neither a backlog nor a restore changes the load, so neither changes when a stream is thinned.
-            size = held * selection.system.element_bytes + selection.held.event_bytes
+            size = held * stream.plan.system.element_bytes + holding.event_bytes
             load = 0 if stream.request else max(size, held * self._bytes_an_element)
-            self._book(
-                stream,
-                (held, selection.levels(), selection.nbytes() + STREAM_BYTES + selection.held.__sizeof__(), load),
-            )
+            self._book(stream, (held, holding.levels(), holding.nbytes() + STREAM_BYTES, load))
 
     def _book(self, stream: Stream, now: tuple[int, int, int, int]) -> None:
         held, levels, nbytes, load = stream.counted

@@ -29,7 +29,7 @@ class Holders:
         self._entries: dict[Hashable, list[Stream]] = {}
         self._count = 0
         for stream in taking(self._cuts):
-            for id in stream.selection.held:
+            for id in stream.selection.held if stream.plan.withdraws else ():
                 self.add(stream, id)
 
     def add(self, stream: Stream, id: Id) -> None:

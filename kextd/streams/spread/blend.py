@@ -60,7 +60,7 @@ class Blender:
         plain = replace(setup, format=Json(), max_record_bytes=2**62, grid=None, changes=False, markers=False)
         reader = Plan(whole.plan.problem.model_copy(update=unrouted), plain)
         share.seen -= len(held)
-        share.selection = Selection(share.plan.system, self.memory)
+        share.holding = Selection(share.plan.system, self.memory)
         whole.go_on_with(share)
         if not held:
             return
