@@ -27,6 +27,14 @@ class Record(Protocol):
         """Its kind, and milliseconds since 1970; negative if there is none."""
 
 
+def headers_of(record: Record) -> Headers:
+    """None are seen if the name of one is not UTF-8: Kafka's client then cannot show any."""
+    try:
+        return record.headers() or ()
+    except (UnicodeDecodeError, SystemError):
+        return ()
+
+
 class Decoded(NamedTuple):
     """Every list has an entry for each record. A record that failed has None in each column."""
 

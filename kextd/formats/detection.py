@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 
 from kextd.formats import framing
-from kextd.formats.base import WHOLE, Record
+from kextd.formats.base import WHOLE, Record, headers_of
 from kextd.formats.dispatch import markers
 from kextd.formats.json import JsonDecoder
 
@@ -24,7 +24,7 @@ def detect(records: Iterable[Record]) -> str | None:
 def _settings(record: Record, framed: bool) -> str | None:
     if not (value := record.value()) or any(True for _ in markers([value])):
         return None
-    if any(name == framing.HEADER for name, _ in record.headers() or ()):
+    if any(name == framing.HEADER for name, _ in headers_of(record)):
         return _words("registry", _object(value))
     if framed and (named := framing.apparent_id(value)):
         return _words("registry", _object(value[named[1] :]))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from decimal import Decimal
 
-from kextd.formats.base import Column, Headers, Record
+from kextd.formats.base import Column, Record, headers_of
 
 ROOT = "kextd"
 KEY, TIMESTAMP, HEADERS = "kextd.key", "kextd.timestamp", "kextd.headers"
@@ -25,14 +25,7 @@ def column(name: str, records: Sequence[Record], *, exact: bool) -> Column:
         stamps = [record.timestamp()[1] for record in records]
         return [None if ms < 0 else Decimal(ms).scaleb(-3) if exact else ms / 1000 for ms in stamps]
     header = name.removeprefix(f"{HEADERS}.")
-    return [_text(dict(headers(record)).get(header)) for record in records]
-
-
-def headers(record: Record) -> Headers:
-    try:
-        return record.headers() or ()
-    except (UnicodeDecodeError, SystemError):  # Kafka's client cannot show a header whose name is not UTF-8
-        return ()
+    return [_text(dict(headers_of(record)).get(header)) for record in records]
 
 
 def _text(data: bytes | None) -> str | None:

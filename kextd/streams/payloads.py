@@ -3,8 +3,7 @@
 import msgspec
 
 from kextd.errors import BadEvent
-from kextd.formats.base import Catalog, Record
-from kextd.streams import metadata
+from kextd.formats.base import Catalog, Record, headers_of
 
 _PACKED = b"\0"  # no JSON starts so
 
@@ -22,7 +21,7 @@ _encode, _decode = msgspec.msgpack.Encoder().encode, msgspec.msgpack.Decoder(Sou
 def pack(value: bytes, schema: bytes, record: Record | None) -> bytes:
     """With `record`, its key and headers are kept too."""
     if record is not None:
-        return _PACKED + _encode((value, schema, record.key(), metadata.headers(record)))
+        return _PACKED + _encode((value, schema, record.key(), headers_of(record)))
     return _PACKED + _encode((value, schema)) if schema else value
 
 

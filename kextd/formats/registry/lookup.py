@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from kextd.errors import BadEvent, quote
 from kextd.formats import framing
-from kextd.formats.base import WHOLE, Record, Unavailable
+from kextd.formats.base import WHOLE, Record, Unavailable, headers_of
 from kextd.formats.catalog import Catalog
 from kextd.formats.framing import SchemaId
 from kextd.formats.registry.client import Client, NotFound
@@ -47,7 +47,7 @@ class Lookup:
             self._forget_misses()
         deadline = time.monotonic() + BATCH_SECONDS
         known, size, identify = self._prefixes.get, self._usual_size, self._identify
-        all_headers = [record.headers() for record in records]
+        all_headers = list(map(headers_of, records))
         try:
             if not any(all_headers):
                 found = [known(value[:size]) or identify(value, False, deadline) for value in values]
