@@ -3,6 +3,7 @@
 import csv
 import json
 import random
+import subprocess
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from functools import cache
@@ -11,6 +12,7 @@ import pytest
 
 import kextd
 from tests.support import debezium, serializers
+from tests.support.rig import MATCHING
 from tests.support.serializers import KINDS, Serde, record
 from tests.support.waiting import until
 
@@ -37,12 +39,20 @@ def reasons(rig):
     return [headers["kextd.reason"].decode() for _, headers in rig.dead_letters()]
 
 
-def test_every_framed_kind_gives_the_solution_of_json_and_its_records_are_passed_on(new_rig, registry):
-    rig = new_rig(**on(registry))
+@pytest.fixture(params=["topic", "spread"])
+def laid_out(request, new_rig):
+    """Makes rigs on one partition in layout topic, or on three in layout spread."""
+    partitions = 3 if request.param == "spread" else 1
+    return lambda problem=MATCHING, **more: new_rig(problem, partitions, kafka__layout=request.param, **more)
+
+
+def test_every_framed_kind_gives_the_solution_of_json_and_its_records_are_passed_on(laid_out, registry):
+    rig = laid_out(**on(registry))
+    count = rig.partitions(rig.input)
     serdes = [Serde(registry, kind, FIRST) for kind in KINDS]
     rig.settings["kafka__chosen_topic"] = chosen = f"{rig.group}.chosen"
     for kind, serde in zip(KINDS, serdes, strict=True):
-        rig.send([serde.write(event | {"s": kind}) for event in EVENTS], headers={"kind": kind})
+        rig.send([serde.write(event | {"s": kind}) for event in EVENTS], lambda n: n % count, headers={"kind": kind})
         rig.mark(kind)
     rig.start()
     solutions = {solution["stream"]: solution for solution in rig.solutions(3)}
@@ -55,7 +65,7 @@ def test_every_framed_kind_gives_the_solution_of_json_and_its_records_are_passed
 
 
 @pytest.mark.parametrize("format", ["registry", "avro", "protobuf", "connect"])
-def test_send_writes_a_table_in_the_format(new_rig, registry, tmp_path, format):
+def test_send_writes_a_table_in_the_format(laid_out, registry, tmp_path, format):
     (tmp_path / "event.avsc").write_text(serializers.avro_schema(FIRST))
     (tmp_path / "event.proto").write_text(serializers.proto_text(FIRST))
     settings = {
@@ -63,11 +73,11 @@ def test_send_writes_a_table_in_the_format(new_rig, registry, tmp_path, format):
         "avro": {"input__schema": tmp_path / "event.avsc"},
         "protobuf": {"input__schema": tmp_path / "event.proto"},
     }
-    rig = new_rig(**settings.get(format, {}) | {"input__format": format})
+    rig = laid_out(**settings.get(format, {}) | {"input__format": format})
     with (tmp_path / "events.csv").open("w") as file:
         csv.writer(file).writerows([FIRST, *(event.values() for event in EVENTS)])
     rig.start()
-    rig.run("send", tmp_path / "events.csv", "--end")
+    rig.run("send", tmp_path / "events.csv", "--end", "--spread")
     assert rig.solutions()[0]["elements"] == solved()
     assert not rig.dead_letters()
 
@@ -216,6 +226,17 @@ def test_what_cannot_be_decoded_is_dead_lettered_with_its_cause(new_rig, registr
     assert len(front.requests) < 200
 
 
+@pytest.mark.tools
+def test_a_header_whose_name_is_not_utf8_hides_no_event(new_rig, registry, tmp_path):
+    rig, event = new_rig(**on(registry)), tmp_path / "event"
+    event.write_bytes(Serde(registry, "avro", FIRST).write(FIRST))
+    subprocess.run(["kcat", "-P", "-b", rig.servers, "-t", rig.input, "-H", b"\xff=v", event], check=True)
+    assert "1 elements" in rig.run("check", "--sample", 5).stdout
+    rig.mark()
+    rig.start()
+    assert rig.solutions()[0]["size"] == 1
+
+
 def test_framed_records_in_format_json_name_the_setting(rig, registry):
     rig.send([Serde(registry, kind, FIRST).write(FIRST) for kind in KINDS])
     rig.mark()
@@ -266,11 +287,11 @@ def chosen_rows(rig):
     return [element["event"] for element in json.loads(published.value(), parse_float=Decimal)["elements"]]
 
 
-def test_captured_changes_give_the_solution_of_the_final_table(new_rig):
+def test_captured_changes_give_the_solution_of_the_final_table(laid_out):
     """0.3 + 0.1 + 0.2 fits the budget only in exact decimals, and then row 8's cost of 1e-21 does not."""
-    rig = new_rig(TABLE)
+    rig = laid_out(TABLE)
     for key, value in debezium.captured():
-        rig.send([value], key=key)
+        rig.send([value], -1, key=key)
     rig.start()
     assert [(row["id"], str(row["price"])) for row in chosen_rows(rig)] == [(7, "80.00"), (1, "12.50"), (4, "7.25")]
 
