@@ -6,6 +6,8 @@ from typing import cast
 from confluent_kafka import Message
 
 from kextd.errors import BadEvent
+from kextd.formats import base
+from kextd.formats.base import LOST_HEADERS, headers_of
 from kextd.kafka.io import Header, Record
 
 _HEADER_FRAMING = 10
@@ -22,9 +24,8 @@ def dead_letter(record: Message, error: BadEvent, room: int) -> Record:
     }
     added = [(name, str(value).encode(errors="replace")) for name, value in ours.items()]
     key, value, cut = record.key(), record.value() or b"", []
-    try:
-        theirs = cast(list[Header], record.headers() or [])
-    except (UnicodeDecodeError, SystemError):  # the client cannot show a header whose name is not UTF-8
+    theirs = cast(list[Header], headers_of(cast(base.Record, record)))
+    if theirs == LOST_HEADERS:
         theirs, cut = [], ["headers"]
 
     left = room - _size(added) - 100

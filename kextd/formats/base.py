@@ -13,6 +13,7 @@ WHOLE = ""
 """Not a field's name: its column has each event whole, as a dict."""
 CHANGE = "kextd.change"
 """The column that an envelope fills with "update" or "delete". It is None for any other event."""
+LOST_HEADERS: Headers = [("kextd.cut", b"headers")]
 
 
 class Record(Protocol):
@@ -28,11 +29,16 @@ class Record(Protocol):
 
 
 def headers_of(record: Record) -> Headers:
-    """None are seen if the name of one is not UTF-8: Kafka's client then cannot show any."""
+    """Never call `record.headers()` but through this.
+
+    If a header's name is not UTF-8, Kafka's client raises, and keeps a broken list that crashes the process when
+    it is next read. That list is replaced by `LOST_HEADERS`.
+    """
     try:
         return record.headers() or ()
     except (UnicodeDecodeError, SystemError):
-        return ()
+        record.set_headers(list(LOST_HEADERS))  # type: ignore[attr-defined]  # only Kafka's records raise
+        return LOST_HEADERS
 
 
 class Decoded(NamedTuple):

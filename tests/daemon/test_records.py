@@ -40,11 +40,13 @@ def test_odd_records_are_read_and_bad_ones_are_dead_lettered_whole(rig):
 
 
 @pytest.mark.tools
-def test_a_header_whose_name_is_not_utf8(rig):
-    subprocess.run(["kcat", "-P", "-b", rig.servers, "-t", rig.input, "-H", b"\xff=v"], input=b"junk", check=True)
+@pytest.mark.parametrize("reads_headers", [{}, {"problem__where": "kextd.headers.a == kextd.headers.b"}])
+def test_a_header_whose_name_is_not_utf8(new_rig, reads_headers):
+    rig = new_rig(**reads_headers)
+    subprocess.run(["kcat", "-P", "-b", rig.servers, "-t", rig.input, "-H", b"\xff=v"], input=b"{}", check=True)
     rig.start().has_read(1).checkpointed()
     ((record, told),) = rig.dead_letters()
-    assert (record.value(), told["kextd.cut"]) == (b"junk", b"headers")
+    assert (record.value(), told["kextd.cut"]) == (b"{}", b"headers")
 
 
 def test_what_exceeds_the_record_limit_is_chunked_or_cut_and_a_full_queue_is_waited_for(new_rig):
