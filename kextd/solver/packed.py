@@ -19,10 +19,10 @@ _ARRAY = b"\xdd"
 class Packed:
     """It is stored exactly as the `Selection` that it stands for."""
 
-    __slots__ = ("_data", "_ids", "_memory", "_reader", "_saved", "count", "event_bytes")
+    __slots__ = ("_data", "_ids", "_reader", "_saved", "count", "event_bytes", "memory")
 
     def __init__(self, reader: Reader, memory: Memory) -> None:
-        self._reader, self._memory = reader, memory
+        self._reader, self.memory = reader, memory
         self._data, self._ids = bytearray(), "\0"
         self.count = self.event_bytes = 0
         self._saved: tuple[int, int] | None = None
@@ -49,7 +49,7 @@ class Packed:
 
     def offer(self, id: Id, weight: float, footprint: Footprint, event: bytes) -> bool:
         """Take an element, unless its id may be held already or the stream has to grow up for it."""
-        if self.count + 1 >= self._memory.youth or f"\0{id}\0" in self._ids:
+        if self.count + 1 >= self.memory.youth or f"\0{id}\0" in self._ids:
             return False
         self._data += encode((id, weight, event, footprint, 0, False))
         self._ids = f"{self._ids}{id}\0"
@@ -58,7 +58,7 @@ class Packed:
         return True
 
     def unpacked(self) -> Selection:
-        return Selection(self._reader.system, self._memory, self._reader.young(self._elements(0, 0), self._progress()))
+        return Selection(self._reader.system, self.memory, self._reader.young(self._elements(0, 0), self._progress()))
 
     def state(self) -> object:
         return self._elements(0, 0), self._progress(), (), (), None
@@ -79,4 +79,4 @@ class Packed:
         return Raw(_ARRAY + (self.count - first).to_bytes(4) + self._data[start:])
 
     def _progress(self) -> Progress:
-        return Progress(self._memory.reserve is not None, self._reader.system.no_spans, NO_PAST, 0, {})
+        return Progress(self.memory.reserve is not None, self._reader.system.no_spans, NO_PAST, 0, {})

@@ -109,6 +109,6 @@ def mend(stream: Stream) -> None:
 
 def copy(stream: Stream, serial: int = 0) -> Stream:
     """A stream that shares nothing that changes, and has never been stored."""
-    twin = resume(whole(stream), lambda _: stream.plan, stream.selection.memory, serial)
+    twin = resume(whole(stream), lambda _: stream.plan, stream.holding.memory, serial)
     twin.stored_bytes = 0
     return twin
