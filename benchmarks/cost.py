@@ -10,8 +10,7 @@ from statistics import geometric_mean
 from typing import NamedTuple
 
 from benchmarks.report import header, row
-from tests.support import released
-from tests.support.brokers import ROOT
+from tests.support import ROOT, released
 
 # A child's peak memory starts at its parent's, so it gets a small one.
 _PARENT = """

@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from tests.support.brokers import ROOT
+from tests.support import ROOT
 
 
 def header(*names: str) -> None:

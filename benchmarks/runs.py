@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks import workloads
-from tests.support import released
-from tests.support.brokers import ROOT
+from tests.support import ROOT, released
 from tests.support.rig import Daemon, Rig, environment
 
 

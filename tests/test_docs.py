@@ -17,8 +17,8 @@ import kextd
 from kextd.config import Settings
 from kextd.metrics import Metrics
 from kextd.streams.options import Limits
+from tests.support import ROOT
 from tests.support import rig as rigs
-from tests.support.brokers import ROOT
 
 DOCS = ROOT / "docs"
 RECIPES = {section.split("\n")[0]: section for section in (DOCS / "recipes.md").read_text().split("\n## ")[1:]}

@@ -13,7 +13,7 @@ import yaml
 
 from kextd import config
 from kextd.cli.demo import SAMPLE
-from tests.support.brokers import ROOT
+from tests.support import ROOT
 
 pytestmark = pytest.mark.tools
 DEPLOY = ROOT / "deploy"

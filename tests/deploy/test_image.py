@@ -10,7 +10,7 @@ import pyarrow.parquet
 import pytest
 from testcontainers.core.container import DockerContainer
 
-from tests.support import brokers
+from tests.support import ROOT, brokers
 from tests.support.instances import matching
 from tests.support.rig import environment, essence
 from tests.support.waiting import until
@@ -25,9 +25,9 @@ PROTO = 'syntax = "proto3"; message Edge { string id = 1; string s = 2; string a
 @pytest.fixture(scope="module")
 def image(tmp_path_factory):
     context, arguments = tmp_path_factory.mktemp("context"), {}
-    shutil.copytree(brokers.ROOT / "kextd", context / "kextd")
+    shutil.copytree(ROOT / "kextd", context / "kextd")
     for name in "Dockerfile", ".dockerignore", "pyproject.toml", "README.md", "requirements.txt":
-        shutil.copy(brokers.ROOT / name, context)
+        shutil.copy(ROOT / name, context)
     if base := os.environ.get("TEST_BASE_IMAGE"):  # see tests/support/with-docker.sh
         shutil.copytree(os.environ["TEST_WHEELS"], context / "wheels")
         arguments = {"BASE_IMAGE": base, "PIP_NO_INDEX": "1"}

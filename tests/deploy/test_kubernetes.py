@@ -13,7 +13,7 @@ import yaml
 
 from kextd import config
 from kextd.metrics import Metrics
-from tests.support.brokers import ROOT
+from tests.support import ROOT
 
 pytestmark = [pytest.mark.tools, pytest.mark.timeout(600)]
 KUBERNETES = ROOT / "deploy" / "kubernetes"

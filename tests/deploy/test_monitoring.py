@@ -10,7 +10,8 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
-from tests.support.brokers import ROOT, free_port
+from tests.support import ROOT
+from tests.support.brokers import free_port
 from tests.support.instances import matching
 from tests.support.rig import MATCHING
 from tests.support.waiting import until

@@ -1,7 +1,6 @@
 """Apache Kafka for tests and benchmarks. `python -m tests.support.brokers` leaves a node running."""
 
 import base64
-import fcntl
 import os
 import random
 import shutil
@@ -18,11 +17,11 @@ from pathlib import Path
 from confluent_kafka import KafkaException
 from confluent_kafka.admin import AdminClient
 
+from tests.support.downloads import CACHE, dependencies
 from tests.support.relay import Relay
 from tests.support.waiting import frozen
 
-ROOT = Path(__file__).parents[2]
-JARS = ROOT / ".cache" / "kafka"
+JARS = CACHE / "kafka"
 ENVIRONMENT = "KAFKA_TEST_BROKER"
 IMAGE = os.environ.get("KAFKA_TEST_IMAGE", "apache/kafka:4.1.0")
 UNUSED_PORTS = random.SystemRandom().sample(range(12000, 32000), 20000)
@@ -47,15 +46,7 @@ def jars():
             "No Apache Kafka to test on. Install Java 17 and Maven (Debian: apt-get install default-jre-headless "
             f"maven), or start Docker, or set {ENVIRONMENT}=host:port. Tests that stop the broker need Java."
         )
-    JARS.parent.mkdir(exist_ok=True)
-    with (JARS.parent / "lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not JARS.exists():
-            pom, fetching = Path(__file__).with_name("pom.xml"), JARS.with_name("fetching")
-            command = ["mvn", "-q", "-B", "-f", pom, "dependency:copy-dependencies", f"-DoutputDirectory={fetching}"]
-            subprocess.run(command, check=True)
-            fetching.rename(JARS)
-    return JARS
+    return dependencies(JARS, "pom.xml")
 
 
 def node_properties(number, ports, controller_ports):

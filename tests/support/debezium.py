@@ -1,6 +1,5 @@
 """Real Debezium on PostgreSQL. `make debezium` runs the tests that use it."""
 
-import fcntl
 import gzip
 import json
 import os
@@ -10,10 +9,11 @@ import tempfile
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from tests.support.brokers import ROOT, free_port
+from tests.support import ROOT
+from tests.support.brokers import free_port
+from tests.support.downloads import CACHE, dependencies
 from tests.support.waiting import until
 
-JARS = ROOT / ".cache" / "debezium"
 FIXTURES = ROOT / "tests" / "fixtures" / "debezium"
 CAPTURE = FIXTURES / "records.jsonl.gz"
 
@@ -32,15 +32,7 @@ def capture_if_asked(records):
 
 
 def jars():
-    JARS.parent.mkdir(exist_ok=True)
-    with JARS.with_suffix(".lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not JARS.exists():
-            pom, fetching = Path(__file__).with_name("debezium.pom.xml"), JARS.with_suffix(".fetching")
-            command = ["mvn", "-q", "-B", "-f", pom, "dependency:copy-dependencies", f"-DoutputDirectory={fetching}"]
-            subprocess.run(command, check=True)
-            fetching.rename(JARS)
-    return JARS
+    return dependencies(CACHE / "debezium", "debezium.pom.xml")
 
 
 @contextmanager

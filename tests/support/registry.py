@@ -1,6 +1,5 @@
 """Apicurio Registry for tests and benchmarks. `python -m tests.support.registry PORT` leaves one running."""
 
-import fcntl
 import os
 import shutil
 import signal
@@ -10,12 +9,12 @@ import tempfile
 import time
 import urllib.request
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
-from tests.support.brokers import ROOT, free_port
+from tests.support.brokers import free_port
+from tests.support.downloads import CACHE, fetched
 
 ARTIFACT = "io.apicurio:apicurio-registry-app:2.6.13.Final:tar.gz:all"
-FOLDER = ROOT / ".cache" / "apicurio"
+FOLDER = CACHE / "apicurio"
 ENVIRONMENT = "SCHEMA_REGISTRY_TEST_URL"
 
 
@@ -29,16 +28,7 @@ def runner():
             "No schema registry to test on. Install Java 17 and Maven (Debian: apt-get install default-jre-headless "
             f"maven), or set {ENVIRONMENT} to the URL of one."
         )
-    FOLDER.parent.mkdir(exist_ok=True)
-    with FOLDER.with_suffix(".lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not FOLDER.exists():
-            with tempfile.TemporaryDirectory(dir=FOLDER.parent) as fetching:
-                fetch = ["mvn", "-q", "-B", "dependency:copy", f"-Dartifact={ARTIFACT}", "-DoutputDirectory=."]
-                subprocess.run(fetch, cwd=fetching, check=True)
-                shutil.unpack_archive(next(Path(fetching).glob("*.tar.gz")), unpacked := Path(fetching, "unpacked"))
-                unpacked.rename(FOLDER)
-    return next(FOLDER.rglob("*-runner.jar"))
+    return next(fetched(FOLDER, "dependency:copy", f"-Dartifact={ARTIFACT}").rglob("*-runner.jar"))
 
 
 def answers(url):

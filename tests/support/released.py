@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.support.brokers import ROOT
+from tests.support import ROOT
 
 COMMIT = "b5f2720"
 HOME = ROOT / ".cache" / f"released-{COMMIT}"

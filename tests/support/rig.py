@@ -22,7 +22,7 @@ from confluent_kafka import (
 from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic, OffsetSpec
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.support.brokers import ROOT
+from tests.support import ROOT
 from tests.support.waiting import frozen, until
 
 PYTHON = os.environ.get("OTHER_KEXTD_PYTHON")

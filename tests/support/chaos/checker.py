@@ -82,9 +82,8 @@ class Checker:
 
 
 def _name(solution):
-    return solution["stream"], (window := solution.get("window")) and datetime.fromisoformat(
-        window["start"]
-    ).timestamp()
+    window = solution.get("window")
+    return solution["stream"], window and datetime.fromisoformat(window["start"]).timestamp()
 
 
 def _accepted(solution):
