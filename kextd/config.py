@@ -20,7 +20,7 @@ from kextd.errors import KextdError, quote
 from kextd.formats import Catalog, open_format
 from kextd.formats.options import Input
 from kextd.logs import Level
-from kextd.settings import Section
+from kextd.settings import Section, as_properties
 from kextd.streams.options import Limits, SolverOptions
 from kextd.streams.plan import Plan, Setup
 from kextd.streams.problem import Problem
@@ -85,26 +85,13 @@ class Kafka(Section):
             raise ValueError(f'must be "earliest", "latest" or an ISO 8601 time, not {quote(start)}') from None
         return time if time.tzinfo else time.replace(tzinfo=UTC)
 
-    @field_validator("client", "client_files", mode="before")
-    @classmethod
-    def _as_properties(cls, table: object) -> object:
-        return dict(_properties(table)) if isinstance(table, Mapping) else table
+    _as_properties = field_validator("client", "client_files", mode="before")(as_properties)
 
     @model_validator(mode="after")
     def _topics_differ(self) -> Self:
         if len(set(self.topics)) < len(self.topics):
             raise ValueError("the input, marker, solution, chosen, dead-letter and internal topics must all differ")
         return self
-
-
-def _properties(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
-    """librdkafka's spelling, from dotted TOML keys and from the underscores of environment variables."""
-    for key, value in table.items():
-        name = prefix + (key if key == "log_level" or "." in key else key.replace("_", "."))
-        if isinstance(value, Mapping):
-            yield from _properties(value, f"{name}.")
-        else:
-            yield name, str(value).lower() if isinstance(value, int | float) else value
 
 
 class Checkpoint(Section):

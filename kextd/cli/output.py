@@ -11,15 +11,13 @@ from decimal import Decimal
 from itertools import chain
 from typing import Any
 
-import msgspec
-
 from kextd.cli import terminal
 from kextd.errors import KextdError, quote
+from kextd.formats.json import encode
 from kextd.solver import Total
 from kextd.streams.solutions import Solution
 
 SHOWN, SHOWN_FIELDS = 10, 6
-_ENCODE = msgspec.json.Encoder(decimal_format="number").encode
 _CAVEATS = {
     "work_limit": "The search used up its work limit; this is the best that it found.",
     "time_limit": "The search ran out of time; this is the best that it found.",
@@ -151,7 +149,7 @@ def _decimal(text: str) -> Decimal | str:
 
 
 def _text(value: object) -> str:
-    return value if isinstance(value, str) else "" if value is None else _ENCODE(value).decode()
+    return value if isinstance(value, str) else "" if value is None else encode(value).decode()
 
 
 def _cell(value: object) -> object:

@@ -48,7 +48,7 @@ def send(
             first.extend(islice(piped or (), PIPE_SAMPLE))
             yield from map(outgoing.event, first if piped else rows("Inferring a schema"))
 
-        write = formats.writer(settings.input, settings.kafka.input_topic, sample())
+        write = formats.Writer(settings.input, settings.kafka.input_topic, sample())
         total = None if piped else outgoing.count_sendable(rows("Checking"), write, topics.clients.most_bytes)
         sender = Sender(topics)
         if end:

@@ -18,13 +18,13 @@ from kextd.constraints.base import CUT_ENTRIES, Cut, Cuts, Index, RowName, Rows,
 from kextd.constraints.fields import Fields
 from kextd.constraints.stated import Constraint, Roles
 from kextd.errors import BadEvent
+from kextd.expressions.functions import EARTH_RADIUS_KM
 from kextd.settings import STRICT, FieldName
 
 if TYPE_CHECKING:
     from kextd.constraints.arrays import Entries
 
 Point = tuple[float, ...]
-EARTH_RADIUS_KM = 6371.0088
 
 
 class _Grid:

@@ -19,7 +19,7 @@ from kextd.daemon.owner import Owner
 from kextd.daemon.progress import Progress
 from kextd.daemon.shard import Context
 from kextd.errors import KextdError
-from kextd.kafka.clients import error_of
+from kextd.kafka.clients import error_of, member_epoch
 from kextd.kafka.topics import Topics
 from kextd.metrics import Metrics
 
@@ -42,11 +42,17 @@ class Membership(threading.Thread):
         self.progress = Progress(topics.clients, group=settings.kafka.group)
         self.owners: dict[int, Owner] = {}
         self._retired: list[Owner] = []
-        self.member_id: str | None = None
+        self._member_id: str | None = None
         self.joined = False
         self.saved = False
         """Whether it has stopped, and each shard made its last checkpoint."""
         self.failure: BaseException | None = None
+
+    def is_member(self) -> bool:
+        """Asking the coordinator is the last resort: if a connection drops just then, librdkafka aborts the process."""
+        if (epoch := member_epoch(self._group)) is not None:
+            return epoch > 0
+        return self._member_id in [member.member_id for member in self._context.topics.members()]
 
     def run(self) -> None:
         try:
@@ -74,7 +80,7 @@ class Membership(threading.Thread):
             if not self._poll(member):
                 return
             self._group = member.consumer_group_metadata()  # shards must not call the member: calls are serialised
-            self.member_id = member.memberid()
+            self._member_id = member.memberid()
             self._raise_failures()
             if self.joined:
                 inside = time.monotonic()

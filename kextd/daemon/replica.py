@@ -12,7 +12,7 @@ from kextd.daemon.membership import Membership
 from kextd.daemon.owner import OUT_OF_TOUCH_SECONDS
 from kextd.daemon.progress import STALLED_SECONDS, STUCK_SECONDS
 from kextd.errors import KextdError
-from kextd.kafka.clients import Clients, error_of, member_epoch
+from kextd.kafka.clients import Clients, error_of
 from kextd.kafka.coordinators import NoCoordinator, check_coordinators
 from kextd.kafka.topics import Topics
 from kextd.metrics import Metrics, Reading
@@ -121,12 +121,6 @@ class Replica:
         except BaseException as error:  # noqa: BLE001 - `run` raises it again
             self._failure = error
 
-    def _is_member(self) -> bool:
-        """Asking the coordinator is the last resort: if a connection drops just then, librdkafka aborts the process."""
-        if (epoch := member_epoch(self._group._context.group())) is not None:
-            return epoch > 0
-        return self._group.member_id in [member.member_id for member in self.topics.members()]
-
     def _probe(self) -> bool:
         """Returns whether the broker answers."""
         group = self._group
@@ -139,7 +133,7 @@ class Replica:
         self._in_touch = time.monotonic()
         with suppress(KafkaException):  # the group's own thread tells of trouble with the coordinator
             if self.clients.kip_848:  # it does not announce an empty assignment
-                group.joined = self._is_member() or bool(group.owners)
+                group.joined = group.is_member() or bool(group.owners)
             self._group_is_ours |= bool(group.owners)
             if group.joined and not self._group_is_ours:  # two deployments may have begun at once
                 self._group_is_ours = sharing.check_group(self.topics)

@@ -59,15 +59,6 @@ class Expression:
     def __repr__(self) -> str:
         return f"Expression({self.text!r})"
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Expression) and other.text == self.text
-
-    def __hash__(self) -> int:
-        return hash(self.text)
-
-    def __reduce__(self) -> tuple[type["Expression"], tuple[str]]:
-        return Expression, (self.text,)
-
 
 def _settle(column: Column, blank: Value) -> tuple[list[Value], dict[int, BadEvent]]:
     if BadEvent not in column.types:

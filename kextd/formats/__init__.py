@@ -11,9 +11,9 @@ from kextd.formats.json import Json
 from kextd.formats.local import local_schema
 from kextd.formats.options import Input
 from kextd.formats.schemas import Schema
-from kextd.formats.writing import Writer, writer
+from kextd.formats.writing import Writer
 
-__all__ = ["Catalog", "Writer", "detect", "open_format", "writer"]
+__all__ = ["Catalog", "Writer", "detect", "open_format"]
 
 
 def open_format(input: Input, catalog: Catalog) -> Format:

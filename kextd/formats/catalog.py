@@ -8,9 +8,8 @@ import msgspec
 
 from kextd.errors import KextdError
 from kextd.formats.base import WHOLE
+from kextd.formats.json import encode
 from kextd.formats.schemas import JSON, Reader, Schema
-
-_encode = msgspec.json.Encoder(decimal_format="number").encode
 
 
 class Catalog:
@@ -38,7 +37,7 @@ class Catalog:
         columns, failures, _ = self._readers[schema]([value])
         if failures:
             raise failures[0]
-        return _encode(columns[WHOLE][0])
+        return encode(columns[WHOLE][0])
 
     def export(self, schema: bytes) -> bytes:
         return msgspec.msgpack.encode(self._schemas[schema])

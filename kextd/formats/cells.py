@@ -8,17 +8,17 @@ from base64 import b64decode
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, date, datetime, time, timedelta
-from decimal import MAX_PREC, Context, Decimal
+from decimal import Decimal
 
 import msgspec
 
 from kextd.errors import BadEvent, quote
+from kextd.expressions.values import EXACT
 from kextd.formats import logical
+from kextd.formats.json import encode
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
-_EXACT = Context(prec=MAX_PREC)
 
-encode = msgspec.json.Encoder(decimal_format="number").encode
 _decode = msgspec.json.Decoder(float_hook=Decimal).decode
 
 
@@ -69,7 +69,7 @@ def integer(value: object, bits: int = 64) -> int:
 
 def unscaled(value: object, scale: int, size: int | None = None) -> bytes:
     """A decimal's digits as a big-endian two's complement integer. Nothing is rounded."""
-    if (digits := number(value).scaleb(scale, _EXACT)) != int(digits):
+    if (digits := number(value).scaleb(scale, EXACT)) != int(digits):
         raise unfit(value, f"a number with at most {scale} decimal places")
     try:
         return int(digits).to_bytes(size or int(digits).bit_length() // 8 + 1, signed=True)

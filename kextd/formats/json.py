@@ -17,6 +17,9 @@ from kextd.formats.framing import misread
 MAX_NESTING = 100
 TOO_DEEP = f"is nested deeper than the limit of {MAX_NESTING}"
 
+encode = msgspec.json.Encoder(decimal_format="number").encode
+"""A decimal is written as a number, with all its digits."""
+
 ERRORS = (msgspec.DecodeError, ArithmeticError, ValueError, RecursionError)
 _NOT_BRACKETS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?|[^][{}"]++', re.DOTALL)
 _NOT_FOR_A_STRUCT = re.compile(r'["\\\x00-\x1f\ud800-\udfff]')

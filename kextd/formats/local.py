@@ -1,6 +1,7 @@
 """The schema in the file `input.schema`."""
 
 import subprocess
+from codecs import BOM_UTF8
 from pathlib import Path
 from typing import Literal
 
@@ -13,7 +14,7 @@ from kextd.formats.schemas import Schema
 
 def local_schema(input: Input, path: Path) -> Schema:
     try:
-        content = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
+        content = path.read_bytes().removeprefix(BOM_UTF8)
         match _kind(input, path, content):
             case "protobuf":
                 with extra("protobuf"):

@@ -1,13 +1,12 @@
 """The settings of `[input]`."""
 
 import warnings
-from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Literal, Self
 
 from pydantic import Field, SecretStr, field_validator, model_validator
 
-from kextd.settings import Section
+from kextd.settings import Section, as_properties
 
 warnings.filterwarnings("ignore", 'Field name "schema" in "Input" shadows')  # a method that pydantic has deprecated
 
@@ -19,10 +18,7 @@ class Input(Section):
     message: str | None = Field(None, min_length=1)
     registry: dict[str, SecretStr] = Field(default_factory=dict)
 
-    @field_validator("registry", mode="before")
-    @classmethod
-    def _as_properties(cls, table: object) -> object:
-        return dict(_dotted(table)) if isinstance(table, Mapping) else table
+    _as_properties = field_validator("registry", mode="before")(as_properties)
 
     @model_validator(mode="after")
     def _fit_the_format(self) -> Self:
@@ -36,13 +32,3 @@ class Input(Section):
         if self.message and self.format not in ("protobuf", "registry"):
             raise ValueError(f'input.message names a Protobuf message, and the format is "{self.format}"')
         return self
-
-
-def _dotted(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
-    """The registry client's spelling, from dotted TOML keys and from the underscores of environment variables."""
-    for key, value in table.items():
-        name = prefix + key.replace("_", ".")
-        if isinstance(value, Mapping):
-            yield from _dotted(value, f"{name}.")
-        else:
-            yield name, str(value) if isinstance(value, int | float) else value

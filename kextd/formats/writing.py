@@ -10,7 +10,7 @@ from kextd.formats.base import WHOLE, Unavailable
 from kextd.formats.dispatch import markers
 from kextd.formats.extras import extra
 from kextd.formats.inference import Shape
-from kextd.formats.json import JsonDecoder
+from kextd.formats.json import JsonDecoder, encode
 from kextd.formats.local import local_schema
 from kextd.formats.options import Input
 from kextd.formats.schemas import Schema
@@ -19,6 +19,7 @@ Event = dict[str, object]
 Encode = Callable[[Event], bytes]
 
 _objects = JsonDecoder([WHOLE], exact=True)
+_MISSING = object()
 
 
 class Writer:
@@ -29,7 +30,7 @@ class Writer:
         self._input = input
         self.left_out: set[str] = set()
         """The fields that events had, and the schema has not."""
-        self._encode: Encode = cells.encode
+        self._encode: Encode = encode
         if input.format == "registry":
             self._encode = self._framed(f"{topic}-value", sample)
         elif input.schema:
@@ -74,23 +75,19 @@ class Writer:
 
             return ProtobufEncoder(schema.definition, schema.message, self.left_out)
         types = json.loads(schema.definition)
-        return lambda event: cells.encode(_typed(types, event))
+        return lambda event: encode(_typed(types, event))
 
     def _framed(self, subject: str, sample: Iterable[bytes]) -> Encode:
         with extra("registry"):
             from kextd.formats.registry.subjects import schema_to_write
         try:
             id, schema, indexes = schema_to_write(self._input, subject, lambda: Shape(self._events(sample)))
-            encode, prefix = self._encoder(schema), framing.prefix(id, indexes)
+            body, prefix = self._encoder(schema), framing.prefix(id, indexes)
         except Unavailable as error:
             raise KextdError(str(error)) from None
         except ValueError as error:
             raise KextdError(f"cannot write with the schema of subject {subject}: {error}") from None
-        return lambda event: prefix + encode(event)
-
-
-def writer(input: Input, topic: str, sample: Iterable[bytes] = ()) -> Writer:
-    return Writer(input, topic, sample)
+        return lambda event: prefix + body(event)
 
 
 def _is_wrapped(event: Event) -> bool:
@@ -101,11 +98,11 @@ def _connect_encoder(sampled: Shape) -> Encode:
     """With no sample, each event gets a schema of its own."""
     common = sampled.connect() if sampled.kinds else None
 
-    def encode(event: Event) -> bytes:
+    def wrap(event: Event) -> bytes:
         schema = common or Shape([event]).connect()
-        return cells.encode({"schema": schema, "payload": _typed(schema, event)})
+        return encode({"schema": schema, "payload": _typed(schema, event)})
 
-    return encode
+    return wrap
 
 
 def _typed(schema: Any, value: object) -> object:
@@ -134,6 +131,3 @@ def _typed(schema: Any, value: object) -> object:
                     given[name] = _typed(fields.get(name), item)
             return given
     return value
-
-
-_MISSING = object()

@@ -29,9 +29,8 @@ class Tokens:
         try:
             token, expiry_ms = self._sign(self._region)
         except Exception as error:  # noqa: BLE001 - each source of credentials has errors of its own
-            no_credentials = isinstance(error, AttributeError) and "access_key" in str(
-                error
-            )  # the signer trips on None
+            # With no credentials, the signer trips on None.
+            no_credentials = isinstance(error, AttributeError) and "access_key" in str(error)
             cause = "no AWS credentials were found" if no_credentials else f"{type(error).__name__}: {error}"
             self._on_failure(message := f"cannot sign a token for MSK IAM: {cause}")
             raise KextdError(message) from None

@@ -71,14 +71,12 @@ class Topics:
 
     def find(self, name: str, timeout: float = TIMEOUT) -> Topic | None:
         try:
-            found = self._ask(lambda admin: admin.describe_topics(TopicCollection([name]), request_timeout=timeout))[
-                name
-            ]
+            found = self._ask(lambda admin: admin.describe_topics(TopicCollection([name]), request_timeout=timeout))
         except KafkaException as exception:
             if error_of(exception).code() == KafkaError.UNKNOWN_TOPIC_OR_PART:
                 return None
             raise
-        return Topic(str(found.topic_id), len(found.partitions))
+        return Topic(str(found[name].topic_id), len(found[name].partitions))
 
     def get(self, name: str) -> Topic:
         """A topic that has to exist. A broker's view can lag, so one "no" is not believed."""

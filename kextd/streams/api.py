@@ -4,12 +4,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import count, islice, takewhile
 from typing import Any, Literal, Self, cast
 
-import msgspec
-
 from kextd.constraints import AnyConstraint, Budget, Capacity, NoOverlap
 from kextd.errors import BadEvent, KextdError
 from kextd.formats import Catalog
-from kextd.formats.json import Json
+from kextd.formats.json import Json, encode
 from kextd.solver import reserve as reserves
 from kextd.streams import format1, snapshots
 from kextd.streams.cuts import Cuts
@@ -24,7 +22,6 @@ from kextd.streams.table import Table
 
 BATCH = 1000
 _UNLIMITED = Limits(max_held_elements=2**62, max_state_bytes=2**62)
-_encode = msgspec.json.Encoder(decimal_format="number").encode
 
 Event = Mapping[str, Any] | bytes
 
@@ -147,7 +144,7 @@ class Solver:
 
 def _encoded(event: Event) -> bytes | BadEvent:
     try:
-        return event if type(event) is bytes else bytes(event) if isinstance(event, bytes) else _encode(dict(event))
+        return event if type(event) is bytes else bytes(event) if isinstance(event, bytes) else encode(dict(event))
     except (TypeError, ValueError, RecursionError) as error:
         return BadEvent(f"cannot be written as JSON ({error})")
 

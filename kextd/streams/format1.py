@@ -1,11 +1,8 @@
 """Opening a stream of format 1, whose elements had no footprints and whose problem was not stored with it."""
 
-from dataclasses import replace
-
 import msgspec
 
 from kextd.errors import KextdError, quote
-from kextd.formats.json import Json
 from kextd.solver import Element, Id, Memory, Selection
 from kextd.solver.elements import Stored
 from kextd.solver.greedies import log_k
@@ -54,9 +51,7 @@ def read(data: bytes) -> Snapshot:
 class Migration:
     def __init__(self, plan: Plan) -> None:
         """`plan` has the problem that the streams began under."""
-        self.plan = plan
-        plain = replace(plan.setup, format=Json(), max_record_bytes=2**62, grid=None, keyed=False, changes=False)
-        self._reader = Plan(plan.problem.model_copy(update={"stream": None}), replace(plain, markers=False))
+        self.plan, self._reader = plan, plan.rereader()
 
     def resume(self, data: bytes, memory: Memory, serial: int = 0) -> Stream:
         saved, system = read(data), self.plan.system

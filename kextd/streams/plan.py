@@ -11,6 +11,7 @@ from kextd.constraints.stated import listing
 from kextd.errors import BadEvent, quote
 from kextd.expressions import Expression
 from kextd.formats.base import CHANGE, WHOLE, Catalog, Column, Format, Record
+from kextd.formats.json import Json
 from kextd.solver import Id, System, state
 from kextd.streams import markers, metadata
 from kextd.streams.batch import Batch, Other, Withdrawal
@@ -70,6 +71,12 @@ class Plan:
         needed += compress((MARK, CHANGE, WHOLE), (setup.markers, setup.changes, problem.has_oracle()))
         self._plain = [name for name in needed if "." not in name and name not in self.computed]
         self._decode = setup.format.decoder(list(dict.fromkeys(needed)), exact=self._exact)
+
+    def rereader(self) -> "Plan":
+        """For held events, as JSON: it gives their weights and footprints, and asks nothing else of them."""
+        unrouted = dict.fromkeys(["id", "stream", "where", "end_when", "withdraw_when"])
+        plain = Setup(format=Json(), catalog=self.setup.catalog, max_record_bytes=2**62, markers=False)
+        return Plan(self.problem.model_copy(update=unrouted), plain)
 
     def read(self, records: Sequence[Record], now: float = 0.0) -> Batch:
         """Changes nothing. `now` is the wall clock. Raises `Unavailable` if the format does."""

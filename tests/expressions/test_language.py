@@ -1,4 +1,3 @@
-import pickle
 from decimal import Decimal
 
 import pytest
@@ -148,7 +147,6 @@ def test_inputs_and_what_they_are_used_as():
     assert sorted(expression.inputs) == sorted(names)
     assert expression.numeric_inputs == {"driver.lat", "tip", "size"}
     assert expression.time_inputs == {"at", "time"}
-    assert pickle.loads(pickle.dumps(expression)) == expression
 
 
 def test_inputs_that_are_passed_on_as_they_are():

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kextd.errors import BadEvent, KextdError
-from kextd.formats import writer
+from kextd.formats import Writer
 from kextd.formats.base import CHANGE, WHOLE
 from kextd.formats.schemas import Schema
 from tests.support.records import Reading
@@ -135,7 +135,7 @@ def test_logical_types_read_render_and_write(reading):
     assert read.rendered(value) == shown
     assert str(read.rendered(value)["price"]) == "-12.50"
     assert read.decode([value], ["price", "single"], exact=False).columns == {"price": [-12.5], "single": [0.1]}
-    assert writer(read.input, "t")(json.dumps({name: str(cell) for name, cell in shown.items()}).encode()) == value
+    assert Writer(read.input, "t")(json.dumps({name: str(cell) for name, cell in shown.items()}).encode()) == value
 
 
 LIST = record(next=["null", "Event"])
@@ -199,7 +199,7 @@ def test_a_debezium_envelope(reading):
     read = reading(schema, envelope="debezium")
     values = [avro(schema, {"op": "u", "after": {"id": 1}}), avro(schema, {"op": "d", "before": {"id": 2}})]
     assert read.decode(values, ["id", CHANGE]).columns == {"id": [1, 2], CHANGE: ["update", "delete"]}
-    assert read.rendered(writer(read.input, "t")(b'{"id":"3"}')) == {"id": 3}
+    assert read.rendered(Writer(read.input, "t")(b'{"id":"3"}')) == {"id": 3}
 
 
 @pytest.mark.parametrize("schema", ["string", {"type": "record"}, record(a="Missing"), 7])
@@ -220,7 +220,7 @@ def test_a_useless_schema_is_refused_at_once(reading, schema):
 )
 def test_the_writer_names_the_field_that_does_not_fit(reading, event, field, cause):
     price = {"type": "bytes", "logicalType": "decimal", "precision": 9, "scale": 2}
-    write = writer(reading(record(id="int", bid=["null", record("Bid", price=price)])).input, "t")
+    write = Writer(reading(record(id="int", bid=["null", record("Bid", price=price)])).input, "t")
     with pytest.raises(BadEvent, match=cause) as caught:
         write(json.dumps(event).encode())
     assert caught.value.field == field

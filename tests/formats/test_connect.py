@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import pytest
 
-from kextd.formats import detect, writer
+from kextd.formats import Writer, detect
 from kextd.formats.base import CHANGE
 from kextd.formats.options import Input
 from tests.support.debezium import captured
@@ -98,13 +98,13 @@ def test_a_bad_record_fails_alone(value, cause):
 
 def test_the_writer_infers_a_schema():
     rows = [b'{"id":"1","w":"2"}', b'{"id":"x","w":"2.5"}']
-    record = json.loads(writer(Input(format="connect"), "t", rows)(rows[0]))
+    record = json.loads(Writer(Input(format="connect"), "t", rows)(rows[0]))
     assert [(field["field"], field["type"]) for field in record["schema"]["fields"]] == [
         ("id", "string"),
         ("w", "double"),
     ]
     assert record["payload"] == {"id": "1", "w": 2}
-    assert writer(Input(format="connect", envelope="debezium"), "t")(CHANGES[0]) == CHANGES[0]
+    assert Writer(Input(format="connect", envelope="debezium"), "t")(CHANGES[0]) == CHANGES[0]
 
 
 @pytest.mark.parametrize(

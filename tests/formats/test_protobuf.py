@@ -6,7 +6,7 @@ from google.protobuf import json_format
 from google.protobuf.message_factory import GetMessageClass
 
 from kextd.errors import BadEvent, KextdError
-from kextd.formats import writer
+from kextd.formats import Writer
 from kextd.formats.protobuf import descriptors
 from tests.support.records import Reading
 
@@ -58,7 +58,7 @@ def test_an_event_has_the_names_of_the_schema_and_plain_values(read, folder):
     message = json_format.ParseDict(same | theirs, offer())
     assert read.rendered(message.SerializeToString()) == same | ours
     cells = {name: json.dumps(v) if isinstance(v, dict | list) else str(v) for name, v in (same | ours).items()}
-    assert offer.FromString(writer(read.input, "t")(json.dumps(cells).encode())) == message
+    assert offer.FromString(Writer(read.input, "t")(json.dumps(cells).encode())) == message
 
 
 def test_zeros_are_present_unless_the_field_has_presence(read):
@@ -91,9 +91,9 @@ def test_proto2_has_defaults_required_fields_and_unchecked_text(tmp_path):
     assert read.rendered(b"\x0a\1\xff") == {"a": "\ufffd", "b": 7, "c": {}}
     assert read.rendered(b"\x0a\1x\x1a\3\x0a\1\xff")["a"] == "x"
     with pytest.raises(BadEvent, match=r"^a: is missing"):
-        writer(read.input, "t")(b'{"b":1}')
+        Writer(read.input, "t")(b'{"b":1}')
     with pytest.raises(BadEvent, match=r"^b: does not fit"):
-        writer(read.input, "t")(b'{"a":"x","b":3000000000}')
+        Writer(read.input, "t")(b'{"a":"x","b":3000000000}')
 
 
 def test_a_map_that_a_registry_printed_as_its_entries():

@@ -17,7 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kextd.errors import BadEvent, KextdError
-from kextd.formats import detect, framing, writer
+from kextd.formats import Writer, detect, framing
 from kextd.formats.base import Unavailable
 from kextd.formats.options import Input
 from kextd.formats.protobuf import descriptors
@@ -100,7 +100,7 @@ def test_avro_references_in_a_diamond(registry):
     event = {"d": {"at": {"lat": 1}}, "r": {"at": {"lat": 2}}}
     value = serialize(event, SerializationContext(space, MessageField.VALUE))
     assert reading(registry).rendered(value) == event
-    assert writer(reading(registry).input, space)(json.dumps(event).encode()) == value
+    assert Writer(reading(registry).input, space)(json.dumps(event).encode()) == value
 
 
 def test_protobuf_references_and_nested_messages_as_descriptors_and_as_text(registry, tmp_path):
@@ -118,7 +118,7 @@ def test_protobuf_references_and_nested_messages_as_descriptors_and_as_text(regi
     event = {"at": {"lat": 3}, "t": "1970-01-01T00:00:01Z"}
     assert reading(registry).rendered(value) == event
     input = Input(format="registry", registry={"url": registry}, schema=tmp_path / "offer.proto", message="Offer")
-    assert writer(input, name)(json.dumps(event).encode())[5:] == value[5:]
+    assert Writer(input, name)(json.dumps(event).encode())[5:] == value[5:]
 
     client.register_schema(f"{name}-text", Schema(place, "PROTOBUF"))
     reference = SchemaReference(f"{name}.proto", f"{name}-text", 1)
@@ -198,7 +198,7 @@ def test_confluent_reads_what_the_writer_makes_of_a_table(registry, tmp_path, ki
         }[kind]
         (path := tmp_path / f"event{suffix}").write_text(make(EVENT))
         settings["schema"] = path
-    write = writer(Input(format="registry", registry={"url": registry}, **settings), serde.context.topic)
+    write = Writer(Input(format="registry", registry={"url": registry}, **settings), serde.context.topic)
     assert serde.read(write(b'{"id":"7","who":"Z\\u00fcrich","price":"0.1"}')) == EVENT
     assert write(b'{"kextd":"end"}') == b'{"kextd":"end"}'
     with pytest.raises(BadEvent, match=r"^price: must be a number"):
@@ -216,10 +216,10 @@ def test_with_no_schema_one_is_inferred_that_changes_no_value(registry):
         reading(registry).input,
     )
     with pytest.raises(KextdError, match=r"set input\.schema"):
-        writer(input, serde.context.topic)
+        Writer(input, serde.context.topic)
     with pytest.raises(KextdError, match="no field named 'Start Date'"):
-        writer(input, serde.context.topic, [b'{"Start Date":1}'])
-    write = writer(input, serde.context.topic, [*sample, b"junk"])
+        Writer(input, serde.context.topic, [b'{"Start Date":1}'])
+    write = Writer(input, serde.context.topic, [*sample, b"junk"])
     assert [serde.read(write(value)) for value in sample] == [
         rows[0] | {"n": 1, "w": 2.0, "big": str(2**60 + 1)},
         rows[1] | {"n": 2, "w": 2.5, "big": "0.5", "long": None},

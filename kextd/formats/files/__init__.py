@@ -2,6 +2,6 @@
 
 from kextd.formats.files.limits import read_limits
 from kextd.formats.files.reading import read
-from kextd.formats.files.rows import SPACES, Dialect, FileFormat, Role, Row
+from kextd.formats.files.rows import SPACES, Dialect, FileFormat, Row
 
-__all__ = ["SPACES", "Dialect", "FileFormat", "Role", "Row", "read", "read_limits"]
+__all__ = ["SPACES", "Dialect", "FileFormat", "Row", "read", "read_limits"]

@@ -6,15 +6,13 @@ from collections.abc import Iterator
 from typing import cast
 
 import fastavro
-import msgspec
 
 from kextd.errors import KextdError
 from kextd.formats.avro.reading import avro_reader
 from kextd.formats.avro.types import Types
 from kextd.formats.files import header
 from kextd.formats.files.rows import Roles, Row, sound_rows
-
-_ENCODE = msgspec.json.Encoder(decimal_format="number").encode
+from kextd.formats.json import encode
 
 
 def batches(raw: io.BufferedReader, roles: Roles) -> Iterator[list[Row]]:
@@ -34,7 +32,7 @@ def batches(raw: io.BufferedReader, roles: Roles) -> Iterator[list[Row]]:
             if decoded.failures:
                 raise KextdError(f"the block that starts at row {first} {decoded.failures[0]}")
             events = cast("list[object]", decoded.columns["rows"][0])
-            yield sound_rows(range(first, first + len(events)), map(_ENCODE, events))
+            yield sound_rows(range(first, first + len(events)), map(encode, events))
             first += len(events)
     except KextdError:
         raise

@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 from itertools import repeat
 from typing import Literal, NamedTuple
 
+from kextd.constraints.stated import Role
+
 MOST_CHARACTERS = 16 * 2**20
 """The longest line, or item of an array, that is read."""
 SPACES = "space"
 """As a delimiter: any run of blanks."""
 
 FileFormat = Literal["csv", "jsonl", "json", "parquet", "avro"]
-Role = Literal["key", "number", "time", "any"]
 Roles = Mapping[str, Role]
 """The fields that a problem reads, and what each holds. A table must have them all."""
 

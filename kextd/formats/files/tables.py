@@ -7,9 +7,10 @@ from itertools import chain
 
 import msgspec
 
+from kextd.constraints.stated import Role
 from kextd.errors import quote
 from kextd.formats.files import header, spellings, splitting
-from kextd.formats.files.rows import SPACES, Dialect, Role, Roles, Row, sound_rows
+from kextd.formats.files.rows import SPACES, Dialect, Roles, Row, sound_rows
 from kextd.formats.files.sections import Sections, is_name
 from kextd.formats.files.spellings import Habit, Undecided
 from kextd.formats.files.splitting import Cells

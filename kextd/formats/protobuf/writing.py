@@ -12,6 +12,7 @@ from google.protobuf.message_factory import GetMessageClass
 
 from kextd.errors import BadEvent
 from kextd.formats import cells, logical
+from kextd.formats.json import encode
 from kextd.formats.protobuf.descriptors import descriptor
 from kextd.formats.protobuf.reading import WRAPPERS
 
@@ -81,7 +82,7 @@ class ProtobufEncoder:
         if kind.file.name == WRAPPERS:
             return self._value(kind.fields_by_name["value"], value)
         if kind.file.name == "google/protobuf/struct.proto":
-            return json.loads(cells.encode(cells.nested(value)))
+            return json.loads(encode(cells.nested(value)))
         return self._fields(kind, cells.entries(value))
 
 

@@ -1,10 +1,8 @@
 """Making one stream of its shares, which may have begun under different problems."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 from kextd.errors import BadEvent
-from kextd.formats.json import Json
 from kextd.solver import Memory, Selection
 from kextd.streams import payloads, snapshots
 from kextd.streams.log import Line
@@ -55,16 +53,13 @@ class Blender:
 
     def _read_again(self, whole: Stream, share: Stream, *, final: bool) -> None:
         """Take in the events that a share holds, as the whole's problem reads them."""
-        setup, held = whole.plan.setup, list(share.selection.held.values())
-        unrouted = dict.fromkeys(["id", "stream", "where", "end_when", "withdraw_when"])
-        plain = replace(setup, format=Json(), max_record_bytes=2**62, grid=None, changes=False, markers=False)
-        reader = Plan(whole.plan.problem.model_copy(update=unrouted), plain)
+        catalog, held = whole.plan.setup.catalog, list(share.selection.held.values())
         share.seen -= len(held)
         share.holding = Selection(share.plan.system, self.memory)
         whole.go_on_with(share)
         if not held:
             return
-        batch = reader.read([Line(payloads.as_json(element.event, setup.catalog), 0) for element in held])
+        batch = whole.plan.rereader().read([Line(payloads.as_json(element.event, catalog), 0) for element in held])
         for place, (element, row) in enumerate(zip(held, batch.rows, strict=True)):
             try:
                 if row is None:
