@@ -54,9 +54,8 @@ class Exchange:
 
     def poll(self, seconds: float) -> int:
         """Hand the peer what has come, or what comes first within so long. Returns how many records there were."""
-        if (first := self._reader.poll(seconds)) is None:
-            return 0
-        records = [first, *self._reader.consume(BATCH, 0)]
+        records = self._reader.consume(1, seconds) if seconds else []
+        records += self._reader.consume(BATCH, 0)
         for record in records:
             topic, offset = record.topic() or "", record.offset() or 0
             if (error := record.error()) and error.code() != KafkaError._PARTITION_EOF:

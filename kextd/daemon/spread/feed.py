@@ -26,6 +26,8 @@ from kextd.streams.spread.peer import Peer
 
 AHEAD_RECORDS, AHEAD_BYTES = 20_000, 16 * 2**20
 """How far a shard scouts ahead. That bounds how far shards drift apart in a backlog, and so what mergers hold."""
+TURN = 10
+"""The most batches that a shard takes in a row. Shards that alternate drive each other's state out of the cache."""
 TELL_SECONDS, TELL_SOON_SECONDS = 0.5, 0.02
 """How often a shard says how far it has come, and how often if others may be waiting to hear."""
 STAGGER_SECONDS = 0.03
@@ -61,19 +63,14 @@ class SpreadFeed(Feed):
         self._held_for: list[int] = []
 
     def step(self, seconds: float) -> None:
-        source, lane, fetched = self.source, self.lane, 0
+        source, lane = self.source, self.lane
         blocked = bool(lane.records) and not self.busy
-        if len(lane.records) < AHEAD_RECORDS and lane.nbytes < AHEAD_BYTES:
-            fetched = self.backlog.fetch(0 if lane.records or self.busy else seconds)
-        if fetched and len(lane.records) < AHEAD_RECORDS and lane.nbytes < AHEAD_BYTES:
-            fetched += self.backlog.fetch(0)  # faster than it takes them, so that the scout gets ahead
         source.tick()
-        self._scout()
+        fetched = self._fetch(seconds)
         self._tell()
         heard = self.exchange.poll(seconds if blocked and not fetched else 0)
         source.moved()
-        taken = self._advance() if self.exchange.heard >= self._notes_end else 0
-        source.moved()
+        taken = self._take_turn() if self.exchange.heard >= self._notes_end else 0
         self.busy = fetched >= FETCH or heard > 100 or bool(taken and lane.records) or self.peer.agenda.hurried
         self._settle(taken, heard)
         self.others.follow_notes()
@@ -86,6 +83,27 @@ class SpreadFeed(Feed):
             self.progress.done_waiting(_HELD)
         elif time.monotonic() - self._moved > HELD_SECONDS:
             self.progress.waiting_for(_HELD, shards=sorted({max(source, 0) for source in self._held_for}))
+
+    def _fetch(self, seconds: float) -> int:
+        """Fetch and scout as far ahead as it may. Returns how many records came."""
+        lane, fetched = self.lane, 0
+        while len(lane.records) < AHEAD_RECORDS and lane.nbytes < AHEAD_BYTES:
+            fetched += (more := self.backlog.fetch(0 if lane.records or self.busy else seconds))
+            self.source.tick()
+            self._scout()
+            if more < FETCH:
+                break
+        return fetched
+
+    def _take_turn(self) -> int:
+        """Returns how many records it took."""
+        taken = 0
+        for _ in range(TURN):
+            taken += (more := self._advance())
+            self.source.moved()
+            if more < FETCH or self.cuts.waiting or self.has_output():
+                break
+        return taken
 
     def _scout(self) -> None:
         lane = self.lane
