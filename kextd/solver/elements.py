@@ -1,6 +1,7 @@
 """Elements, the store of those that a stream holds, and sums of their weights."""
 
 import math
+import sys
 from collections.abc import Sequence
 from fractions import Fraction
 from operator import attrgetter
@@ -77,6 +78,14 @@ class Held(dict[Id, Element]):
         """
         self.journal = None
         self.reshapes += 1
+
+
+_intern = str if sys.version_info[:2] == (3, 12) else sys.intern  # 3.12 never frees what it has interned
+
+
+def interned(footprint: Footprint) -> Footprint:
+    """With one object for each key, which all elements, indexes and prices share. That keeps keys in the cache."""
+    return tuple([_intern(piece) if type(piece) is str else piece for piece in footprint])
 
 
 def total(weights: Sequence[float]) -> Total:

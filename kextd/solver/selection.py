@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from kextd.constraints.base import Footprint, Piece
 from kextd.solver import greedies, merging
-from kextd.solver.elements import Element, Id, Stored, Total, round_up, times, weight_of
+from kextd.solver.elements import Element, Id, Stored, Total, interned, round_up, times, weight_of
 from kextd.solver.finish import Method, finish
 from kextd.solver.greedies import log_k
 from kextd.solver.phases import Phases
@@ -60,6 +60,8 @@ class Selection(Phases):
         `keep` is for one that replaces a held element, whose ghost or whose price would otherwise shut it out.
         """
         held, algorithm, reserve = self.held, self.greedies, self.reserve
+        if self.system.bulk:
+            footprint = interned(footprint)
         if algorithm is None:
             self.hold(Stored(id, weight, event, footprint))
             if len(held) >= self.memory.youth:
