@@ -72,7 +72,7 @@ class Solver:
     def add(self, event: Event) -> Outcome:
         """Add an event, as a mapping or as JSON. One that cannot be read is counted, and raises BadEvent."""
         self._take([_encoded(event)])
-        return cast("Outcome", next(iter(self._intake.taken.counts)))
+        return cast("Outcome", next(iter(self._intake.counts)))
 
     def extend(self, events: Iterable[Event]) -> Self:
         """Add events, up to the first that raises BadEvent.
@@ -105,7 +105,7 @@ class Solver:
         try:
             self._intake.take(list(map(Line, cast("Iterable[bytes]", sound), count(self._count + 1))))
         finally:
-            self._count += (taken := sum(self._intake.taken.counts.values()))
+            self._count += (taken := sum(self._intake.counts.values()))
             del values[:taken]
 
     def solution(self) -> Solution:

@@ -45,6 +45,9 @@ class Intake:
         self.plan, self.grid = table.plan, table.plan.setup.grid
         self.reach = Reach(cuts)
         self.holders, self._routes = self.reach.holders, table.usage.routes
+        self.counts = Counter[str]()
+        """Of the latest batch, even if it raised."""
+        self._rejected: list[tuple[int, BadEvent]] = []
 
     def take(self, records: Sequence[Record]) -> Taken:
         """Take a batch that is not empty. If it raises `Unavailable`, nothing has changed."""
@@ -53,7 +56,7 @@ class Intake:
         self._batches = {plan: batch}
         if len(table.plans) > 1 or plan not in table.plans:
             self._batches |= {old: old.read(records, self.log.now) for old in +table.plans if old is not plan}
-        self.taken = Taken(batch, Counter(), [])
+        self.counts, self._rejected = Counter(), []
         self._panes = self.grid.panes(batch.times) if self.grid else None
         self._keys: Sequence[Hashable] = (
             list(zip(batch.names, self._panes, strict=True)) if self._panes else batch.names
@@ -87,9 +90,9 @@ class Intake:
             if table.clock:
                 table.close(table.clock.state.watermark)
         finally:
-            self._batches = {}
+            self._batches, self._keys = {}, ()  # so that the batch is freed while it is still in the processor's cache
             table.usage.measure_if_cheap()
-        return self.taken
+        return Taken(batch, self.counts, self._rejected)
 
     def _run(self, batch: Batch, start: int, end: int) -> None:
         """Take records among which no stream ends."""
@@ -104,7 +107,7 @@ class Intake:
         finally:
             if screen:
                 self._screen = None
-                self.taken.counts.update(screen.count_skipped(place))
+                self.counts.update(screen.count_skipped(place))
 
     def _open_streams(self, batch: Batch, place: int) -> list[Stream]:
         """The streams of all records with this one's name and pane, if they are open and nothing can change that."""
@@ -128,7 +131,7 @@ class Intake:
             self._reject(batch, place, error)
         else:
             if outcome:
-                self.taken.counts[outcome] += 1
+                self.counts[outcome] += 1
 
     def _plan_for(self, place: int) -> Plan:
         """A record is read under the problem that its stream began with."""
@@ -239,8 +242,8 @@ class Intake:
 
     def _reject(self, batch: Batch, place: int, error: BadEvent) -> None:
         """Count a rejected record in its stream, if it is known to have one and there is room for it."""
-        self.taken.counts["late" if isinstance(error, Late) else "rejected"] += 1
-        self.taken.rejected.append((place, blamed(error)))
+        self.counts["late" if isinstance(error, Late) else "rejected"] += 1
+        self._rejected.append((place, blamed(error)))
         name = batch.names[place]
         if (
             name is not None

@@ -136,7 +136,7 @@ def test_whatever_an_event_raises_it_is_rejected_and_the_stream_goes_on(monkeypa
 def test_a_likely_misunderstanding_gets_one_line(constraint, keys, words):
     problem = Problem(weight=1, constraints=[constraint])
     streams, notices = Streams(problem).write(*({"a": a, "b": b} for a, b in keys)).read(), Notices(problem)
-    notices.observe(streams.intake.taken.batch)
+    notices.observe(streams.batch)
     lines = notices.fresh(final=True)
     assert len(lines) == bool(words)
     assert all(word in lines[0] for word in words)
@@ -177,7 +177,7 @@ def test_merged_shares_keep_their_positions_apart_and_an_id_once():
 def test_a_filter_that_passes_nothing_is_noticed_before_any_end():
     problem = Problem(where="tpye == 'bid'", constraints=TWO)
     streams, notices = Streams(problem).write(*[{"type": "bid", "weight": 1}] * 100).read(), Notices(problem)
-    notices.observe(streams.intake.taken.batch)
+    notices.observe(streams.batch)
     assert [line[:30] for line in notices.fresh(final=False)] == [
         "no event so far has passed pro",
         "no event has the field 'tpye'",

@@ -69,7 +69,7 @@ class Streams:
         self.counts = dict.fromkeys(OUTCOMES, 0)
         if batch := self.log.records[partition][at : most and at + most]:
             taken = self.intake.take(batch)
-            self.counts |= taken.counts
+            self.batch, self.counts = taken.batch, self.counts | taken.counts
             self.rejected += [error for _, error in taken.rejected]
         self.log.positions[partition] = at + len(batch)
         self.cuts.settle()
