@@ -58,8 +58,7 @@ class Background:
                 self._changed.wait_for(lambda: self._lines)
                 lines, self._lines, self._writing = self._lines, deque(), True
                 dropped, self._dropped = self._dropped, 0
-            for line in lines:
-                _Direct().msg(line)
+            _Direct().msg("\n".join(lines))
             if dropped:
                 structlog.get_logger().warning("standard error was blocked, and lines were dropped", lines=dropped)
 

@@ -1,6 +1,7 @@
 """What a shard has to publish with its next checkpoint."""
 
 from collections.abc import Sequence
+from operator import attrgetter
 
 from confluent_kafka import Message
 from structlog.typing import FilteringBoundLogger
@@ -19,6 +20,7 @@ from kextd.streams.stream import Stream
 MOST_BYTES = 16 * 2**20
 RECORD_OVERHEAD = 600
 _TOLD = "stream", "trigger", "size", "weight", "certified", "method"
+_told_of = attrgetter(*_TOLD)
 
 
 class Outbox:
@@ -27,7 +29,8 @@ class Outbox:
         self._metrics, self._room, self._log = metrics, room, log
         self._throttle = Throttle(log)
         self.records: list[Outgoing] = []
-        self._solutions: list[tuple[float, dict[str, object]]] = []
+        self._solutions: list[dict[str, object]] = []
+        self._certified = 0.0
         self._nbytes = self._dead_letters = self._in_a_row = 0
 
     def add_solution(self, finished: Finished) -> None:
@@ -35,10 +38,9 @@ class Outbox:
         for part in finished.parts:
             self._add(self._kafka.solution_topic, {"key": key, "value": part}, len(part))
         for solution in finished.solutions:
-            told = {field: getattr(solution, field) for field in _TOLD}
-            self._solutions.append(
-                (solution.certified, told | {"window": solution.window.start} if solution.window else told)
-            )
+            told = dict(zip(_TOLD, _told_of(solution), strict=True))
+            self._solutions.append(told | {"window": solution.window.start} if solution.window else told)
+            self._certified = solution.certified
             if self._kafka.chosen_topic and solution.final:
                 self._add_chosen(self._kafka.chosen_topic, finished.stream, solution)
 
@@ -86,8 +88,9 @@ class Outbox:
     def committed(self) -> None:
         self._metrics.dead_letters.inc(self._dead_letters)
         self._metrics.solutions.inc(len(self._solutions))
-        for certified, told in self._solutions:
-            self._metrics.certified.set(certified)
+        if self._solutions:
+            self._metrics.certified.set(self._certified)
+        for told in self._solutions:
             self._log.info("solution published", **told)
         self.records, self._solutions = [], []
         self._nbytes = self._dead_letters = 0

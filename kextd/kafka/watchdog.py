@@ -66,7 +66,9 @@ class Watched:
 
     def __getattr__(self, name: str) -> object:
         method = getattr(self._client, name)
-        return partial(_call_here, method) if name in _LOCAL else partial(self._call, name, method)
+        if name not in _LOCAL:
+            return partial(self._call, name, method)
+        return vars(self).setdefault(name, partial(_call_here, method))  # found at once, the next time
 
     def _call(self, name: str, method: Callable[..., object], /, *args: object, **kwargs: object) -> object:
         if self._stuck_in:

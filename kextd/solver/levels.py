@@ -6,7 +6,7 @@ element, and bit 1 + i − base is `Greedy_i`, which sees the elements of level 
 
 from collections.abc import Sequence
 from functools import lru_cache, reduce
-from itertools import accumulate, compress
+from itertools import compress
 from operator import and_
 
 import msgspec
@@ -140,9 +140,12 @@ def at_once(
         if level > i_max:
             i_max = level
         lows.append(i_max - below)
-    span = Range(g, lows[-1], i_max, lows[-1])
-    floors = [*accumulate(reversed(lows), max)][::-1]
-    masks = [(4 << level - span.base) - 2 if level >= floor else 0 for level, floor in zip(levels, floors, strict=True)]
+    span, floor, masks = Range(g, lows[-1], i_max, lows[-1]), lows[-1], []
+    for level, low in zip(reversed(levels), reversed(lows), strict=True):
+        if low > floor:
+            floor = low
+        masks.append((4 << level - span.base) - 2 if level >= floor else 0)
+    masks.reverse()
     if g == len(levels):  # all fit together, and so in any set
         return span, [mask | 1 for mask in masks]
     index = system.index()

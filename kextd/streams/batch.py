@@ -1,6 +1,6 @@
 """A batch of records, as a problem reads it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Literal, NamedTuple
 
 from kextd.constraints.base import Footprint, Piece
@@ -21,6 +21,8 @@ class Withdrawal(NamedTuple):
 
 
 Other = Marker | Withdrawal | BadEvent | Literal["tombstone"]
+Offered = tuple[Id, float, Footprint, bytes]
+"""An element's id, weight, footprint and payload."""
 
 
 class Batch:
@@ -58,6 +60,22 @@ class Batch:
         if len(self.pieces) == 2:  # the commonest, at a third of the cost
             return self.pieces[0][row], self.pieces[1][row]
         return tuple([column[row] for column in self.pieces])
+
+    def each(self, run: range, id_of: Callable[[Record], Id]) -> Iterable[Offered | None]:
+        """For each of these places, the element that is there."""
+        if isinstance(self.rows, range):
+            return self._offered(run, slice(run.start, run.stop), id_of)
+        rows = {place: row for place in run if (row := self.rows[place]) is not None}
+        first = min(rows.values(), default=0)
+        elements = self._offered(list(rows), slice(first, first + len(rows)), id_of)
+        return map(dict(zip(rows, elements, strict=True)).get, run)
+
+    def _offered(self, places: Sequence[int], rows: slice, id_of: Callable[[Record], Id]) -> Iterable[Offered]:
+        ids = self.ids[rows] if self.ids else map(id_of, map(self.records.__getitem__, places))
+        footprints = zip(*[column[rows] for column in self.pieces], strict=True)
+        plain = self.schemas is None and not self.keeps_records
+        payloads = map(self.values.__getitem__ if plain else self.payload, places)
+        return zip(ids, self.weights[rows], footprints, payloads, strict=True)
 
     def payload(self, place: int) -> bytes:
         if self.schemas is None and not self.keeps_records:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from kextd.errors import BadEvent, blamed
 from kextd.formats.base import Record
-from kextd.solver import Selection
+from kextd.solver import Packed, Selection
 from kextd.streams import snapshots
 from kextd.streams.batch import Batch, Other, Withdrawal
 from kextd.streams.clock import NEVER
@@ -21,8 +21,8 @@ from kextd.streams.windows import Window, iso
 from kextd.streams.withdrawals import Reach, taking
 
 OUTCOMES = ("kept", "passed_over", "ignored", "duplicate", "rejected", "tombstone", "filtered", "withdrawn", "late")
-WORST_BYTES = 5000
-"""The most that holding an element is taken to add, beyond its record."""
+WORST_BYTES, PACKED_BYTES = 5000, 500
+"""The most that holding an element is taken to add, beyond its record; and if it is packed."""
 _NO_WINDOW = (None,)
 
 
@@ -96,18 +96,34 @@ class Intake:
 
     def _run(self, batch: Batch, start: int, end: int) -> None:
         """Take records among which no stream ends."""
-        screen = None
-        if end - start >= Screen.LEAST and len(self._batches) == 1 and not self._tight:
-            screen = self._screen = Screen.of(batch, self._keys, range(start, end), self._open_streams, self.holders)
+        screen, run = None, range(start, end)
+        if len(run) >= Screen.LEAST and len(self._batches) == 1 and not self._tight:
+            screen = self._screen = Screen.of(batch, self._keys, run, self._open_streams, self.holders)
+            if not screen and all(isinstance(s.holding, Packed) for s in self._routes.get(self._keys[start], ())):
+                return self._collect(batch, run)
         place = start
         try:
-            for place in screen.places() if screen else range(start, end):
+            for place in screen.places() if screen else run:
                 self._one(batch, place)
             place = end
         finally:
             if screen:
                 self._screen = None
                 self.counts.update(screen.count_skipped(place))
+        return None
+
+    def _collect(self, batch: Batch, run: range) -> None:
+        """For a run of short streams: an element that its stream only has to collect goes straight there."""
+        found, count = map(self._routes.get, self._keys[run.start : run.stop]), 0
+        try:
+            for place, streams, element in zip(run, found, batch.each(run, self.log.id_of), strict=True):
+                if element and streams and len(streams) == 1 and streams[0].collect(*element):
+                    count += 1
+                else:
+                    self._one(batch, place)
+        finally:
+            self.counts += Counter(kept=count)
+            self.table.usage.expect(0, count * (PACKED_BYTES - WORST_BYTES))
 
     def _open_streams(self, batch: Batch, place: int) -> list[Stream]:
         """The streams of all records with this one's name and pane, if they are open and nothing can change that."""

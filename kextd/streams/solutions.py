@@ -75,6 +75,8 @@ class Solution(msgspec.Struct, kw_only=True, omit_defaults=True):
     @property
     def certified(self) -> float:
         """weight / upper_bound: the solution is at least this share of the best possible."""
+        if isinstance(self.weight, float) and isinstance(self.upper_bound, float) and self.upper_bound:
+            return self.weight / self.upper_bound
         return float(Fraction(self.weight) / Fraction(self.upper_bound)) if self.upper_bound else 1.0
 
     def to_json(self) -> bytes:

@@ -66,10 +66,16 @@ class Stream:
             holding = self.holding = holding.unpacked()
         return holding
 
-    def add(self, id: Id, weight: float, footprint: Footprint, payload: bytes) -> Outcome:
-        """Take an element. After BadEvent, call `reject`."""
+    def collect(self, id: Id, weight: float, footprint: Footprint, payload: bytes) -> bool:
+        """Take an element, if that needs no look at it or at any other."""
         if type(packed := self.holding) is Packed and weight > 0.0 and packed.offer(id, weight, footprint, payload):
             self.seen += 1
+            return True
+        return False
+
+    def add(self, id: Id, weight: float, footprint: Footprint, payload: bytes) -> Outcome:
+        """Take an element. After BadEvent, call `reject`."""
+        if self.collect(id, weight, footprint, payload):
             return "kept"
         selection, replaces = self.selection, self.plan.replaces
         earlier = selection.held.get(id)
