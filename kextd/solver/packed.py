@@ -4,6 +4,8 @@ While a stream only collects elements, none is looked at. Packed, they take a th
 is a copy. Whatever needs more than that works on the `unpacked` selection.
 """
 
+from functools import cache
+
 from msgspec import Raw
 
 from kextd.constraints.base import Footprint
@@ -12,8 +14,11 @@ from kextd.solver.reserve import Memory
 from kextd.solver.selection import Selection
 from kextd.solver.state import NO_PAST, Progress, Reader, encode
 
-_ARRAY = b"\xdd"
-"""In MessagePack, followed by its length in four bytes."""
+
+@cache
+def _array_of(count: int) -> bytes:
+    """How the encoder begins an array of this length: all of one but its items, here of a byte each."""
+    return encode([0] * count)[: -count or None]
 
 
 class Packed:
@@ -76,7 +81,7 @@ class Packed:
         return 250 + self._data.__sizeof__() + len(self._ids)
 
     def _elements(self, first: int, start: int) -> Raw:
-        return Raw(_ARRAY + (self.count - first).to_bytes(4) + self._data[start:])
+        return Raw(_array_of(self.count - first) + self._data[start:])
 
     def _progress(self) -> Progress:
         return Progress(self.memory.reserve is not None, self._reader.system.no_spans, NO_PAST, 0, {})

@@ -117,10 +117,13 @@ class Intake:
         found, count = map(self._routes.get, self._keys[run.start : run.stop]), 0
         try:
             for place, streams, element in zip(run, found, batch.each(run, self.log.id_of), strict=True):
-                if element and streams and len(streams) == 1 and streams[0].collect(*element):
-                    count += 1
-                else:
-                    self._one(batch, place)
+                try:
+                    if element and streams and len(streams) == 1 and streams[0].collect(*element):
+                        count += 1
+                        continue
+                except Exception:  # noqa: BLE001 - nothing has changed, and the long way rejects the event
+                    pass
+                self._one(batch, place)
         finally:
             self.counts += Counter(kept=count)
             self.table.usage.expect(0, count * (PACKED_BYTES - WORST_BYTES))

@@ -12,10 +12,6 @@ from tests.support import instances
 from tests.support.shards import Streams
 
 
-def stored(stream):
-    return snapshots.whole(snapshots.copy(stream))
-
-
 @settings(max_examples=settings().max_examples // 3)
 @given(instances.problems, st.sampled_from([None, 0.1, 4]), st.sampled_from([0, 0.02]), st.integers(0, 1000))
 def test_packing_changes_neither_what_is_stored_nor_any_answer(constraints, reserve, repeats, seed):
@@ -33,7 +29,7 @@ def test_packing_changes_neither_what_is_stored_nor_any_answer(constraints, rese
         assert packed.counts == plain.counts
         packed.restart() if draw.random() < 0.2 else packed.checkpoint()
     one, other = (streams.table.find("default") for streams in (packed, plain))
-    assert stored(one) == stored(other)
+    assert snapshots.whole(one) == snapshots.whole(other)
     assert one.solution() == other.solution()
 
 

@@ -7,6 +7,7 @@ from pydantic import ValidationError
 
 import kextd
 from kextd import marker
+from kextd.solver import Packed, Selection
 from kextd.streams.notices import Notices
 from kextd.streams.problem import Problem
 from tests.support.shards import Streams
@@ -107,15 +108,18 @@ def test_open_streams_finish_under_the_problem_that_they_began_with(window):
     assert [entry for entry in streams.checkpoint() if entry.startswith("plan.")] == [f"plan.{old.fingerprint()}"]
 
 
-def test_whatever_an_event_raises_it_is_rejected_and_the_stream_goes_on(monkeypatch):
-    offer = kextd.solver.Selection.offer
+@pytest.mark.parametrize(("holding", "bad"), [(Packed, 2), (Packed, 70), (Selection, 270)])
+def test_whatever_an_event_raises_it_is_rejected_and_the_stream_goes_on(monkeypatch, holding, bad):
+    offer = holding.offer
 
     def faulty(self, id, *rest, **more):
-        return 1 / 0 if id == 2 else offer(self, id, *rest, **more)
+        return 1 / 0 if id == bad else offer(self, id, *rest, **more)
 
-    monkeypatch.setattr(kextd.solver.Selection, "offer", faulty)
-    streams = Streams().write(*({"id": n, "s": "x", "weight": 1} for n in range(4)), marker("end", "x")).read()
-    assert streams.chosen() == [[0, 1, 3]]
+    monkeypatch.setattr(holding, "offer", faulty)
+    events = [{"id": n, "s": "x", "weight": 1 if n < bad - 2 else 5 + n} for n in range(bad + 2)]
+    streams = Streams(Problem(id="id", stream="s", constraints=[kextd.Count(limit=3)]))
+    streams.write(*events, marker("end", "x")).read()
+    assert streams.chosen() == [[bad - 2, bad - 1, bad + 1]]
     assert "ZeroDivisionError" in streams.rejected[0].reason
 
 
