@@ -4,6 +4,7 @@ import csv
 import json
 import signal
 import subprocess
+import sys
 from contextlib import contextmanager
 from itertools import islice
 
@@ -44,11 +45,11 @@ def shown(rig, *args):
 
 
 @contextmanager
-def started(rig, *args):
+def started(rig, *args, program=None):
     env = {name: value for name, value in environment(**rig.settings).items() if name != "PYTHONUNBUFFERED"}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     interruptible = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731 - a background job ignores it
-    command = command_line("kextd", "result", *args)
+    command = [sys.executable, "-c", program, "result", *args] if program else command_line("kextd", "result", *args)
     with subprocess.Popen(command, env=env, text=True, preexec_fn=interruptible, **pipes) as process:
         try:
             yield process
@@ -125,6 +126,22 @@ def test_following_shows_each_window_of_a_daemon_that_starts_later_and_ends_on_c
                 assert (closed["stream"], closed["window"]["end"]) == ("xy"[n - 1], hour(n))
         process.send_signal(signal.SIGINT)
         assert (process.communicate(timeout=30), process.returncode) == (("", ""), 0)
+
+
+STUCK_CLOSE = """
+import threading, kextd.cli, kextd.kafka.watchdog
+kextd.kafka.watchdog.Watched.close = lambda _: threading.Event().wait()
+kextd.cli.main()
+"""
+
+
+def test_ctrl_c_ends_following_even_if_the_client_would_never_close(rig):
+    with started(rig, "--follow", "--json", program=STUCK_CLOSE) as process:
+        process.stderr.readline()
+        publish(rig, solution("x", 1))
+        assert json.loads(process.stdout.readline())["stream"] == "x"
+        process.send_signal(signal.SIGINT)
+        assert (process.communicate(timeout=20), process.returncode) == (("", ""), 0)
 
 
 def test_following_as_csv_gives_one_table_of_what_is_new_and_committed(rig):
