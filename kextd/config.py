@@ -41,6 +41,7 @@ class Kafka(Section):
     dead_letter_topic: Name = "kextd.dead-letters"
     marker_topic: Name | None = None
     chosen_topic: Name | None = None
+    decision_topic: Name | None = None
     start: Start = "earliest"
     group: Name = "kextd"
     layout: Literal["topic", "keyed", "spread"] = "topic"
@@ -74,7 +75,8 @@ class Kafka(Section):
     @property
     def outputs(self) -> tuple[str, ...]:
         """The topics that the daemon writes in every layout."""
-        return self.checkpoint_topic, self.solution_topic, self.dead_letter_topic, *filter(None, [self.chosen_topic])
+        optional = filter(None, [self.chosen_topic, self.decision_topic])
+        return self.checkpoint_topic, self.solution_topic, self.dead_letter_topic, *optional
 
     @field_validator("start", mode="before")
     @classmethod
@@ -92,7 +94,7 @@ class Kafka(Section):
     @model_validator(mode="after")
     def _topics_differ(self) -> Self:
         if len(set(self.topics)) < len(self.topics):
-            raise ValueError("the input, marker, solution, chosen, dead-letter and internal topics must all differ")
+            raise ValueError("the input, marker, output and internal topics must all differ")
         return self
 
 

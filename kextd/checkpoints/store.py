@@ -15,8 +15,8 @@ from kextd.kafka.clients import Clients
 from kextd.kafka.topics import Topic, Topics
 from kextd.kafka.watchdog import TIMEOUT
 
-Outgoing = tuple[str, io.Record]
-"""A topic, and the arguments of `produce`."""
+Outgoing = tuple[str, io.Record | io.Records]
+"""A topic, and what is written to it."""
 
 FRAMING = 1024
 """Bytes left free in a record for Kafka's own fields."""
@@ -97,7 +97,10 @@ class Store:
         producer.begin_transaction()
         try:
             for topic, record in outbox:
-                io.produce(producer, topic, **record)
+                if isinstance(record, io.Records):
+                    io.produce_all(producer, topic, record)
+                else:
+                    io.produce(producer, topic, **record)
             for key, value in writes:
                 io.produce(producer, kafka.checkpoint_topic, key=key, value=value, partition=self.shard)
             mirror = [TopicPartition(kafka.input_topic, p, at, str(done)) for p, (at, done) in offsets.items()]

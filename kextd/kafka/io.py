@@ -1,9 +1,9 @@
 """Bounded reads and patient writes."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
-from typing import TypedDict, Unpack
+from typing import NamedTuple, TypedDict, Unpack
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer, TopicPartition
 
@@ -26,6 +26,13 @@ class Record(TypedDict, total=False):
     headers: list[Header]
     partition: int
     on_delivery: Callable[[KafkaError | None, Message], None]
+
+
+class Records(NamedTuple):
+    """Many that have only a key and a value."""
+
+    keys: Sequence[bytes]
+    values: Sequence[bytes]
 
 
 def scan(
@@ -79,6 +86,18 @@ def produce(producer: Producer, topic: str, **record: Unpack[Record]) -> None:
                     "Raise queue.buffering.max.kbytes in [kafka.client]"
                 ) from None
         drained = not producer.flush(0.01)
+
+
+def produce_all(producer: Producer, topic: str, records: Records) -> None:
+    """`produce` for many, at half the cost."""
+    send = producer.produce
+    for key, value in zip(records.keys, records.values, strict=True):
+        try:
+            send(topic, value, key)
+            continue
+        except BufferError:
+            pass
+        produce(producer, topic, key=key, value=value)
 
 
 def init_transactions(producer: Producer, attempts: int = 3) -> None:

@@ -205,7 +205,7 @@ class Topics:
             )
         holds = {kafka.dead_letter_topic: "dead letters", kafka.chosen_topic: "chosen records"}
         for name, config in zip(names[2:], others, strict=True):
-            if "compact" in config.get("cleanup.policy", ""):
+            if "compact" in config.get("cleanup.policy", "") and name != kafka.decision_topic:
                 raise KextdError(
                     f"topic {name} is compacted, so it would refuse or lose {holds.get(name, 'what shards exchange')}. "
                     "Set cleanup.policy=delete on it"

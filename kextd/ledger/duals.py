@@ -10,9 +10,9 @@ from kextd.constraints import arrays
 from kextd.constraints.arrays import Vector
 from kextd.constraints.base import Piece
 from kextd.ledger.history import Weighted
-from kextd.ledger.usage.base import Summed
 from kextd.solver.matrix import Matrix
 from kextd.solver.relaxation import relax
+from kextd.usage.base import Summed
 
 MOST_ELEMENTS = 16_000
 STEPS = 300

@@ -16,8 +16,6 @@ from kextd.ledger.choice import Choice, choose
 from kextd.ledger.pacing import Pacer
 from kextd.ledger.pins import Pins, Place
 from kextd.ledger.rereading import Stray
-from kextd.ledger.usage import RuleUsage
-from kextd.ledger.usage.base import Relimited
 from kextd.ledger.waiting import Waiting
 from kextd.problem import payloads
 from kextd.problem.lasting import Moment
@@ -25,6 +23,8 @@ from kextd.problem.payloads import terms_of
 from kextd.problem.plan import Plan
 from kextd.problem.windows import FOREVER, NEVER
 from kextd.solver import Element, Id, LetGo, Memory
+from kextd.usage import RuleUsage
+from kextd.usage.base import Relimited
 
 PIN_BYTES = 330
 PART_BYTES = 220

@@ -14,13 +14,13 @@ import msgspec
 from kextd.constraints.base import Cut, Footprint, Piece, groups, if_it_has
 from kextd.ledger.history import RECENT_ELEMENTS, SLOTS, Draws, History, Sample, Weighted
 from kextd.ledger.pins import Book
-from kextd.ledger.usage.base import Summed
 from kextd.problem.lasting import Moment
 from kextd.problem.periods import Periods
 from kextd.problem.plan import Plan
 from kextd.problem.windows import NEVER
 from kextd.solver import Element, System, state
 from kextd.solver.elements import heaviest_first
+from kextd.usage.base import Summed
 
 SHADE = 0.97
 """Prices are lowered to this share. An element at the margin is then taken, for a limit that is left over is lost."""

@@ -8,13 +8,13 @@ import msgspec
 
 from kextd.ledger.multimap import IdsByKey, Timers
 from kextd.ledger.pages import Pages
-from kextd.ledger.usage import RuleUsage
-from kextd.ledger.usage.base import Use
 from kextd.problem.lasting import Lasting, Moment, Signature
 from kextd.problem.payloads import NO_TERMS, terms_of
 from kextd.problem.plan import Plan
 from kextd.problem.windows import FOREVER
 from kextd.solver import Element, Id, state
+from kextd.usage import RuleUsage
+from kextd.usage.base import Use
 
 Place = tuple[int, str]
 """The number of a rule, and one of its keys."""

@@ -4,6 +4,7 @@ It is for what the loop decides, under orders and pauses that a broker cannot be
 how Kafka behaves is tested on Kafka, in tests/daemon.
 """
 
+import json
 import time
 
 import structlog
@@ -129,21 +130,26 @@ class Committer:
                 deployment.shares[sent["partition"]].append(sent["value"])
             elif topic == kafka.solution_topic:
                 deployment.solutions += kextd.read_solutions([sent["value"]])
+            elif topic == kafka.decision_topic:
+                decisions = list(map(json.loads, sent.values))
+                assert [key.decode() for key in sent.keys] == [decision["id"] for decision in decisions]
+                deployment.decisions += decisions
             else:
                 assert topic == kafka.dead_letter_topic
                 deployment.dead_letters.append({name: value.decode() for name, value in sent["headers"]})
 
 
 class Deployment:
-    """`solutions` and `dead_letters` have what was committed. Shards start when they are first stepped."""
+    """`solutions`, `decisions` and `dead_letters` have what was committed. Shards start when first stepped."""
 
     def __init__(self, problem=ANYTHING, layout="topic", partitions=3, window=None, reserve=4, now=NOW, **more):
         solver = SolverOptions(reserve=reserve) if reserve else SolverOptions(mode="paper")
+        topics = {name: more.pop(name, None) for name in ("marker_topic", "decision_topic")}
         self.settings = Settings.model_construct(
             problem=problem,
             window=window and WindowOptions(**window),
-            solver=solver,
-            kafka=Kafka(layout=layout, marker_topic=more.pop("marker_topic", None)),
+            solver=more.pop("solver", solver),
+            kafka=Kafka(layout=layout, **topics),
             limits=Limits(**more.pop("limits", {})),
             **more,
         )
@@ -151,7 +157,7 @@ class Deployment:
         self.input, self.markers, self.open_transactions = [[] for _ in range(partitions)], [[]], {}
         self.notes, self.shares = [], {n: [] for n in range(partitions)}
         self.checkpoints, self.committed, self.solutions, self.dead_letters = {}, {}, [], []
-        self.running = {}
+        self.decisions, self.running = [], {}
 
     def reconfigure(self, **sections):
         self.settings = self.settings.model_copy(update=sections)
@@ -252,7 +258,7 @@ class Deployment:
                 while self.step(number).shard(number).reading().finishing_streams:
                     time.sleep(0.001)  # for a thread
                 self.commit(number)
-            written = len(self.notes), *map(len, self.shares.values()), len(self.solutions)
+            written = len(self.notes), *map(len, self.shares.values()), len(self.solutions), len(self.decisions)
             states.append((written, [offset for offset, _ in self.committed.values()]))
         return self.solutions
 

@@ -5,7 +5,7 @@ from itertools import count
 
 from kextd.constraints.acyclic import Acyclic
 from kextd.constraints.subtours import Edge
-from kextd.ledger.usage.base import Residual
+from kextd.usage.base import Residual
 
 
 class Forest:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from kextd.constraints.budget import Budget, Charge, less
 from kextd.expressions.values import Exact
-from kextd.ledger.usage.base import Draw, Residual
+from kextd.usage.base import Draw, Residual
 
 Payment = tuple[str, Exact]
 """The account and the cost."""

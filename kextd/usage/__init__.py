@@ -6,13 +6,13 @@ from kextd.constraints import Acyclic, Budget, NoOverlap, Oracle, Spacing
 from kextd.constraints.base import Piece, Rule
 from kextd.constraints.conditional import Conditional
 from kextd.constraints.counters import CarriedKeyCounts, KeyCounts
-from kextd.ledger.usage.base import Residual, Usage, Use
-from kextd.ledger.usage.counts import CarriedCountUsage, CountUsage
-from kextd.ledger.usage.events import Events
-from kextd.ledger.usage.forest import Forest
-from kextd.ledger.usage.occupancy import Occupancy
-from kextd.ledger.usage.points import Points
-from kextd.ledger.usage.spending import Spending
+from kextd.usage.base import Residual, Usage, Use
+from kextd.usage.counts import CarriedCountUsage, CountUsage
+from kextd.usage.events import Events
+from kextd.usage.forest import Forest
+from kextd.usage.occupancy import Occupancy
+from kextd.usage.points import Points
+from kextd.usage.spending import Spending
 
 _KINDS = {
     KeyCounts: CountUsage,

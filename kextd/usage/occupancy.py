@@ -12,7 +12,7 @@ from kextd.constraints.fields import Fields
 from kextd.constraints.intervals import NoOverlap
 from kextd.constraints.timelines import Interval
 from kextd.expressions.values import Exact
-from kextd.ledger.usage.base import Residual
+from kextd.usage.base import Residual
 
 if TYPE_CHECKING:
     from kextd.constraints.arrays import Entries, Shape

@@ -6,7 +6,7 @@ from typing import cast
 
 from kextd.constraints.counters import CarriedKeyCounts, KeyCounts, Keys, LimitedKeys, each
 from kextd.expressions.values import Exact
-from kextd.ledger.usage.base import Draw, Residual
+from kextd.usage.base import Draw, Residual
 
 
 class _Counts:

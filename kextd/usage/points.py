@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from kextd.constraints.spacing import Point, PointGrid, Spacing
-from kextd.ledger.usage.base import Residual
+from kextd.usage.base import Residual
 
 
 class Points:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from kextd.constraints.oracle import Oracle, Whole
 from kextd.errors import BadEvent, KextdError
-from kextd.ledger.usage.base import Residual
+from kextd.usage.base import Residual
 
 
 class Events:
