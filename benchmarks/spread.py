@@ -76,10 +76,11 @@ def shares(events: int, shards: int, count: int) -> tuple[list[Part], float]:
 def merging(parts: list[Part], shards: int) -> float:
     """The CPU seconds to merge so many shares like these, and to finish the stream."""
     settings, began = Settings(**tomllib.loads(workloads.PROBLEM)), time.process_time()
-    combiner = Combiner(Plans(settings.plan()), settings.solver.memory(), lambda: None)
+    plans, memory = Plans(settings.plan()), settings.solver.memory()
+    combiner = Combiner(plans, memory, Engine(plans, memory, settings.limits, Cursor()).answers, lambda: None)
     whole, _ = combiner.combine("default", parts, is_final=True)
     merged = time.process_time()
-    whole.solution()
+    whole.result()
     return (merged - began) * (shards - 1) / (len(parts) - 1) + time.process_time() - merged
 
 

@@ -2,6 +2,7 @@
 
 from kextd.api import Solver
 from kextd.constraints import Acyclic, Budget, Capacity, Count, NoOverlap, Oracle, Spacing
+from kextd.decisions.records import Decision
 from kextd.engine.solutions import Chosen, Solution, Stats, read_solutions
 from kextd.errors import BadEvent, KextdError
 from kextd.problem.markers import marker
@@ -14,6 +15,7 @@ __all__ = [
     "Capacity",
     "Chosen",
     "Count",
+    "Decision",
     "KextdError",
     "NoOverlap",
     "Oracle",

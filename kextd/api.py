@@ -44,6 +44,7 @@ class Solver:
         reserve: float = reserves.DEFAULT,
         hold_elements: int | None = None,
         effort: float = 1.0,
+        explain: bool = False,
     ) -> None:
         problem = Problem(
             constraints=list(constraints),
@@ -58,6 +59,7 @@ class Solver:
             format=Json(),
             catalog=Catalog(),
             max_record_bytes=_UNLIMITED.max_record_bytes,
+            explains=explain,
             markers=False,
             has_ledgers=False,
         )

@@ -29,6 +29,8 @@ from kextd.problem.windows import Grid, WindowOptions
 from kextd.settings import Section, as_properties
 
 DEFAULT_PATH = Path("kextd.toml")
+GROUP_HEADER = "kextd.group"
+"""On solutions and dead letters, it tells apart the deployments that share a topic."""
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,230}$")]
 Start = Literal["earliest", "latest"] | datetime
 _CONSTRAINTS = {kind.type: kind for kind in get_args(AnyConstraint)}
@@ -147,7 +149,7 @@ class Settings(BaseSettings):
         """The fields of an event that are read, and what each holds."""
         return self.problem.roles(self.window.roles() if self.window else None)
 
-    def plan(self, file_input: Input | None = None) -> Plan:
+    def plan(self, file_input: Input | None = None, *, decides: bool = False) -> Plan:
         """The plan for the input topic or, given how they are encoded, for the rows of a file."""
         input = file_input or self.input
         catalog = Catalog()
@@ -160,6 +162,8 @@ class Settings(BaseSettings):
             changes=bool(input.envelope),
             key_formats=_key_formats(input, self.kafka.input_topic) if input.envelope else (),
             keeps_records=not file_input and bool(self.kafka.chosen_topic),
+            decides=decides or (not file_input and bool(self.kafka.decision_topic)),
+            explains=self.solver.explain,
         )
         return Plan(self.problem, setup)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from math import isnan, nan
 from socketserver import ThreadingMixIn
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple, TypedDict, get_args
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
@@ -20,6 +20,7 @@ from prometheus_client import (
     make_wsgi_app,
 )
 
+from kextd.decisions.records import REASONS, Kind
 from kextd.engine.intake import OUTCOMES
 from kextd.errors import KextdError
 from kextd.problem.options import Limits
@@ -44,6 +45,9 @@ class Reading(NamedTuple):
     pinned_elements: int = 0
     waiting_elements: int = 0
     ledger_bytes: int = 0
+    finishing_bytes: int = 0
+    oldest_due: float | None = None
+    """When the stream became due that has waited longest for its solution."""
     watermark: float | None = None
     """None with no windows, and NaN before the first."""
     window_due: float | None = None
@@ -58,6 +62,7 @@ _SUMMED = {
     "open_windows": "Open streams that are windows: one for each name and window.",
     "waiting_streams": "Streams and peeks whose marker waits for other partitions, or for an earlier peek.",
     "finishing_streams": "Streams and peeks whose solution is being worked out.",
+    "finishing_bytes": "Estimated memory of those streams and peeks.",
     "pinned_elements": "Chosen elements that still count against a limit in later windows.",
     "waiting_elements": "Elements that were not chosen, and compete again in later windows.",
     "ledger_bytes": "Estimated memory of pinned and waiting elements, and of pacing's samples.",
@@ -90,6 +95,10 @@ class Metrics:
         self.solutions = Counter("solutions", "Solutions committed, peeks included.", **ours)
         self.chosen_elements = Counter("chosen_elements", "Elements of committed solutions, peeks apart.", **ours)
         self.chosen_weight = Counter("chosen_weight", "Their weight.", **ours)
+        self.decisions = Counter("decisions", "Decisions committed.", ["decision", "reason"], **ours)
+        for kind in get_args(Kind):
+            for reason in REASONS if kind == "refused" else [""]:
+                self.decisions.labels(kind, reason)
         self.solution_delay = Histogram(
             "solution_delay_seconds", "From when a solution was due to its commit.", buckets=DELAYS, **ours
         )
@@ -127,6 +136,11 @@ class Metrics:
             "window_due_timestamp_seconds",
             "The end of the earliest open window, plus the grace; NaN with none open.",
             lambda: min((r.window_due for r in readings() if r.window_due is not None), default=nan),
+        )
+        derive(
+            "solution_due_timestamp_seconds",
+            "When the oldest solution that is still being worked out became due; NaN with none.",
+            lambda: min((r.oldest_due for r in readings() if r.oldest_due is not None), default=nan),
         )
         derive("active_shards", "Shards that this replica is working on; 0 on a standby.", lambda: len(readings()))
         derive("ready", "1 when /readyz answers 200.", ready)

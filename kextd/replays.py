@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from kextd.api import BATCH, Event, encoded
+from kextd.decisions.records import Decision, Page
 from kextd.engine.offline import Offline
 from kextd.engine.solutions import Solution
 from kextd.errors import BadEvent
@@ -21,18 +22,26 @@ def replay(
     events: Iterable[Event],
     *,
     on_rejected: Callable[[BadEvent], object] = _raise,
+    on_decision: Callable[[Decision], object] | None = None,
 ) -> Iterator[Solution]:
     """The solutions of some events, each a mapping or JSON: what `kextd solve` gives for a file of them.
 
     `settings` is the path of a configuration, or its sections as a mapping. Windows, waits, pacing and limits that
     last all hold as they do in the daemon. An event that it would dead-letter raises BadEvent, unless `on_rejected`
-    takes the error instead.
+    takes the error instead. `on_decision` is called with each decision, before the solution that it goes with.
     """
     from kextd import config  # which `Solver` does without
     from kextd.codecs.options import Input
 
     loaded = config.from_mapping(settings) if isinstance(settings, Mapping) else config.load(Path(settings))
-    run = Offline(loaded.plan(Input()), loaded.solver, loaded.limits)
+    plan = loaded.plan(Input(), decides=on_decision is not None)
+
+    def hand_over(page: Page) -> None:
+        assert on_decision
+        for decision in page.decisions():
+            on_decision(decision)
+
+    run = Offline(plan, loaded.solver.memory(), loaded.limits, on_decisions=hand_over)
     return _solutions(run, iter(events), on_rejected)
 
 

@@ -20,7 +20,7 @@ Passes = Annotated[int, Option(min=1, help="Read the file so many times, each fr
 def learn(settings: config.Settings, rows: Iterator[files.Row], earlier: PassResults) -> PassResults:
     """A pass that is not the last. Bad rows are left for that to report."""
     plan, batches = reading.planned(settings, rows)
-    run = Offline(plan, settings.solver, settings.limits, earlier)
+    run = Offline(plan, settings.solver.memory(), settings.limits, earlier)
     results = PassResults()
     for batch in batches:
         run.take([row.value for row in batch])
@@ -39,7 +39,7 @@ def solutions(
 ) -> Iterator[Solution]:
     """A solution for each marker in the rows, and then one for each stream or window that is still open."""
     plan, batches = reading.planned(settings, rows)
-    run = Offline(plan, settings.solver, settings.limits, earlier)
+    run = Offline(plan, settings.solver.memory(), settings.limits, earlier)
     notices = Notices(settings.problem, settings.window)
     filtered = 0
     for batch in batches:

@@ -11,12 +11,13 @@ import msgspec
 import structlog
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, TopicPartition
 
-from kextd.engine.solutions import FORMAT, Period, Solution, read_solutions
+from kextd.engine.solutions import FORMAT, Solution, read_solutions
 from kextd.errors import KextdError
 from kextd.kafka import io
 from kextd.kafka.clients import DENIED, error_of
 from kextd.kafka.topics import Topics
 from kextd.kafka.watchdog import TIMEOUT
+from kextd.problem.windows import Period
 
 log = structlog.get_logger()
 

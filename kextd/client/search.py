@@ -6,7 +6,8 @@ from datetime import datetime
 from itertools import islice
 
 from kextd.client.results import Listed, SolutionTopic
-from kextd.engine.solutions import Period, Solution
+from kextd.engine.solutions import Solution
+from kextd.problem.windows import Period
 
 MOST_NAMES, NEAREST = 10, 3
 

@@ -7,13 +7,14 @@ from confluent_kafka import Message
 
 from kextd.codecs import base
 from kextd.codecs.base import LOST_HEADERS, headers_of
+from kextd.config import GROUP_HEADER
 from kextd.errors import BadEvent
 from kextd.kafka.io import Header, Record
 
 _HEADER_FRAMING = 10
 
 
-def dead_letter(record: Message, error: BadEvent, max_bytes: int) -> Record:
+def dead_letter(record: Message, error: BadEvent, group: str, max_bytes: int) -> Record:
     """What has to be cut to fit `max_bytes` is named in a header."""
     ours = {
         "kextd.reason": str(error)[:1000],
@@ -21,6 +22,7 @@ def dead_letter(record: Message, error: BadEvent, max_bytes: int) -> Record:
         "kextd.topic": record.topic(),
         "kextd.partition": record.partition(),
         "kextd.offset": record.offset(),
+        GROUP_HEADER: group,
     }
     added = [(name, str(value).encode(errors="replace")) for name, value in ours.items()]
     key = record.key()

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from kextd.daemon.context import Context
 from kextd.daemon.progress import STALLED_SECONDS
+from kextd.decisions.records import Decisions, Page
 from kextd.engine import solutions
 from kextd.engine.stream import Result, Stream
 from kextd.logs import Throttle
@@ -38,6 +39,7 @@ class Finished(NamedTuple):
     """One; or one for each of several peeks; or, with a ledger, one for each window that it has settled."""
     parts: list[bytes]
     """The records that they make."""
+    decisions: list[Page]
 
 
 class _Job(NamedTuple):
@@ -120,6 +122,15 @@ class Finisher:
             # A daemon thread, so that a stop need not wait: the stream is safe in the checkpoint.
             threading.Thread(target=self._work, args=(queue[0], job.future), name="finish", daemon=True).start()
 
+    @property
+    def nbytes(self) -> int:
+        """An estimate of the memory of the streams in the queues."""
+        return self._nbytes
+
+    def oldest_due(self) -> float | None:
+        """When the stream that has been longest in the queues became due."""
+        return min((queue[0].due_at for queue in self._queues.values()), default=None)
+
     def is_behind(self, due: int) -> bool:
         """Whether reading should pause, with so many more streams due."""
         is_queue_long = self.count > 2 * THREADS and self._final_bytes >= QUEUE_BYTES
@@ -148,7 +159,8 @@ class Finisher:
         began_working = time.thread_time()
         size = _size(stream)
         max_bytes = self._max_record_bytes - len(stream.name.encode())
-        results = stream.results()
+        decisions = Decisions() if stream.plan.setup.decides else None
+        results = stream.results(decisions)
         parts = [part for solution, _ in results for part in solutions.split(solution, max_bytes)]
         seconds = self._clock.monotonic() - began
         self._metrics.finish_seconds.observe(seconds)
@@ -159,7 +171,7 @@ class Finisher:
                 is_exact and time.thread_time() - began_working <= QUICK_SECONDS and seconds <= 10 * QUICK_SECONDS
             )
             self._quick_size = min(max(self._quick_size, 2 * size), LARGE) if was_quick else 0
-        return Finished(stream, results, parts)
+        return Finished(stream, results, parts, decisions.take() if decisions else [])
 
 
 def _size(stream: Stream) -> int:

@@ -1,23 +1,25 @@
 """What a shard has to publish with its next checkpoint."""
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain, repeat
 from operator import attrgetter
 from typing import cast
 
 from confluent_kafka import Message
-from structlog.typing import FilteringBoundLogger
 
 from kextd.checkpoints.store import Outgoing
 from kextd.codecs import base
-from kextd.config import Settings
+from kextd.config import GROUP_HEADER
+from kextd.daemon.context import Context
 from kextd.daemon.dead_letters import dead_letter, size_of
+from kextd.daemon.decision_queue import DecisionQueue
 from kextd.daemon.finisher import Finished
+from kextd.engine.entries import Change
 from kextd.engine.solutions import Solution
 from kextd.errors import BadEvent, KextdError, blamed
-from kextd.kafka.io import Record
+from kextd.kafka.io import Header, Record
 from kextd.logs import Throttle
-from kextd.metrics import Metrics
 from kextd.problem import payloads
 from kextd.solver import Element
 
@@ -28,17 +30,26 @@ _told_of = attrgetter(*_TOLD)
 
 
 class Outbox:
-    """Solutions, chosen records and dead letters. They are counted and logged once they are committed."""
+    """Solutions, chosen records, decisions and dead letters. They are counted and logged once they are committed."""
 
-    def __init__(self, settings: Settings, metrics: Metrics, max_record_bytes: int, log: FilteringBoundLogger) -> None:
+    def __init__(self, context: Context, max_record_bytes: int, stored: Mapping[str, bytes]) -> None:
+        """`stored` has the entries of the checkpoint."""
+        settings = context.settings
         self._kafka = settings.kafka
+        self._signature: Header = GROUP_HEADER, settings.kafka.group.encode()
         self._limits = settings.limits
-        self._metrics = metrics
+        self._metrics = context.metrics
         self._max_record_bytes = max_record_bytes
-        self._log = log
-        self._throttle = Throttle(log)
-        self.records: list[Outgoing] = []
-        self.nbytes = 0
+        self._log = context.log
+        self._throttle = Throttle(context.log)
+        self._records: list[Outgoing] = []
+        self._nbytes = 0
+        self.decisions = DecisionQueue(stored)
+        if self.decisions.has_left_over and not settings.kafka.decision_topic:
+            raise KextdError(
+                f"{len(self.decisions):,} decisions are yet to be published, and kafka.decision_topic is gone. "
+                "Nothing was overwritten. Put it back for one run"
+            )
         self._solutions: list[dict[str, object]] = []
         """What is logged of each."""
         self._certified = 0.0
@@ -49,10 +60,23 @@ class Outbox:
         self._dead_letters = 0
         self._rejected_in_a_row = 0
 
+    def __bool__(self) -> bool:
+        return bool(self._records or self.decisions.nbytes)
+
+    def is_full(self) -> bool:
+        """Whether it is time for a commit, however recent the last one is."""
+        return self._nbytes + 2 * self.decisions.nbytes >= MOST_BYTES or self.decisions.has_left_over
+
+    def take(self) -> tuple[Iterable[Outgoing], list[Change]]:
+        """What goes into the next transaction: records, and changes to the checkpoint."""
+        decisions, changes = self.decisions.take()
+        return chain(self._records, zip(repeat(self._kafka.decision_topic or ""), decisions)), changes
+
     def add_solution(self, finished: Finished) -> None:
+        self.decisions.add(finished.decisions)
         key = finished.stream.name.encode()
         for part in finished.parts:
-            self._add(self._kafka.solution_topic, {"key": key, "value": part}, len(part))
+            self._add(self._kafka.solution_topic, {"key": key, "value": part, "headers": [self._signature]}, len(part))
         for solution, chosen in finished.results:
             told = dict(zip(_TOLD, _told_of(solution), strict=True))
             self._solutions.append(told | {"window": solution.window.start} if solution.window else told)
@@ -81,11 +105,11 @@ class Outbox:
                 self._reject(Message(self._kafka.input_topic, -1, -1, **record), error)  # type: ignore[misc]
 
     def _add(self, topic: str, record: Record, size: int) -> None:
-        self.records.append((topic, record))
-        self.nbytes += size + RECORD_OVERHEAD
+        self._records.append((topic, record))
+        self._nbytes += size + RECORD_OVERHEAD
 
     def _reject(self, record: Message, error: BadEvent) -> None:
-        letter = dead_letter(record, error, self._max_record_bytes)
+        letter = dead_letter(record, error, self._kafka.group, self._max_record_bytes)
         self._add(self._kafka.dead_letter_topic, letter, size_of(letter))
         self._dead_letters += 1
         where = {"partition": record.partition(), "offset": record.offset()}
@@ -125,6 +149,8 @@ class Outbox:
         self._metrics.chosen_weight.inc(self._chosen_weight)
         for due_at in self._due_times:
             self._metrics.solution_delay.observe(max(now - due_at, 0.0))
+        for (kind, reason), count in self.decisions.taken.items():
+            self._metrics.decisions.labels(kind, reason or "").inc(count)
         self._metrics.dead_letters.inc(self._dead_letters)
         self._metrics.solutions.inc(len(self._solutions))
         if self._solutions:
@@ -134,7 +160,7 @@ class Outbox:
         self._chosen_elements = 0
         self._chosen_weight = 0.0
         self._due_times = []
-        self.records = []
-        self.nbytes = 0
+        self._records = []
+        self._nbytes = 0
         self._solutions = []
         self._dead_letters = 0

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -66,7 +67,7 @@ class Shard:
                 connections.markers, settings.kafka.marker_topic or "", offsets, clock, context.progress
             )
         self._input = Input(connections.input, markers, head, clock, context.log)
-        self._outbox = Outbox(settings, context.metrics, self._committer.max_record_bytes, context.log)
+        self._outbox = Outbox(context, self._committer.max_record_bytes, start.entries)
         stored = Contents(start.entries, head.format, head.time)
         self._coordinator: Coordinator
         if head.exchange:
@@ -107,6 +108,9 @@ class Shard:
             )
 
     def step(self) -> None:
+        if self._outbox.decisions.has_left_over:
+            self.commit()
+            return
         is_paused = self._read()
         self._engine.advance()
         view = self._engine.view
@@ -118,11 +122,15 @@ class Shard:
         if since >= self._observe_seconds or (since >= OBSERVE_SOON_SECONDS and view.wants_observation()):
             self._observe()
         self._coordinator.end_idle(is_busy=is_busy)
+        self._collect_decisions()
         for finished in self._finisher.step(self._engine.ready()):
             self._engine.retire(finished.stream)
             self._outbox.add_solution(finished)
         if self._should_commit(is_busy=is_busy):
             self.commit()
+
+    def _collect_decisions(self) -> None:
+        self._outbox.decisions.add(self._engine.answers.decisions.take())
 
     def _measure(self) -> None:
         """For the metrics."""
@@ -184,10 +192,10 @@ class Shard:
         since = self._clock.monotonic() - self._committed_at
         if since >= self._context.settings.checkpoint.interval_seconds:
             return True
-        if max(self._outbox.nbytes, self._coordinator.unsent_bytes()) >= outbox.MOST_BYTES:
+        if self._outbox.is_full() or self._coordinator.unsent_bytes() >= outbox.MOST_BYTES:
             return True
         # Output need not wait for the interval, but under load commits get no more than 4% of the time.
-        has_output = bool(self._outbox.records) or self._coordinator.has_news()
+        has_output = bool(self._outbox) or self._coordinator.has_news()
         return has_output and since >= self._commit_took * (25 if is_busy else 1)
 
     def commit(self) -> None:
@@ -197,10 +205,12 @@ class Shard:
         head = replace(self.head, offsets=by_number(self._input.cursor.positions), time=self._clock.time())
         commit = self._coordinator.prepare_commit(head)
         self.head = commit.head
+        self._collect_decisions()
         began = self._clock.monotonic()
+        records, changes = self._outbox.take()
         self._committer.commit(
-            [*self._outbox.records, *commit.records],
-            self._checkpoint.writes(self.head, commit.changes, self._committer.max_record_bytes),
+            chain(records, commit.records),
+            self._checkpoint.writes(self.head, chain(changes, commit.changes), self._committer.max_record_bytes),
             {number: (offset, commit.answered[number]) for number, offset in self.head.offsets.items()},
         )
         self._outbox.committed(self._clock.time())
@@ -221,6 +231,8 @@ class Shard:
             levels=size.levels,
             held_elements=size.held,
             state_bytes=size.nbytes,
+            finishing_bytes=self._finisher.nbytes,
+            oldest_due=self._finisher.oldest_due(),
             open_streams=size.open_streams,
             waiting_streams=size.waiting_streams + self._coordinator.merging_count(),
             finishing_streams=self._finishing_count(),

@@ -112,7 +112,7 @@ class SpreadCoordinator:
                 yield events
             self._input.mark_processed()
             taken += len(records)
-            if len(records) < FETCH or self.engine.view.waiting_count() or self._outbox.records or self.has_news():
+            if len(records) < FETCH or self.engine.view.waiting_count() or self._outbox or self.has_news():
                 break
         has_more = bool(taken and self._buffer.records) or self._exchange.aligner.has_more
         self.is_busy = has_more or fetched >= FETCH or heard > 100

@@ -8,6 +8,7 @@ import msgspec
 from kextd.codecs.base import Record
 from kextd.durations import SECOND
 from kextd.engine import entries, format1, format2, snapshots
+from kextd.engine.answers import Answers
 from kextd.engine.barrier import Aligned, Barrier, BarrierNews, CopyMet, Followed, MarkerMet, WentIdle, WindowEnded
 from kextd.engine.barriers import Barriers
 from kextd.engine.cursor import Cursor, Partition, input_partition
@@ -64,7 +65,9 @@ class Engine:
         self._ledgers = Ledgers(plans.current, memory, limits, cursor)
         if plans.current.needs_ledger and memory.reserve is None:  # the algorithm runs when the pins are known
             memory = SolverOptions().memory()
-        self._store = StreamStore(plans.current, memory, limits, guides or {})
+        self.answers = Answers(self._ledgers)
+        """Has the decisions that are made before a stream is due. They go out no later than the next checkpoint."""
+        self._store = StreamStore(plans.current, memory, limits, guides or {}, self.answers)
         self._due = DueStreams(self._store, self._ended, cursor, self._ledgers)
         sink = self._due if sink is None else sink
         self._barriers = Barriers(self._store, cursor, self._ended, sink, self._due.may_copy, self._ledgers)

@@ -199,7 +199,7 @@ class Intake:
             index = run.stop
         finally:
             self._withdrawals.screen = None
-            self._counts["passed_over"] += screen.count_skipped(index)
+            self._counts["passed_over"] += screen.pass_over(index, self._cursor.id_of)
 
     def _is_among_packed_streams(self, run: range) -> bool:
         streams = self._store.cached_route(self._keys[run.start]) or ()
@@ -365,11 +365,12 @@ class Intake:
         return offers
 
     def _apply(self, offers: list[tuple[Stream, Offer]], replaced: Sequence[Stream], id: Id, index: int) -> str:
-        outcomes = [self._add(stream, offer, index) for stream, offer in offers]
         for stream in replaced:
-            self._withdrawals.take_out(stream, id, index)
+            if self._withdrawals.take_out(stream, id, index) and stream.answers:
+                stream.answers.withdrawn(stream, id)
             if stream.window and not stream.holding.count:
                 self.result.suspicions.add(Suspicion.REPLACEMENTS_EMPTIED_WINDOW)
+        outcomes = [self._add(stream, offer, index) for stream, offer in offers]
         if "kept" in outcomes:
             return "kept"
         return outcomes[-1] if outcomes else "filtered"

@@ -12,7 +12,7 @@ from kextd.engine.turns import Standing, Turn
 from kextd.errors import KextdError, quote
 from kextd.ledger import storage
 from kextd.ledger.ledger import Ledger
-from kextd.ledger.multimap import Timers
+from kextd.ledger.timers import Timers
 from kextd.problem.options import Limits
 from kextd.problem.plan import Plan
 from kextd.problem.windows import FOREVER, NEVER, Window
@@ -65,6 +65,7 @@ class Ledgers:
         if name in self._left_over and stream.barrier and not stream.barrier.is_peek:
             left_over = self._left_over.pop(name)
             turn.strays += left_over.strays
+            turn.ignored += left_over.ignored
             turn.changes |= dict.fromkeys(left_over.stale)
 
     def end_turn(self, stream: Stream) -> None:
@@ -135,6 +136,9 @@ class Ledgers:
             self._closed = {name: end for name, end in self._closed.items() if end > watermark}
             self._unwritten[CLOSED] = b""
 
+    def holds(self, name: str, id: Id) -> bool:
+        return name in self._ledgers and self._ledgers[name].holds(id)
+
     def names_holding(self, name: str | None, id: Id) -> list[str]:
         """Those whose ledgers have the id: this name, or with None any."""
         if name is not None:
@@ -143,7 +147,7 @@ class Ledgers:
             names = tuple(self._ledgers)
         else:
             names = self._names_by_id.get(id, ())
-        return [one for one in names if one in self._ledgers and self._ledgers[one].holds(id)]
+        return [one for one in names if self.holds(one, id)]
 
     def count_pinned(self, names: Sequence[str | None], ids: Sequence[Id]) -> int:
         """For the metrics: how many of some elements have an id that is pinned now."""

@@ -1,10 +1,11 @@
 """Solving a file: the daemon's own engine, with no broker and no clock."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from kextd.decisions.records import Page
 from kextd.engine.cursor import Cursor
 from kextd.engine.engine import EndOfInput, Engine
 from kextd.engine.intake import Processed
@@ -14,9 +15,9 @@ from kextd.engine.stream import Stream
 from kextd.errors import AtLimit, BadEvent, KextdError
 from kextd.ledger.rereading import Stray
 from kextd.problem.lines import Line
-from kextd.problem.options import DEFAULT_STREAM, Limits, SolverOptions
+from kextd.problem.options import DEFAULT_STREAM, Limits
 from kextd.problem.plan import Plan
-from kextd.solver import Element, Selection
+from kextd.solver import Element, Memory, Selection
 
 GOOD_ENOUGH = 0.999
 """A stream that is certified so far gains nothing by another pass."""
@@ -36,12 +37,22 @@ PassResults = dict[int, PassResult]
 class Offline:
     """One pass over a file. Windows stay open to the end, so the file may be in any order."""
 
-    def __init__(self, plan: Plan, options: SolverOptions, limits: Limits, earlier: PassResults | None = None) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        memory: Memory,
+        limits: Limits,
+        earlier: PassResults | None = None,
+        on_decisions: Callable[[Page], object] = lambda _: None,
+    ) -> None:
+        """If the plan `decides`, `on_decisions` is called as decisions are made."""
         self._plan = plan
-        self._memory = options.memory()
+        self._memory = memory
+        self._on_decisions = on_decisions
         self._earlier = earlier or {}
         guides = {serial: result.held for serial, result in self._earlier.items()}
         self._engine = Engine(Plans(plan), self._memory, limits, Cursor(), guides=guides)
+        self._decisions = self._engine.answers.decisions
         self._has_answered = False
         self._has_ended = False
         self._strays: list[Stray] = []
@@ -54,10 +65,19 @@ class Offline:
         lines = [Line(value, number) for number, value in enumerate(values, self.count + 1)]
         self.count += len(lines)
         processed = self._engine.process(lines)
+        self._hand_over_decisions()
         for _, error in processed.rejected:
             if isinstance(error, AtLimit):
                 raise KextdError(f"a row was {error}. With rows left out, no bound would hold for the file")
         return processed
+
+    def _hand_over_decisions(self) -> None:
+        for page in self._decisions.take():
+            self._on_decisions(page)
+
+    def held(self) -> int:
+        """How many elements its open streams hold."""
+        return self._engine.view.size().held
 
     def end(self) -> None:
         """End whatever is open. A file that has had no stream gets one empty solution, if it could only have one."""
@@ -72,7 +92,9 @@ class Offline:
     def solutions(self) -> Iterator[Solution]:
         """Those that are due."""
         for stream in self._due():
-            for solution, _ in stream.results():
+            results = stream.results(self._decisions if self._plan.setup.decides else None)
+            self._hand_over_decisions()
+            for solution, _ in results:
                 if _may_gain(stream):
                     solution = self._best(stream, solution)
                     self.least_certified = min(self.least_certified, solution.certified)

@@ -10,10 +10,12 @@ from itertools import compress, islice
 from operator import or_
 from typing import Self, cast
 
+from kextd.codecs.base import Record
+from kextd.constraints.base import Prices
 from kextd.engine.holders import Holders
 from kextd.engine.stream import Stream
 from kextd.problem.batch import Batch, pick, repeated
-from kextd.solver import Packed
+from kextd.solver import Id, Packed
 
 
 class Screen:
@@ -22,12 +24,15 @@ class Screen:
     LEAST = 16
     """The fewest elements that are worth asking about."""
 
-    def __init__(self, run: range) -> None:
+    def __init__(self, batch: Batch, run: range) -> None:
+        self._batch = batch
         self._run = run
         self._wanted: list[int] = [1] * run.stop
         """By index. Nothing before the run is read."""
         self._groups: list[tuple[list[Stream], Sequence[int]]] = []
         self._reshapes: dict[Stream, int] = {}
+        self._prices: dict[Stream, Sequence[Prices]] = {}
+        """Those that held while anything was skipped."""
 
     @classmethod
     def of(
@@ -39,7 +44,7 @@ class Screen:
         holders: Holders | None,
     ) -> Self | None:
         """For a run of records in which no stream ends. Records with equal `keys` go to the same streams."""
-        screen = cls(run)
+        screen = cls(batch, run)
         twice = None
         for indexes in _groups(batch, keys, run):
             streams = streams_of(indexes[0])
@@ -67,6 +72,7 @@ class Screen:
                 self._wanted[index] = flag
         self._groups.append((streams, indexes))
         self._reshapes.update({stream: stream.selection.held.reshapes for stream in streams})
+        self._prices.update({stream: stream.selection.prices() for stream in streams})
 
     def indexes(self) -> Iterator[int]:
         """Those that need the intake. It is lazy, and heeds `check`."""
@@ -78,7 +84,7 @@ class Screen:
             self._wanted[index:] = [1] * (len(self._wanted) - index)
             self._reshapes.clear()
 
-    def count_skipped(self, end: int) -> int:
+    def pass_over(self, end: int, id_of: Callable[[Record], Id]) -> int:
         """Count in their streams the elements that were skipped before `end`, and return how many they are."""
         self._wanted[end:] = [1] * (len(self._wanted) - end)
         total = 0
@@ -87,7 +93,18 @@ class Screen:
             total += skipped
             for stream in streams:
                 stream.count_passed_over(skipped)
+            if skipped and streams[0].answers:
+                self._answer(streams, [index for index in indexes if not self._wanted[index]], id_of)
         return total
+
+    def _answer(self, streams: list[Stream], indexes: Sequence[int], id_of: Callable[[Record], Id]) -> None:
+        batch = self._batch
+        rows = cast("Sequence[int]", pick(batch.rows, indexes))
+        ids = pick(batch.ids, rows) if batch.ids else list(map(id_of, pick(batch.records, indexes)))
+        footprints = list(zip(*[pick(column, rows) for column in batch.pieces], strict=True))
+        for stream in streams:
+            assert stream.answers
+            stream.answers.let_go(stream, ids, pick(batch.weights, rows), footprints, self._prices[stream])
 
 
 def _groups(batch: Batch, keys: Sequence[Hashable], run: range) -> list[Sequence[int]]:

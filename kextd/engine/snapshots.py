@@ -5,6 +5,7 @@ from typing import Any
 
 import msgspec
 
+from kextd.decisions.records import Deferred
 from kextd.engine import format2
 from kextd.engine.barrier import Barrier
 from kextd.engine.stream import Counts, Stream
@@ -35,7 +36,7 @@ class Frame(msgspec.Struct, array_like=True, gc=False):
     counts: Counts
     held: int
     selection: msgspec.Raw
-    recalls: list[Recall] = []
+    recalls: list[Recall | Deferred] = []
 
     def read_barrier(self) -> Barrier | None:
         if isinstance(self.barrier, list):

@@ -8,8 +8,10 @@ from typing import Any, Literal
 import msgspec
 from msgspec.structs import replace
 
+from kextd.decisions.limits import LimitUse
 from kextd.errors import KextdError
 from kextd.ledger.choice import PacedTotals
+from kextd.problem.windows import Period
 from kextd.solver import Total
 from kextd.solver.finish import Method
 
@@ -28,13 +30,6 @@ class Stats(msgspec.Struct, omit_defaults=True):
     levels: int
     paper_weight: Total
     withdrawn: int = 0
-
-
-class Period(msgspec.Struct, frozen=True):
-    """A half-open window, as ISO 8601 times in UTC."""
-
-    start: str
-    end: str
 
 
 class Chosen(msgspec.Struct, gc=False):
@@ -74,6 +69,7 @@ class Solution(msgspec.Struct, kw_only=True, omit_defaults=True):
     paced: PacedTotals | None = None
     method: Method
     stats: Stats
+    limits: list[LimitUse] | None = None
     elements: list[Chosen]
 
     @property
@@ -93,6 +89,8 @@ def split(solution: Solution, max_bytes: int) -> list[bytes]:
     """The solution as records of at most `max_bytes` bytes."""
     if len(solution.elements) < 1000 and len(whole := solution.to_json()) <= max_bytes:
         return [whole]
+    if solution.limits and len(msgspec.json.encode(solution.limits)) > max_bytes // 4:  # each part repeats them
+        solution = replace(solution, limits=None)
     max_bytes -= len(replace(solution, elements=[]).to_json()) + 20  # the numbers of the parts may be longer
     slices: list[list[Chosen]] = [[]]
     used = 0

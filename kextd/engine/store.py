@@ -11,6 +11,7 @@ Between `close` and `make_due` a stream is with the sink, which may ship it or d
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 
+from kextd.engine.answers import Answers
 from kextd.engine.barrier import Barrier
 from kextd.engine.stream import State, Stream
 from kextd.engine.undo import Undo
@@ -27,12 +28,13 @@ Guides = Mapping[int, list[Element]]
 class StreamStore:
     """Finds streams, moves them from state to state, and knows which differ from the checkpoint."""
 
-    def __init__(self, plan: Plan, memory: Memory, limits: Limits, guides: Guides) -> None:
+    def __init__(self, plan: Plan, memory: Memory, limits: Limits, guides: Guides, answers: Answers) -> None:
         self.plan = plan
         """The one that new streams begin under."""
         self.usage = Usage(limits)
-        self.memory = memory._replace(has_room=self.usage.has_spare_memory)
-        self.undo = Undo()
+        self.memory = memory._replace(has_room=self.usage.has_spare_memory, lists_losses=plan.setup.decides)
+        self.undo = Undo(answers.decisions)
+        self._answers = answers if plan.setup.decides else None
         self._guides = guides
         self._serial = 0
         self._open: dict[Window | None, dict[str, Stream]] = {}
@@ -155,6 +157,7 @@ class StreamStore:
         stream.state = State.GONE
 
     def _count_in(self, stream: Stream) -> None:
+        stream.answers = self._answers
         self.usage.add(stream)
         self._plans[stream.plan] += 1
 
@@ -191,6 +194,7 @@ class StreamStore:
                 self.touch(stream)
                 self.undo.forget(stream)
                 stream.holding.shed()
+                stream.answer_losses()
         self.measure()
 
     def take_changed(self) -> Sequence[tuple[int, Stream | None]]:

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterable, Sequence
 from enum import Enum, auto
+from operator import attrgetter
 from typing import Literal, NamedTuple, Protocol
 
 import msgspec
@@ -10,14 +11,18 @@ from msgspec.structs import replace
 
 from kextd.constraints.base import Footprint
 from kextd.constraints.stated import listing
+from kextd.decisions import reasons
+from kextd.decisions.limits import tightest
+from kextd.decisions.records import Announcer, Decisions, Deferred
+from kextd.engine.answers import Answers
 from kextd.engine.barrier import Barrier
-from kextd.engine.solutions import Chosen, Period, Solution, Stats, Trigger
+from kextd.engine.solutions import Chosen, Solution, Stats, Trigger
 from kextd.errors import BadEvent, quote
 from kextd.ledger.ledger import Recall
 from kextd.ledger.rereading import Stray
 from kextd.problem import payloads
 from kextd.problem.plan import Plan
-from kextd.problem.windows import Window, iso
+from kextd.problem.windows import Period, Window
 from kextd.solver import Answer, Element, Id, Offers, Packed, Selection
 
 Outcome = Literal["kept", "passed_over", "ignored", "duplicate", "filtered", "withdrawn"]
@@ -69,13 +74,14 @@ class LedgerTurn(Protocol):
 
     def size(self, stream: "Stream") -> int: ...
 
-    def results(self, stream: "Stream") -> list[Result]: ...
+    def results(self, stream: "Stream", decisions: Decisions | None) -> list[Result]: ...
 
 
 class Stream:
     """The elements of one name, in one window or between two ends."""
 
     __slots__ = (
+        "answers",
         "appended_bytes",
         "barrier",
         "closing_barrier",
@@ -115,8 +121,10 @@ class Stream:
         """For a window: the order of the waiting barrier that is to end it."""
         self.set_aside_by = 0
         """The order of a waiting barrier that all its events lie below, and after only by their timestamps."""
-        self.recalls: dict[Recall, None] | tuple[()] = ()
-        """The withdrawals that reach its name's ledger before it is solved."""
+        self.recalls: dict[Recall | Deferred, None] | tuple[()] = ()
+        """The withdrawals that reach its name's ledger before it is solved, and among them the deferred decisions."""
+        self.answers: Answers | None = None
+        """If its elements get decisions."""
         self.turn: LedgerTurn | None = None
         """Once it is due, if its name has a ledger."""
 
@@ -179,6 +187,8 @@ class Stream:
         """Take elements that its selection `can_collect`, and whose ids are new. Returns the ids that it has kept."""
         count = len(offers.ids)
         if min(offers.weights) <= 0.0:
+            if self.answers:
+                self.answers.ignored(self, [id for id, w in zip(offers.ids, offers.weights, strict=True) if w <= 0.0])
             offers = offers.where([weight > 0.0 for weight in offers.weights])
         self.selection.collect(offers)
         self.seen += count
@@ -207,17 +217,33 @@ class Stream:
         if earlier:
             selection.withdraw(earlier)
         self.seen += 1
+        outcome: Outcome = "kept"
         if weight <= 0.0:
             self.ignored += 1
-            return "ignored"
-        if selection.offer(id, weight, footprint, payload, keep=bool(earlier)):
-            return "kept"
-        return "passed_over"
+            outcome = "ignored"
+        elif not selection.offer(id, weight, footprint, payload, keep=bool(earlier)):
+            outcome = "passed_over"
+        if self.answers:
+            if earlier:
+                self.answers.withdrawn(self, id)
+            if outcome == "ignored":
+                self.answers.ignored(self, [id])
+            self.answer_losses()
+        return outcome
+
+    def answer_losses(self) -> None:
+        """Call it after anything that may have let elements go."""
+        if self.answers and (lost := self.selection.held.lost):
+            ids, weights, footprints = (list(map(attrgetter(name), lost)) for name in ("id", "weight", "footprint"))
+            lost.clear()
+            self.answers.let_go(self, ids, weights, footprints, self.selection.prices())
 
     def _find(self, id: Id) -> Element | None:
         if self.plan.replaces:
             return self.selection.held.get(id)
-        return self.selection.find(id)
+        found = self.selection.find(id)
+        self.answer_losses()
+        return found
 
     def _check_beside(self, earlier: Element | None, footprint: Footprint) -> None:
         if earlier and not self.plan.replaces:
@@ -232,7 +258,7 @@ class Stream:
             return False
         return payloads.say_the_same(earlier.event, payload, self.plan.setup.catalog)
 
-    def recall(self, recalls: Iterable[Recall]) -> None:
+    def recall(self, recalls: Iterable[Recall | Deferred]) -> None:
         for recall in recalls:
             if not isinstance(self.recalls, dict):
                 self.recalls = {}
@@ -243,6 +269,7 @@ class Stream:
         element = self.selection.held.get(id)
         if element:
             self.selection.withdraw(element)
+            self.answer_losses()
         return element is not None
 
     def count_withdrawal(self) -> None:
@@ -259,6 +286,7 @@ class Stream:
     def merge(self, other: "Stream", shift: int = 0) -> None:
         """Take in another share of this stream. `shift` is added to ids that are positions in that share."""
         repeated, left_out = self.selection.merge(other.selection, lambda id: id + shift if type(id) is int else id)
+        self.answer_losses()
         self.add_counts(other.counts)
         self.duplicates += repeated
         self.rejected += left_out
@@ -275,28 +303,56 @@ class Stream:
                 self.add(element.id, element.weight, element.footprint, element.event)
             except BadEvent:
                 self.rejected += 1
+                if element.id not in self.selection.held:
+                    self.selection.held.lose(element)
+        self.answer_losses()
         self.seen = seen
         self.add_counts(later.counts)
 
     def add_counts(self, counts: Counts) -> None:
         self.counts = Counts(*(mine + theirs for mine, theirs in zip(self.counts, counts, strict=True)))
 
-    def results(self) -> list[Result]:
-        """The solutions that its barrier asks for. With a ledger, call it once, and for a name's streams in order."""
-        if self.turn:
-            return self.turn.results(self)
+    def results(self, decisions: Decisions | None = None) -> list[Result]:
+        """The solutions that its barrier asks for. With a ledger, call it once, and for a name's streams in order.
+
+        Unless it is a peek, the decisions that go with them are added to `decisions`.
+        """
         assert self.barrier is not None
-        first, chosen = self.result(self.barrier.trigger, self.barrier.solution_id)
-        if self.barrier.unproven:
-            first = replace(first, upper_bound=sys.float_info.max, guarantee=0)
-        return [Result(first, chosen), *(Result(replace(first, solution_id=id), ()) for id in self.barrier.echoes)]
+        if self.barrier.is_peek:
+            decisions = None
+        if self.turn:
+            return self.turn.results(self, decisions)
+        result = self.result(self.barrier.trigger, self.barrier.solution_id)
+        if decisions:
+            self._announce(Announcer(decisions, self.name, self.window), result.chosen)
+        return answering(self.barrier, result)
 
     def result(self, trigger: Trigger = "end", solution_id: str = "") -> Result:
         """The best set so far. Changes nothing."""
         # The order in which partitions were read must not decide a window's ties.
         answer = self.selection.answer(ties_by_id=self.window is not None)
-        heading = Heading(self.name, self.window, trigger, solution_id)
-        return Result(written(self.plan, heading, answer, self.counts), answer.elements)
+        solution = written(self.plan, Heading(self.name, self.window, trigger, solution_id), answer, self.counts)
+        if self.plan.setup.explains:
+            held = list(self.selection.held.values())
+            solution.limits = tightest(self.plan, held, [element.weight for element in held], answer.elements, {}, {})
+        return Result(solution, answer.elements)
+
+    def _announce(self, announcer: Announcer, chosen: Sequence[Element]) -> None:
+        for recall in self.recalls:
+            if isinstance(recall, Deferred):  # for a ledger that its name turned out not to have
+                recall.announce(announcer)
+        refused = dict(self.selection.held)
+        for element in chosen:
+            del refused[element.id]
+        reasons.announce(announcer, self.plan, chosen, list(refused.values()), {})
+
+
+def answering(barrier: Barrier, result: Result, *, is_proven: bool = True) -> list[Result]:
+    """A result for the barrier, and one for each later peek that gets the same answer."""
+    solution = result.solution
+    if barrier.unproven or not is_proven:
+        solution = replace(solution, upper_bound=sys.float_info.max, guarantee=0, paced=None)
+    return [Result(solution, result.chosen), *(Result(replace(solution, solution_id=id), ()) for id in barrier.echoes)]
 
 
 def written(plan: Plan, heading: Heading, answer: Answer, counts: Counts) -> Solution:
@@ -311,7 +367,7 @@ def written(plan: Plan, heading: Heading, answer: Answer, counts: Counts) -> Sol
         k=answer.k,
         guarantee=answer.guarantee,
         trigger=heading.trigger,
-        window=heading.window and Period(*map(iso, heading.window)),
+        window=heading.window and Period.of(heading.window),
         method=answer.method,
         stats=Stats(
             seen=counts.seen,

@@ -1,13 +1,12 @@
 """A due stream's turn at its name's ledger. It may run in a thread, while the engine goes on reading."""
 
-import sys
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from kextd.decisions.records import IGNORED, Announcer, Decisions
 from kextd.engine import ids
-from kextd.engine.solutions import Solution
-from kextd.engine.stream import Counts, Heading, Result, Stream, written
+from kextd.engine.stream import Counts, Heading, Result, Stream, answering, written
 from kextd.ledger import storage
 from kextd.ledger.ledger import Arrivals, Ledger, Settlement
 from kextd.ledger.rereading import Stray, reread
@@ -44,6 +43,8 @@ class Turn:
         self._origin = origin
         self._is_stored = is_stored
         self.strays: list[Stray] = []
+        self.ignored: list[Id] = []
+        """The waiting elements that a changed problem has no use for."""
         self.changes: storage.Entries = {}
         self.standing: Standing | None = None
         """None after a peek."""
@@ -55,21 +56,22 @@ class Turn:
         is_peek = stream.barrier is not None and stream.barrier.is_peek
         return len(self._ledger.waiting) + len(self._ledger.pins) * is_peek
 
-    def results(self, stream: Stream) -> list[Result]:
+    def results(self, stream: Stream, decisions: Decisions | None) -> list[Result]:
         barrier = stream.barrier
         assert barrier
         ledger = self._ledger.copy() if barrier.is_peek else self._ledger
-        results = [] if barrier.is_peek or not stream.window else self._windows_before(stream.window)
-        arrivals, unread = self._arrivals(stream)
-        settlement = ledger.settle(self._moment(stream), arrivals)
+        results = [] if barrier.is_peek or not stream.window else self._windows_before(stream.window, decisions)
+        arrivals, unread, ignored = self._arrivals(stream)
+        announcer = Announcer(decisions, stream.name, stream.window) if decisions else None
+        if announcer:
+            announcer.all([*self.ignored, *ignored], IGNORED)
+        settlement = ledger.settle(self._moment(stream), arrivals, announcer)
         counts = _counts(stream.counts, settlement, len(unread))
         heading = Heading(stream.name, stream.window, barrier.trigger, barrier.solution_id)
-        solution = _with_pacing(written(ledger.plan, heading, settlement.choice.answer, counts), settlement)
-        if barrier.unproven or (stream.plan is not ledger.plan and not stream.selection.complete()):
-            solution = replace(solution, upper_bound=sys.float_info.max, guarantee=0, paced=None)
-        if solution.size or counts.seen > counts.rejected or not stream.window:
-            results.append(Result(solution, settlement.choice.answer.elements))
-            results += [Result(replace(solution, solution_id=echo), []) for echo in barrier.echoes]
+        result = self._result(heading, settlement, counts)
+        if result.chosen or counts.seen > counts.rejected or not stream.window:
+            is_proven = stream.plan is ledger.plan or stream.selection.complete()
+            results += answering(barrier, result, is_proven=is_proven)
         if not barrier.is_peek:
             self.strays += [*unread, *settlement.strays]
             self.ids = [element.id for element in arrivals.elements]
@@ -77,7 +79,12 @@ class Turn:
             self.standing = Standing.of(ledger)
         return results
 
-    def _windows_before(self, window: Window) -> list[Result]:
+    def _result(self, heading: Heading, settlement: Settlement, counts: Counts) -> Result:
+        answer = settlement.choice.answer
+        solution = written(self._ledger.plan, heading, answer, counts)
+        return Result(replace(solution, paced=settlement.choice.paced, limits=settlement.limits), answer.elements)
+
+    def _windows_before(self, window: Window, decisions: Decisions | None) -> list[Result]:
         """Only those are settled in which something may happen to a waiting element."""
         ledger = self._ledger
         grid = ledger.plan.setup.grid
@@ -86,23 +93,25 @@ class Turn:
             empty = grid.first_ending_from(wake)
             if empty.end >= window.end:
                 break
-            settlement = ledger.settle(Moment.of(empty), Arrivals())
-            answer = settlement.choice.answer
+            announcer = Announcer(decisions, ledger.name, empty) if decisions else None
+            settlement = ledger.settle(Moment.of(empty), Arrivals(), announcer)
             self.strays += settlement.strays
-            if answer.elements:
+            if settlement.choice.answer.elements:
                 heading = Heading(ledger.name, empty, "window", ids.of_window(self._origin, ledger.name, empty))
-                solution = written(ledger.plan, heading, answer, Counts(0, 0, 0, 0, 0))
-                results.append(Result(_with_pacing(solution, settlement), answer.elements))
+                results.append(self._result(heading, settlement, Counts(0, 0, 0, 0, 0)))
         return results
 
-    def _arrivals(self, stream: Stream) -> tuple[Arrivals, list[Stray]]:
-        """A changed problem holds from the next window on, even if that began under the old one."""
+    def _arrivals(self, stream: Stream) -> tuple[Arrivals, list[Stray], list[Id]]:
+        """A changed problem holds from the next window on, even if that began under the old one.
+
+        Returns also the elements that it cannot read, and those that it ignores.
+        """
         elements = list(stream.selection.held.values())
         plan = self._ledger.plan
         if stream.plan is plan:
-            return Arrivals(elements, list(stream.recalls), stream.selection.let_go()), []
-        elements, unread = reread(plan, [(element.id, element.event) for element in elements])
-        return Arrivals([element for element in elements if element.weight > 0.0], list(stream.recalls)), unread
+            return Arrivals(elements, list(stream.recalls), stream.selection.let_go()), [], []
+        elements, unread, ignored = reread(plan, [(element.id, element.event) for element in elements])
+        return Arrivals(elements, list(stream.recalls)), unread, ignored
 
     def _moment(self, stream: Stream) -> Moment:
         """Time never goes back. A marker that has no timestamp, as in a file, does not move it."""
@@ -121,8 +130,3 @@ def _counts(counts: Counts, settlement: Settlement, unread: int) -> Counts:
         rejected=counts.rejected + unread + len(settlement.strays),
         withdrawn=counts.withdrawn + settlement.withdrawals,
     )
-
-
-def _with_pacing(solution: Solution, settlement: Settlement) -> Solution:
-    paced = settlement.choice.paced
-    return replace(solution, paced=paced) if paced else solution

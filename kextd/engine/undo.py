@@ -6,7 +6,9 @@ a stream that has one keeps an earlier snapshot and the changes since, and is re
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import islice
 
+from kextd.decisions.records import Decisions
 from kextd.engine import snapshots
 from kextd.engine.stream import Stream
 from kextd.errors import BadEvent
@@ -27,6 +29,8 @@ class _History:
             change(twin)
         twin.selection.held.reshapes = stream.selection.held.reshapes
         twin.selection.held.reshape()
+        if twin.selection.held.lost:  # those were answered the first time
+            twin.selection.held.lost.clear()
         stream.holding = twin.selection
         stream.stored_bytes = 0
 
@@ -34,7 +38,8 @@ class _History:
 class Undo:
     """The histories of the streams that have an oracle."""
 
-    def __init__(self) -> None:
+    def __init__(self, decisions: Decisions) -> None:
+        self._decisions = decisions
         self._histories: dict[Stream, _History] = {}
 
     def forget(self, stream: Stream) -> None:
@@ -44,16 +49,19 @@ class Undo:
     @contextmanager
     def all_or_nothing(self, changes: Iterable[tuple[Stream, Change]]) -> Iterator[None]:
         """For a block that makes these changes, in this order. If it raises BadEvent, none is made."""
-        planned = [(stream, change, stream.counts, self._history(stream)) for stream, change in changes]
+        planned = [(stream, change, self._history(stream)) for stream, change in changes]
+        before = [(stream.counts, len(stream.recalls)) for stream, _, _ in planned]
         try:
-            yield
+            with self._decisions.all_or_nothing():
+                yield
         except BadEvent:
-            for stream, _, counts, history in planned:
+            for (stream, _, history), (counts, recalls) in zip(planned, before, strict=True):
                 history.rebuild(stream)
                 stream.counts = counts
+                stream.recalls = dict.fromkeys(islice(stream.recalls, recalls))
                 self.forget(stream)
             raise
-        for _, change, _, history in planned:
+        for _, change, history in planned:
             history.changes.append(change)
 
     def _history(self, stream: Stream) -> _History:

@@ -82,9 +82,12 @@ class Withdrawals:
                 reached.append((earlier, id))
         if self._has_oracle:
             with self._store.undo.all_or_nothing((s, methodcaller("withdraw", id)) for s, id in reached):
-                held = [stream for stream, id in reached if self.take_out(stream, id, index)]
+                taken = [(stream, id) for stream, id in reached if self.take_out(stream, id, index)]
         else:
-            held = [stream for stream, id in reached if self.take_out(stream, id, index)]
+            taken = [(stream, id) for stream, id in reached if self.take_out(stream, id, index)]
+        if self._plan.setup.decides:
+            self._answer(taken, [stream for stream, _ in recalling])
+        held = [stream for stream, _ in taken]
         is_plain = withdrawal.otherwise == "withdrawn" and not withdrawal.by_handle  # it counts even if it misses
         counted_in = [stream for stream in counted if stream in held or is_plain]
         for stream in counted_in:
@@ -94,6 +97,17 @@ class Withdrawals:
                 [Recall(withdrawal.id, withdrawal.by_handle, releases, withdrawal.releases and not counted_in)]
             )
         return bool(held)
+
+    def _answer(self, taken: list[tuple[Stream, Id]], recalling: list[Stream]) -> None:
+        """To a ledger, an id that several windows held is one element."""
+        answered = set()
+        for stream, id in sorted(taken, key=lambda pair: pair[0].window or ()):
+            if stream.answers and (stream.name, id) not in answered:
+                own = [other for other in recalling if other.name == stream.name]
+                first = min([stream, *own], key=lambda one: one.window or ())
+                stream.answers.withdrawn(stream, id, settled_with=first)
+            if self._ledgers:
+                answered.add((stream.name, id))
 
     def _ids_of(self, withdrawal: Withdrawal, batch: Batch, index: int) -> list[Id]:
         if not withdrawal.by_handle:

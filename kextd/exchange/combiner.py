@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from kextd.engine import snapshots
+from kextd.engine.answers import Answers
 from kextd.engine.plans import Plans
 from kextd.engine.stream import Stream
 from kextd.errors import BadEvent
@@ -20,10 +21,12 @@ _MEASURING = {"weight", "fields", "constraints"}
 class Combiner:
     """Merges the parts that shards have shipped."""
 
-    def __init__(self, plans: Plans, memory: Memory, tick: Callable[[], None]) -> None:
+    def __init__(self, plans: Plans, memory: Memory, answers: Answers, tick: Callable[[], None]) -> None:
         """`memory` is for a whole stream, and `tick` is called between long steps."""
         self._plans = plans
-        self._memory = memory
+        decides = plans.current.setup.decides
+        self._memory = memory._replace(lists_losses=decides)
+        self._answers = answers if decides else None
         self._tick = tick
         self.rejected: list[tuple[bytes, BadEvent]] = []
         """For the dead letters: the payloads of events that a shard held, and that the whole stream cannot take."""
@@ -43,6 +46,7 @@ class Combiner:
         if len({part.plan for part in parts}) > 1:
             parts = sorted(parts, key=self._rank)
         whole = self._resume(parts[0])
+        whole.answers = self._answers if is_final else None
         is_proven = True
         for part in parts[1:]:
             share = self._resume(part)

@@ -95,7 +95,8 @@ class Exchange:
         self.aligner = BarrierAligner(
             self.engine, ended, self.partition, seat.topic_ids, saved.aligner, has_windows=has_windows
         )
-        self._combiner = Combiner(self._plans, memory._replace(has_room=view.has_spare_memory), tick)
+        whole_memory = memory._replace(has_room=view.has_spare_memory)
+        self._combiner = Combiner(self._plans, whole_memory, self.engine.answers, tick)
         self._arrivals = Arrivals(stored.entries)
         self.merger = Merger(
             self.engine, ended, self._combiner, cursor.origin, saved.watermarks, stored.entries, has_windows=has_windows

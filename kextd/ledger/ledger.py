@@ -5,12 +5,16 @@ So the outcome does not depend on how far the finishing lags behind the reading.
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import compress
+from functools import partial
+from itertools import chain, compress
 from operator import attrgetter, itemgetter, not_
 from typing import NamedTuple, cast
 
 from kextd.constraints.base import Piece, groups
 from kextd.constraints.stated import listing
+from kextd.decisions import reasons
+from kextd.decisions.limits import LimitUse, tightest
+from kextd.decisions.records import RELEASED, WITHDRAWN, Announcer, Deferred
 from kextd.errors import BadEvent, quote
 from kextd.ledger.choice import Choice, choose
 from kextd.ledger.pacing import Pacer
@@ -51,7 +55,7 @@ class Arrivals(NamedTuple):
     """What came in a window."""
 
     elements: Sequence[Element] = ()
-    recalls: Sequence[Recall] = ()
+    recalls: Sequence[Recall | Deferred] = ()
     let_go: LetGo | None = None
 
 
@@ -62,6 +66,7 @@ class Settlement(NamedTuple):
     duplicates: int
     withdrawals: int
     strays: list[Stray]
+    limits: list[LimitUse] | None
 
 
 class Ledger:
@@ -74,6 +79,7 @@ class Ledger:
         self.pins = Pins(plan)
         self.waiting = Waiting(plan)
         self.pacers = Pacer.for_each_period(plan, self.pins.books)
+        self._relimiters = {n: RuleUsage(plan.system.rules[n]).family for n, _ in plan.system.carriers}
         self.settled = NEVER
         """The end of the latest window."""
         self.has_news = False
@@ -114,22 +120,28 @@ class Ledger:
         twin.settled = self.settled
         return twin
 
-    def settle(self, moment: Moment, arrivals: Arrivals) -> Settlement:
+    def settle(self, moment: Moment, arrivals: Arrivals, announcer: Announcer | None = None) -> Settlement:
+        """With an `announcer`, each element that is chosen, or leaves the ledger unchosen, gets its decision."""
+        if announcer and self.waiting:
+            announcer = announcer._replace(waited=partial(self.waiting.waited, moment.end))
+            self._announce(announcer, [], self.waiting.running_out(moment.end - 1))  # the windows have been changed
         self.waiting.set_free(self.pins.expire(moment))
         self.waiting.expire(moment.end - 1)
-        withdrawals = sum([self._recall(recall) and recall.counts for recall in arrivals.recalls])
-        fresh, duplicates, strays = self._admit(arrivals.elements)
+        withdrawals = self._take_recalls(arrivals.recalls, announcer)
+        fresh, duplicates, strays = self._admit(arrivals.elements, announcer)
         self._take_carried_limits(fresh)
 
         waiting = self.waiting.free()
         candidates = [*waiting, *fresh]
         obstacles = self._obstacles(candidates)
         fitting = list(compress(candidates, map(not_, obstacles)))
-        prices = self._prices(moment, fresh, fitting)
+        for pacer in self.pacers:
+            pacer.observe(moment, fresh, has_waiting=bool(self.waiting))
         let_go = arrivals.let_go and arrivals.let_go._replace(exempt=frozenset(map(_id, waiting)))
-        choice = choose(self.plan.system, self.pins.books, self._memory, fitting, prices, let_go)
+        choice = choose(self.plan.system, self.pins.books, self._memory, fitting, self._prices(fitting), let_go)
+        limits = self._limits(fresh, choice) if self.plan.setup.explains else None
 
-        self._book(moment, choice, fresh)
+        self._book(moment, choice, fresh, announcer)
         if not self.plan.system.carriers:  # or else any event may raise a limit
             self._hold_up(list(map(_id, candidates)), obstacles)
         freed = self.pins.expire(Moment(moment.end, moment.end, moment.end))
@@ -137,7 +149,19 @@ class Ledger:
         self.waiting.expire(moment.end)
         self.has_news = bool(freed or choice.answer.elements) and self.waiting.has_free()
         self.settled = moment.end
-        return Settlement(choice, duplicates, withdrawals, [*strays, *choice.strays.values()])
+        return Settlement(choice, duplicates, withdrawals, [*strays, *choice.strays.values()], limits)
+
+    def _announce(self, announcer: Announcer, chosen: Sequence[Element], refused: Sequence[Element]) -> None:
+        reasons.announce(announcer, self.plan, chosen, refused, self.pins.usages, self._prices)
+
+    def _limits(self, fresh: Sequence[Element], choice: Choice) -> list[LimitUse] | None:
+        if not fresh and not choice.answer.elements:
+            return None
+        candidates = [*self.waiting.elements(), *fresh]
+        prices = self._prices(candidates) or [0.0] * len(candidates)
+        weights = [element.weight - price for element, price in zip(candidates, prices, strict=True)]
+        paced = {number: table for pacer in self.pacers for number, table in pacer.tables_by_rule().items()}
+        return tightest(self.plan, candidates, weights, choice.answer.elements, self.pins.usages, paced)
 
     def _hold_up(self, ids: list[Id], obstacles: list[Place | None]) -> None:
         if self.waiting:
@@ -145,7 +169,17 @@ class Ledger:
             wait = list(map(self.waiting.__contains__, blocked))
             self.waiting.hold_up(list(compress(blocked, wait)), compress(filter(None, obstacles), wait))
 
-    def _recall(self, recall: Recall) -> bool:
+    def _take_recalls(self, recalls: Sequence[Recall | Deferred], announcer: Announcer | None) -> int:
+        """Returns how many the window counts as events."""
+        count = 0
+        for recall in recalls:
+            if isinstance(recall, Recall):
+                count += self._recall(recall, announcer) and recall.counts
+            elif announcer and not self.holds(recall.id):
+                recall.announce(announcer)
+        return count
+
+    def _recall(self, recall: Recall, announcer: Announcer | None) -> bool:
         """Returns whether it took anything back."""
         if recall.by_handle:
             waiting = self.waiting.with_handle(str(recall.id))
@@ -153,13 +187,18 @@ class Ledger:
         else:
             waiting = self.waiting.among([recall.id])
             pinned = self.pins.pages.among([recall.id]) if recall.releases else []
+        if announcer:
+            announcer.all(waiting, WITHDRAWN)
+            announcer.all(pinned, RELEASED)
         for id in waiting:
             self.waiting.remove(id)
         for id in pinned:
             self.waiting.set_free(self.pins.release(id))
         return bool(waiting or pinned)
 
-    def _admit(self, elements: Sequence[Element]) -> tuple[Sequence[Element], int, list[Stray]]:
+    def _admit(
+        self, elements: Sequence[Element], announcer: Announcer | None
+    ) -> tuple[Sequence[Element], int, list[Stray]]:
         """Those whose ids are neither pinned nor taken; how many are duplicates; and those that conflict."""
         ids = list(map(_id, elements))
         duplicates = set(self.pins.pages.among(ids))
@@ -170,6 +209,8 @@ class Ledger:
         strays = []
         for element in elements:
             if element.id in taken and self.plan.replaces:
+                if announcer:
+                    announcer.all([element.id], WITHDRAWN)
                 self.waiting.remove(element.id)
             elif element.id in taken:
                 earlier = self.waiting[element.id]
@@ -187,7 +228,7 @@ class Ledger:
         """Where limits come with the events, a key's latest limit holds for those that wait too."""
         for n, rule in self.plan.system.carriers if fresh and self.waiting else ():
             limits = dict([pair for element in fresh for pair in rule.carried(element.footprint[n])])
-            family = cast("Relimited[Piece]", RuleUsage(self.plan.system.rules[n]).family)
+            family = cast("Relimited[Piece]", self._relimiters[n])
             for element in self.waiting.free():
                 carried = rule.carried(element.footprint[n])
                 changed = [limits[key] for key, limit in carried if limits.get(key, limit) != limit]
@@ -207,30 +248,35 @@ class Ledger:
                 found = [other if key is None else (n, key) for key, other in zip(keys, found, strict=True)]
         return found
 
-    def _prices(self, moment: Moment, fresh: Sequence[Element], fitting: list[Element]) -> list[float] | None:
-        """None if all are 0."""
+    def _prices(self, elements: Sequence[Element]) -> list[float] | None:
+        """Pacing's. None if all are 0."""
         prices = None
         for pacer in self.pacers:
-            pacer.observe(moment, fresh, has_waiting=bool(self.waiting))
-            if own := pacer.prices(fitting):
+            if own := pacer.prices(elements):
                 prices = [one + other for one, other in zip(prices, own, strict=True)] if prices else own
         return prices
 
-    def _book(self, moment: Moment, choice: Choice, fresh: Sequence[Element]) -> None:
+    def _book(self, moment: Moment, choice: Choice, fresh: Sequence[Element], announcer: Announcer | None) -> None:
         """Pin what is chosen, and let the rest wait."""
         decided = {*map(_id, choice.answer.elements), *choice.strays}
+        cohorts = self._by_last_end(moment, [element for element in fresh if element.id not in decided])
+        if announcer:
+            refused = [element for element in self.waiting.running_out(moment.end) if element.id not in decided]
+            refused += chain.from_iterable([some for last_end, some in cohorts.items() if last_end <= moment.end])
+            self._announce(announcer, choice.answer.elements, refused)
         self.pins.add(choice.answer.elements, moment)
         for id in self.waiting.among(decided):
             self.waiting.remove(id)
-        grid = self.plan.setup.grid
-        if not grid or not grid.waits:
-            return
-        rest = [element for element in fresh if element.id not in decided]
-        if self.plan.waits_by_element:
-            last_ends = groups([terms_of(element.event).last_end for element in rest])
-            cohorts = {last_end: [rest[place] for place in places] for last_end, places in last_ends.items()}
-        else:
-            cohorts = {grid.closed_by(moment.end + grid.wait): rest}
         for last_end, elements in cohorts.items():
             if last_end > moment.end:
-                self.waiting.add(elements, last_end)
+                self.waiting.add(elements, moment.end, last_end)
+
+    def _by_last_end(self, moment: Moment, elements: list[Element]) -> dict[int, list[Element]]:
+        """By the end of the last window that they may compete in."""
+        grid = self.plan.setup.grid
+        if not grid or not grid.waits:
+            return {moment.end: elements}
+        if not self.plan.waits_by_element:
+            return {grid.closed_by(moment.end + grid.wait): elements}
+        last_ends = groups([terms_of(element.event).last_end for element in elements])
+        return {last_end: [elements[place] for place in places] for last_end, places in last_ends.items()}

@@ -79,6 +79,9 @@ class Pacer:
                         found[i] += table.get(key, 0.0) * amount
         return found if any(found) else None
 
+    def tables_by_rule(self) -> dict[int, Prices]:
+        return {book.lasting.number: table for book, table in zip(self._books, self.tables, strict=True)}
+
     def observe(self, moment: Moment, fresh: Sequence[Element], *, has_waiting: bool) -> None:
         """Learn from a window, and set the prices for it if that is due."""
         history = self.history

@@ -6,8 +6,8 @@ from typing import Any
 
 import msgspec
 
-from kextd.ledger.multimap import IdsByKey, Timers
 from kextd.ledger.pages import Pages
+from kextd.ledger.timers import Timers
 from kextd.problem.lasting import Lasting, Moment, Signature
 from kextd.problem.payloads import NO_TERMS, terms_of
 from kextd.problem.plan import Plan
@@ -15,6 +15,7 @@ from kextd.problem.windows import FOREVER
 from kextd.solver import Element, Id, state
 from kextd.usage import RuleUsage
 from kextd.usage.base import Use
+from kextd.usage.users import IdsByKey
 
 Place = tuple[int, str]
 """The number of a rule, and one of its keys."""
@@ -40,9 +41,9 @@ _decode_page = msgspec.msgpack.Decoder(_StoredPage).decode
 class Book:
     """One lasting rule's part of the pins."""
 
-    def __init__(self, lasting: Lasting) -> None:
+    def __init__(self, lasting: Lasting, *, knows_users: bool) -> None:
         self.lasting = lasting
-        self.usage = RuleUsage(lasting.rule)
+        self.usage = RuleUsage(lasting.rule, knows_users=knows_users)
         self.timers = Timers()
 
 
@@ -52,7 +53,8 @@ class Pins:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self._has_handles = bool(plan.problem.withdraw_by)
-        self.books = list(map(Book, plan.lasting))
+        self.books = [Book(lasting, knows_users=plan.setup.decides) for lasting in plan.lasting]
+        self.usages = {book.lasting.number: book.usage for book in self.books}
         self.pages: Pages[Pin] = Pages()
         self._by_handle: IdsByKey[str] = IdsByKey()
 
@@ -92,7 +94,7 @@ class Pins:
         for book, part in zip(self.books, pin.parts, strict=True):
             if part:
                 book.timers.add(part[0], pin.id)
-                book.usage.family.add(part[1])
+                book.usage.add(part[1], pin.id)
         if pin.handle is not None:
             self._by_handle.add(pin.handle, pin.id)
 
@@ -102,7 +104,7 @@ class Pins:
         for book, part in zip(self.books, self._forget(id, has_run_out=False).parts, strict=True):
             if part:
                 book.timers.discard(part[0], id)
-                freed += [(book.lasting.number, key) for key in book.usage.family.remove(part[1])]
+                freed += [(book.lasting.number, key) for key in book.usage.remove(part[1], id)]
         return freed
 
     def expire(self, moment: Moment) -> list[Place]:
@@ -113,7 +115,7 @@ class Pins:
                 parts = self.pages[id].parts
                 part = parts[n]
                 assert part
-                freed += [(book.lasting.number, key) for key in book.usage.family.remove(part[1])]
+                freed += [(book.lasting.number, key) for key in book.usage.remove(part[1], id)]
                 parts[n] = None
                 if not any(parts):
                     self._forget(id, has_run_out=True)

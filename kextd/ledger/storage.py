@@ -21,7 +21,7 @@ from kextd.ledger.rereading import Stray
 from kextd.problem.lasting import Signature
 from kextd.problem.plan import Plan
 from kextd.problem.windows import NEVER
-from kextd.solver import Memory
+from kextd.solver import Id, Memory
 
 PREFIX = "ledger"
 DIGITS = 24
@@ -97,6 +97,7 @@ class Restored(NamedTuple):
 
     ledger: Ledger
     strays: list[Stray]
+    ignored: list[Id]
     stale: list[str]
     """Entries that are of no more use."""
     dropped: list[str]
@@ -118,7 +119,7 @@ def _restore(own: str, kinds: dict[str, dict[str, bytes]], plan: Plan, memory: M
     ledger.settled = head.settled
     ledger.has_news = head.has_news or head.plan != plan.key
     ledger.pins.restore(_numbered(kinds.get("ledgerpins", {})), head.settled)
-    strays = ledger.waiting.restore(_numbered(kinds.get("ledgerwaiting", {})))
+    strays, ignored = ledger.waiting.restore(_numbered(kinds.get("ledgerwaiting", {})))
 
     samples = kinds.get("ledgersample", {})
     prices = kinds.get("ledgerprices", {})
@@ -132,7 +133,7 @@ def _restore(own: str, kinds: dict[str, dict[str, bytes]], plan: Plan, memory: M
     stale = [*(f"ledgersample.{own}{key}" for key in samples), *(f"ledgerprices.{own}{key}" for key in prices)]
     heirs = {head.signatures[n] for n in matched(ledger.pins.signatures(), head.signatures) if n is not None}
     dropped = [title for title, signature in zip(head.titles, head.signatures, strict=True) if signature not in heirs]
-    return Restored(ledger, strays, stale, dropped)
+    return Restored(ledger, strays, ignored, stale, dropped)
 
 
 def _numbered(pages: Mapping[str, bytes]) -> list[tuple[int, bytes]]:

@@ -11,13 +11,15 @@ from operator import attrgetter
 
 import msgspec
 
-from kextd.ledger.multimap import IdsByKey, Timers
+from kextd.durations import SECOND
 from kextd.ledger.pins import Place
 from kextd.ledger.rereading import Stray, reread
+from kextd.ledger.timers import Timers
 from kextd.problem.payloads import terms_of
 from kextd.problem.plan import Plan
 from kextd.problem.windows import NEVER
 from kextd.solver import Element, Id, state
+from kextd.usage.users import IdsByKey
 
 COHORT = 1024
 """The most elements of one."""
@@ -30,6 +32,7 @@ class _StoredCohort(msgspec.Struct, array_like=True):
     plan: str
     last_end: int
     elements: msgspec.Raw
+    since: int = NEVER
 
 
 _decode_cohort = msgspec.msgpack.Decoder(_StoredCohort).decode
@@ -40,10 +43,14 @@ _decode_gone = msgspec.msgpack.Decoder(set[Id]).decode
 class _Cohort:
     """Which of its elements are held up by what is never stored, and changes no answer."""
 
-    __slots__ = ("by_handle", "elements", "event_bytes", "free", "gone", "held_up", "last_end", "number")
+    __slots__ = ("by_handle", "elements", "event_bytes", "free", "gone", "held_up", "last_end", "number", "since")
 
-    def __init__(self, number: int, last_end: int, elements: Sequence[Element], *, has_handles: bool) -> None:
+    def __init__(
+        self, number: int, since: int, last_end: int, elements: Sequence[Element], *, has_handles: bool
+    ) -> None:
         self.number = number
+        self.since = since
+        """The end of the window that they came in; NEVER if that is not known."""
         self.last_end = last_end
         """They compete in the windows that end by then."""
         self.elements = dict(zip(map(_id, elements), elements, strict=True))
@@ -97,12 +104,21 @@ class Waiting:
         cohorts = [self._cohorts[int(number)] for number in self._by_handle.of(handle)]
         return [id for cohort in cohorts for id in cohort.by_handle[handle] if id in cohort.elements]
 
-    def add(self, elements: Sequence[Element], last_end: int) -> None:
-        for first in range(0, len(elements), COHORT):
-            self._unwritten.add(self._list(next(self._numbers), last_end, elements[first : first + COHORT]).number)
+    def elements(self) -> list[Element]:
+        return [element for cohort in self._cohorts.values() for element in cohort.elements.values()]
 
-    def _list(self, number: int, last_end: int, elements: Sequence[Element]) -> _Cohort:
-        cohort = _Cohort(number, last_end, elements, has_handles=bool(self._plan.problem.withdraw_by))
+    def waited(self, end: int, id: Id) -> float:
+        """In seconds, by the end of a window. 0 for an element that it does not have."""
+        cohort = self._cohort_of.get(id)
+        return (end - cohort.since) / SECOND if cohort and cohort.since > NEVER else 0.0
+
+    def add(self, elements: Sequence[Element], since: int, last_end: int) -> None:
+        for first in range(0, len(elements), COHORT):
+            cohort = self._list(next(self._numbers), since, last_end, elements[first : first + COHORT])
+            self._unwritten.add(cohort.number)
+
+    def _list(self, number: int, since: int, last_end: int, elements: Sequence[Element]) -> _Cohort:
+        cohort = _Cohort(number, since, last_end, elements, has_handles=bool(self._plan.problem.withdraw_by))
         self._cohorts[number] = cohort
         self._cohort_of.update(dict.fromkeys(cohort.elements, cohort))
         for handle in cohort.by_handle:
@@ -127,8 +143,13 @@ class Waiting:
         """Say that an element has changed."""
         self._unwritten.add(self._cohort_of[id].number)
 
+    def running_out(self, end: int) -> list[Element]:
+        """Those that may compete in no window which ends after this."""
+        cohorts = self._cohorts.values() if self.next_expiry() <= end else ()
+        return [element for cohort in cohorts if cohort.last_end <= end for element in cohort.elements.values()]
+
     def expire(self, end: int) -> None:
-        """Remove those that may compete in no window which ends after this."""
+        """Remove those that are `running_out`."""
         for number in self._timers.pop_until(end):
             self._drop(self._cohorts[int(number)])
 
@@ -177,7 +198,7 @@ class Waiting:
     def copy(self) -> "Waiting":
         twin = Waiting(self._plan)
         for cohort in self._cohorts.values():
-            twin.add(list(map(msgspec.structs.replace, cohort.elements.values())), cohort.last_end)
+            twin.add(list(map(msgspec.structs.replace, cohort.elements.values())), cohort.since, cohort.last_end)
         return twin
 
     # The checkpoint
@@ -190,16 +211,18 @@ class Waiting:
             cohort = self._cohorts.get(number)
             if cohort:
                 cohort.gone = []
-                yield 2 * number, state.encode((self._plan.key, cohort.last_end, list(cohort.elements.values())))
+                elements = list(cohort.elements.values())
+                yield 2 * number, state.encode((self._plan.key, cohort.last_end, elements, cohort.since))
             else:
                 yield 2 * number, None
             yield 2 * number + 1, None
         self._shrunk.clear()
         self._unwritten.clear()
 
-    def restore(self, entries: Sequence[tuple[int, bytes]]) -> list[Stray]:
-        """Take in the entries, in order. Returns the elements that the problem, having changed, cannot read."""
+    def restore(self, entries: Sequence[tuple[int, bytes]]) -> tuple[list[Stray], list[Id]]:
+        """Take in the entries, in order. Returns what the problem, having changed, cannot read, and what it ignores."""
         strays: list[Stray] = []
+        ignored: list[Id] = []
         left = {entry // 2: _decode_gone(data) for entry, data in entries if entry % 2}
         for number, data in [(entry // 2, data) for entry, data in entries if not entry % 2]:
             stored = _decode_cohort(data)
@@ -210,11 +233,11 @@ class Waiting:
                 ]
             else:
                 events = [(id, event) for id, _, event, *_ in _decode_foreign(stored.elements) if id not in gone]
-                elements, unread = reread(self._plan, events)
-                elements = [element for element in elements if element.weight > 0.0]
+                elements, unread, weightless = reread(self._plan, events)
                 strays += unread
+                ignored += weightless
                 self._unwritten.add(number)
             if elements:
-                self._list(number, stored.last_end, elements).gone = list(gone)
+                self._list(number, stored.since, stored.last_end, elements).gone = list(gone)
             self._numbers = count(number + 1)
-        return strays
+        return strays, ignored

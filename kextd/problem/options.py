@@ -23,6 +23,7 @@ class SolverOptions(Section):
     reserve: float = Field(reserve.DEFAULT, gt=0, le=1e6)
     hold_elements: NonNegativeInt | None = None
     effort: float = Field(1.0, ge=0, le=1e6)
+    explain: bool = False
 
     def memory(self, has_room: Callable[[], bool] = lambda: True) -> Memory:
         if self.mode == "paper":

@@ -51,6 +51,10 @@ class Setup:
     """For the changes of a table: the formats that a row's key may have."""
     keeps_records: bool = False
     """Whether an element keeps its record's key and headers."""
+    decides: bool = False
+    """Whether each element gets a decision."""
+    explains: bool = False
+    """Whether a solution tells how tight its limits are."""
     markers: bool = True
     has_ledgers: bool = True
     """Whether one stream may follow another, so that limits can last."""
@@ -71,6 +75,8 @@ class Plan:
         self.withdraws_anywhere = (self.by_key or setup.changes) and bool(setup.keyed or problem.stream)
         """Whether a record may take back an element without naming its stream, of which there are many."""
         rules = list(numbered_rules(problem))
+        self.titles = [constraint.title() for constraint, _, _ in rules]
+        """For each rule, what its constraint is called."""
         timezone = setup.grid.options.timezone if setup.grid else "UTC"
         self.lasting = [
             Lasting(number, rule, constraint, part, timezone)

@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import Annotated, Literal, NamedTuple, Self, cast
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
+import msgspec
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from kextd.constraints.stated import Roles
@@ -70,6 +71,17 @@ class Window(NamedTuple):
 
     start: int
     end: int
+
+
+class Period(msgspec.Struct, frozen=True):
+    """A half-open window, as ISO 8601 times in UTC."""
+
+    start: str
+    end: str
+
+    @classmethod
+    def of(cls, window: Window) -> Self:
+        return cls(iso(window.start), iso(window.end))
 
 
 def iso(time: int) -> str:

@@ -56,7 +56,7 @@ class Offers(NamedTuple):
 class Held(dict[Id, Element]):
     """The elements that are held, by id, in their order of arrival."""
 
-    __slots__ = ("event_bytes", "journal", "on_change", "pinned", "reshapes")
+    __slots__ = ("event_bytes", "journal", "lost", "on_change", "pinned", "reshapes")
 
     def __init__(self, elements: Sequence[Element] = ()) -> None:
         self.event_bytes = 0
@@ -68,6 +68,8 @@ class Held(dict[Id, Element]):
         self.journal: list[Element | Id] | None = None
         """What came and what was withdrawn since the state was last saved. None if more than that happened."""
         self.reshapes = 0
+        self.lost: list[Element] | None = None
+        """The elements that were let go since someone last emptied it. None if nobody asks."""
         self.on_change: Callable[[Footprint, int], None] | None = None
         """Is told of each element that comes (1) or goes (−1)."""
 
@@ -109,6 +111,12 @@ class Held(dict[Id, Element]):
         """Forget an element, unless something still contains it. Call `reshape` first."""
         if not element.levels and not element.reserved and element.id not in self.pinned and self.has(element):
             self.drop(element)
+            self.lose(element)
+
+    def lose(self, element: Element) -> None:
+        """For one that is not held, or no longer."""
+        if self.lost is not None:
+            self.lost.append(element)
 
     def reshape(self) -> None:
         """Say that held elements, or the terms on which others are turned away, are about to change.

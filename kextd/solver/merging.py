@@ -40,6 +40,8 @@ def merge(whole: Phases, share: Phases, new_id: Callable[[Id], Id]) -> tuple[int
                 whole.reserve.count += 1
         elif mine or (whole.limits and whole.limits.contradiction(element.footprint, None)):
             left_out += 1
+            if not mine:
+                held.lose(replace(element, id=id))
             if whole.reserve:
                 whole.reserve.pay(element.weight, element.footprint)
         else:
@@ -66,3 +68,5 @@ def _take(whole: Phases, algorithm: Greedies, id: Id, element: Element, *, sorte
     reserved = whole.refined and (element.reserved or not sorted_out)
     if levels or reserved or id in whole.held.pinned:
         whole.hold(Stored(id, weight, element.event, footprint, levels, reserved), group)
+    else:
+        whole.held.lose(replace(element, id=id))

@@ -34,6 +34,7 @@ class Phases:
         self.system = system
         self.memory = memory
         self.held = Held(state.elements if state else ())
+        self.held.lost = [] if memory.lists_losses else None
         self.limits = CarriedLimits(system, self.held) if system.carriers else None
         self.greedies: Greedies | None = None
         self.reserve: Reserve | None = None

@@ -38,6 +38,10 @@ class Memory(NamedTuple):
     guides: Sequence[Element] = ()
     """What an earlier pass over the same events held. Until they come again, they take part in setting prices."""
     parameters: Parameters = Parameters()
+    lists_losses: bool = False
+    """Whether the elements that are let go are listed in `Held.lost`."""
+    first_come: bool = False
+    """Whether the answer is just what fits, in the order of arrival. That is a baseline to compare with."""
 
     def places(self, size: int) -> int:
         """How many elements fill the reserve, beside a solution of this size, in a shard with no room to spare."""

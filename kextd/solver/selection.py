@@ -7,7 +7,7 @@ from itertools import repeat
 from operator import attrgetter, ge, or_
 from typing import NamedTuple
 
-from kextd.constraints.base import Footprint, Piece
+from kextd.constraints.base import Footprint, Piece, Prices
 from kextd.solver import greedies, merging
 from kextd.solver.columns import Columns
 from kextd.solver.cover import Cover
@@ -131,6 +131,8 @@ class Selection(Phases):
         group, levels = algorithm.feed(weight, footprint)
         reserved = (keep or reserve.admits(weight, footprint)) if reserve else (keep and not levels)
         if not levels and not reserved:
+            if held.lost is not None:
+                held.lose(Stored(id, weight, event, footprint))
             return False
         self.hold(Stored(id, weight, event, footprint, levels, reserved), group)
         if reserved and reserve:
@@ -185,6 +187,10 @@ class Selection(Phases):
             self.grow_up()
         if self.reserve:
             self.reserve.shed()
+
+    def prices(self) -> Sequence[Prices]:
+        """Those by which the reserve admits elements; empty if it has none. A thinning replaces them."""
+        return self.reserve.state.y if self.reserve else ()
 
     def complete(self) -> bool:
         """Whether it has let nothing go."""
@@ -256,6 +262,9 @@ class Selection(Phases):
         With `ties_by_id`, the finish sees the elements in the order of their ids, and not of their arrival.
         """
         elements = list(self.held.values())
+        if self.memory.first_come:
+            taken = [elements[i] for i in self.columns(elements).sets.greedy(range(len(elements)))]
+            return Answer(taken, weight_of(taken), weight_of(elements), "paper", 0, 0, 0.0, len(elements), 0)
         arrivals: Sequence[int] = range(len(elements))
         if ties_by_id and self.refined and (order := _by_id(list(self.held))):
             elements = list(map(elements.__getitem__, order))

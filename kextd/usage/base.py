@@ -1,6 +1,6 @@
-"""What a ledger asks of each family of constraints."""
+"""What a ledger and an explanation ask of each family of constraints."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 from kextd.constraints.base import Piece, Rule
@@ -61,6 +61,43 @@ class Summed(Protocol[P_contra]):
 
     def left(self, key: str, limit: float, /) -> float:
         """What is left of a key's limit. `limit` is the one that an event gave, should limits come with them."""
+
+
+class Gauge(NamedTuple):
+    """How full a key is."""
+
+    used: Exact
+    limit: Exact
+
+
+class Row(NamedTuple):
+    """An inequality on some pieces, given by their places, whose room grows with a key's limit."""
+
+    key: str
+    members: list[int]
+    amounts: list[float]
+    room: float
+
+
+@runtime_checkable
+class Metered(Protocol[P_contra]):
+    """A usage whose keys have limits that could be raised."""
+
+    def gauges(self, pieces: Sequence[P_contra], /) -> dict[str, Gauge]:
+        """For the keys of some pieces."""
+
+    def rows(self, pieces: Sequence[P_contra], /) -> list[Row] | None:
+        """Those that cannot take all of the pieces beside what is in use. None if they would be too many."""
+
+
+def summed_rows(draws: Iterable[Iterable[Draw]], gauges: Mapping[str, Gauge]) -> list[Row]:
+    """`Metered.rows` for a sum by key, from the draws of each piece."""
+    rows = {key: Row(key, [], [], max(float(limit) - float(used), 0.0)) for key, (used, limit) in gauges.items()}
+    for place, own in enumerate(draws):
+        for key, amount, _ in own:
+            rows[key].members.append(place)
+            rows[key].amounts.append(amount)
+    return [row for row in rows.values() if sum(row.amounts) > row.room]
 
 
 class Relimited(Protocol[P]):

@@ -6,7 +6,7 @@ from typing import cast
 
 from kextd.constraints.counters import CarriedKeyCounts, KeyCounts, Keys, LimitedKeys, each
 from kextd.expressions.values import Exact
-from kextd.usage.base import Draw, Residual
+from kextd.usage.base import Draw, Gauge, Residual, Row, summed_rows
 
 
 class _Counts:
@@ -69,6 +69,13 @@ class CountUsage(_Counts):
     def left(self, key: str, limit: float) -> float:
         return self._rule.room(key) - self._used.get(key, 0)
 
+    def gauges(self, pieces: Sequence[Keys]) -> dict[str, Gauge]:
+        keys = dict.fromkeys(chain.from_iterable(map(each, pieces)))
+        return {key: Gauge(self._used.get(key, 0), int(self._rule.room(key))) for key in keys}
+
+    def rows(self, pieces: Sequence[Keys]) -> list[Row]:
+        return summed_rows(map(self.draws, pieces), self.gauges(pieces))
+
 
 class CarriedCountUsage(_Counts):
     """Where the limits come with the events."""
@@ -102,3 +109,9 @@ class CarriedCountUsage(_Counts):
 
     def left(self, key: str, limit: float) -> float:
         return limit - self._used.get(key, 0)
+
+    def gauges(self, pieces: Sequence[LimitedKeys]) -> dict[str, Gauge]:
+        return {key: Gauge(self._used.get(key, 0), limit) for keys, limit in pieces for key in each(keys)}
+
+    def rows(self, pieces: Sequence[LimitedKeys]) -> list[Row]:
+        return summed_rows(map(self.draws, pieces), self.gauges(pieces))

@@ -12,7 +12,7 @@ from kextd.constraints.fields import Fields
 from kextd.constraints.intervals import NoOverlap
 from kextd.constraints.timelines import Interval
 from kextd.expressions.values import Exact
-from kextd.usage.base import Residual
+from kextd.usage.base import Gauge, Residual, Row
 
 if TYPE_CHECKING:
     from kextd.constraints.arrays import Entries, Shape
@@ -64,20 +64,23 @@ class Occupancy:
         earlier = next(self._steps.irange(maximum=step, inclusive=(True, False), reverse=True), None)
         return self._steps[earlier] if earlier else 0
 
-    def _peak(self, resource: str, start: Exact, end: Exact) -> int:
-        """The most that are under way at any time from `start` to before `end`."""
-        peak = 0
+    def peak(self, resource: str, start: Exact, end: Exact) -> tuple[int, Exact]:
+        """The most that are under way at any time from `start` to before `end`, and such a time."""
+        most = 0
+        moment = start
         if start < end:
             for step in self._steps.irange(maximum=(resource, end), inclusive=(True, False), reverse=True):
                 if step[0] != resource:
                     break
-                peak = max(peak, self._steps[step])
+                if self._steps[step] > most:
+                    most = self._steps[step]
+                    moment = step[1]
                 if step[1] <= start:
                     break
-        return peak
+        return most, max(moment, start)
 
     def obstacles(self, intervals: Sequence[Interval]) -> list[str | None]:
-        full = {interval for interval in set(intervals) if self._peak(*interval[:3]) >= interval[3]}
+        full = {interval for interval in set(intervals) if self.peak(*interval[:3])[0] >= interval[3]}
         return [interval[0] if interval in full else None for interval in intervals]
 
     def residual(self, intervals: Sequence[Interval]) -> Residual:
@@ -101,13 +104,52 @@ class Occupancy:
         times = sorted(changes)
         first_row = {times[0]: len(rooms)}
         for (start, end), wanted in zip(pairwise(times), accumulate(map(changes.__getitem__, times)), strict=False):
-            if wanted and wanted > (room := intervals[0][3] - self._peak(resource, start, end)):
+            if wanted and wanted > (room := intervals[0][3] - self.peak(resource, start, end)[0]):
                 rooms.append(room)
             first_row[end] = len(rooms)
         return first_row
 
     def with_limit(self, interval: Interval, limit: Exact) -> Interval:
         return *interval[:3], int(limit)
+
+    def gauges(self, intervals: Sequence[Interval]) -> dict[str, Gauge]:
+        """Each resource at its fullest, in the time that the intervals span."""
+        found = {}
+        for resource, members in groups(map(itemgetter(0), intervals)).items():
+            _, starts, ends, limits = zip(*map(intervals.__getitem__, members), strict=True)
+            found[resource] = Gauge(self.peak(resource, min(starts), max(ends))[0], limits[-1])
+        return found
+
+    def rows(self, intervals: Sequence[Interval]) -> list[Row] | None:
+        found = []
+        entries = 0
+        for resource, members in groups(map(itemgetter(0), intervals)).items():
+            for row in self._tight_stretches(resource, {i: intervals[i] for i in members}):
+                found.append(row)
+                entries += len(row.members)
+                if entries > CUT_ENTRIES * max(len(intervals), 10_000):
+                    return None
+        return found
+
+    def _tight_stretches(self, resource: str, intervals: dict[int, Interval]) -> Iterator[Row]:
+        """A stretch of time is left out if the one beside it has all its intervals, and no more room."""
+        starting: dict[Exact, list[int]] = {}
+        ending: dict[Exact, list[int]] = {}
+        for i, (_, start, end, _) in intervals.items():
+            if start < end:
+                starting.setdefault(start, []).append(i)
+                ending.setdefault(end, []).append(i)
+        limit = next(reversed(intervals.values()))[3]
+        stretches = list(pairwise(sorted({*starting, *ending})))
+        rooms = [max(limit - self.peak(resource, *stretch)[0], 0) for stretch in stretches]
+        under_way: set[int] = set()
+        for n, (start, end) in enumerate(stretches):
+            under_way.difference_update(ending.get(start, ()))
+            under_way.update(starting.get(start, ()))
+            follows_tighter = start not in starting and rooms[n - 1] <= rooms[n]
+            precedes_tighter = end not in ending and rooms[n + 1] <= rooms[n]
+            if len(under_way) > rooms[n] and not follows_tighter and not precedes_tighter:
+                yield Row(resource, sorted(under_way), [1.0] * len(under_way), rooms[n])
 
 
 class _Filling:

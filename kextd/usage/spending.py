@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from kextd.constraints.budget import Budget, Charge, less
 from kextd.expressions.values import Exact
-from kextd.usage.base import Draw, Residual
+from kextd.usage.base import Draw, Gauge, Residual, Row, summed_rows
 
 Payment = tuple[str, Exact]
 """The account and the cost."""
@@ -59,3 +59,10 @@ class Spending:
     def left(self, key: str, limit: float) -> float:
         stated = None if self._rule.limit_field else self._rule.table.get(key, self._rule.default)
         return (limit if stated is None else float(stated)) + float(self._balances.get(key, 0))
+
+    def gauges(self, charges: Sequence[Charge]) -> dict[str, Gauge]:
+        limits = {account: limit for account, _, limit in charges}
+        return {account: Gauge(less(0, self._balances.get(account, 0)), limit) for account, limit in limits.items()}
+
+    def rows(self, charges: Sequence[Charge]) -> list[Row]:
+        return summed_rows(map(self.draws, charges), self.gauges(charges))

@@ -143,7 +143,7 @@ def test_a_peek_shows_a_names_windows_and_an_end_publishes_them_once():
 
 def test_a_file_gives_its_windows_in_order_however_it_is_sorted():
     streams = Streams(window=MINUTE)
-    run = Offline(streams.plan(), streams.options, streams.limits)
+    run = Offline(streams.plan(), streams.options.memory(), streams.limits)
     run.take([json.dumps(event(n, t)).encode() for n, t in enumerate([500, 0, 250, 1])])
     run.end()
     assert [(seconds(s.window.start), s.size) for s in run.solutions()] == [(0, 2), (240, 1), (480, 1)]

@@ -63,7 +63,7 @@ def test_it_reaches_the_open_windows_of_its_name_in_the_daemon_and_in_a_file():
     events += [cancel(1), offer(9, t=100), cancel(3, t=101), offer(4, t=102), offer(9, t=1000, s="z")]
     streams = Streams(problem(), window=MINUTE).write(*events).read(most=5).restart().read()
     assert streams.chosen() == [[3, 4], [1], [2, 4, 9]]
-    run = Offline(streams.plan(), streams.options, streams.limits)
+    run = Offline(streams.plan(), streams.options.memory(), streams.limits)
     run.take([json.dumps(event).encode() for event in events])
     run.end()
     assert [s.elements for s in run.solutions()][:3] == [s.elements for s in streams.solutions]

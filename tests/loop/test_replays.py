@@ -119,7 +119,7 @@ def test_a_file_of_punctual_events_gives_what_the_model_does(seed, every, replac
     deployment = new_deployment(rules, "topic", 1)
     for entry in events_of(log):
         write(deployment, *entry)
-    run = Offline(deployment.plan, deployment.settings.solver, deployment.settings.limits)
+    run = Offline(deployment.plan, deployment.settings.solver.memory(), deployment.settings.limits)
     run.take([record.value() for record in deployment.input[0]])
     run.end()
     assert windows_of(run.solutions()) == time_model.run(rules, by_partition(log, 1))[0]

@@ -64,6 +64,10 @@ class Simplex:
         starts = np.searchsorted(cuts.row, np.arange(rows))
         self._highs.addRows(rows, np.full(rows, -np.inf), cuts.room, len(cuts.row), starts, cuts.column, cuts.amount)
 
+    def set_room(self, rows: list[int], room: Vector) -> None:
+        for row, upper in zip(rows, room.tolist(), strict=True):
+            self._highs.changeRowBounds(row, -np.inf, upper)
+
     def fix(self, places: Places, values: Vector) -> None:
         self._highs.changeColsBounds(len(places), places, values, values)
 

@@ -1,0 +1,69 @@
+"""The decisions that a shard has yet to publish.
+
+A stream may end with more refusals than one transaction should hold. Those that are left over go into the checkpoint,
+compressed, and out with the next commits. The shard takes no more work until they have.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from itertools import count
+
+import msgspec
+
+from kextd.decisions.records import Kind, Page, Reason
+from kextd.engine.entries import Change
+from kextd.kafka.io import Records
+
+ENTRY = "decisions."
+MOST_BYTES = 16 * 2**20
+"""Of refusals, in one transaction."""
+
+
+class DecisionQueue:
+    """Pages of decisions, in order. Each is in the checkpoint if a commit has left it over."""
+
+    def __init__(self, stored: Mapping[str, bytes]) -> None:
+        entries = {entry: data for entry, data in stored.items() if entry.startswith(ENTRY)}
+        numbered = {int(entry.removeprefix(ENTRY), 16): data for entry, data in entries.items()}
+        self._stored = {n: msgspec.msgpack.decode(numbered[n], type=Page) for n in sorted(numbered)}
+        self._numbers = count(max(numbered, default=0) + 1)
+        self._fresh: list[Page] = []
+        self.nbytes = sum([page.nbytes for page in self._stored.values()])
+        self.taken: Counter[tuple[Kind, Reason | None]] = Counter()
+        """What the last `take` gave."""
+
+    def __len__(self) -> int:
+        return sum([page.count for page in [*self._stored.values(), *self._fresh]])
+
+    @property
+    def has_left_over(self) -> bool:
+        return bool(self._stored)
+
+    def add(self, pages: list[Page]) -> None:
+        self._fresh += pages
+        self.nbytes += sum([page.nbytes for page in pages])
+
+    def take(self) -> tuple[Iterator[Records], list[Change]]:
+        """What goes into the next transaction: records, and changes to the checkpoint."""
+        going = []
+        changes = []
+        room = MOST_BYTES
+        for number in list(self._stored):
+            if room > 0:
+                going.append(self._stored.pop(number))
+                changes.append(Change(f"{ENTRY}{number:x}", None))
+                room -= going[-1].nbytes
+        for page in self._fresh:
+            if room > 0 or not page.has_only_refusals:
+                going.append(page)
+                room -= page.nbytes
+            else:
+                number = next(self._numbers)
+                self._stored[number] = page.compressed()
+                changes.append(Change(f"{ENTRY}{number:x}", msgspec.msgpack.encode(self._stored[number])))
+        self._fresh = []
+        self.nbytes = sum([page.nbytes for page in self._stored.values()])
+        self.taken = Counter()
+        for page in going:
+            self.taken.update({(kind, reason): number for kind, reason, number in page.tally})
+        return (Records(*page.records()) for page in going), changes

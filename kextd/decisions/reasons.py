@@ -1,0 +1,76 @@
+"""Why a finished stream did not choose an element. Each reason is found by asking the rules, so it is true."""
+
+from collections.abc import Callable, Sequence
+from itertools import compress, repeat
+from operator import attrgetter, is_, is_not, itemgetter
+
+from kextd.decisions.records import CHOSEN, LET_GO, PAGE, Announcer, Reason, Verdict
+from kextd.problem.options import MAX_NAME
+from kextd.problem.plan import Plan
+from kextd.solver import Element
+from kextd.usage import RuleUsage, Usages, with_elements
+
+PricesOf = Callable[[Sequence[Element]], list[float] | None]
+"""Pacing's price for each of some elements; None if all are 0."""
+
+_id = attrgetter("id")
+_footprint = attrgetter("footprint")
+
+
+def announce(
+    announcer: Announcer,
+    plan: Plan,
+    chosen: Sequence[Element],
+    refused: Sequence[Element],
+    pinned: Usages,
+    prices_of: PricesOf = lambda _: None,
+) -> None:
+    """`pinned` is what earlier streams have taken up, and knows its users."""
+    announcer.all(list(map(_id, chosen)), CHOSEN)
+    refused = _refuse_obstructed(announcer, plan, refused, pinned, "limit_used")
+    if not refused:
+        return
+    with with_elements(plan.system.rules, pinned, chosen, knows_users=True) as taken:
+        refused = _refuse_obstructed(announcer, plan, refused, taken, "outweighed")
+    prices = prices_of(refused) or [0.0] * len(refused)
+    # What fits and pays its price is left out only by the published algorithm, which chooses from few of its elements.
+    verdicts = [
+        Verdict("refused", "priced_out", price=price) if price >= element.weight else LET_GO
+        for element, price in zip(refused, prices, strict=True)
+    ]
+    announcer.each(list(map(_id, refused)), verdicts)
+
+
+def _refuse_obstructed(
+    announcer: Announcer, plan: Plan, elements: Sequence[Element], usages: Usages, reason: Reason
+) -> Sequence[Element]:
+    """Each is refused for the first rule that has no room for it. Returns the others."""
+    for number, usage in usages.items():
+        title = plan.titles[number]
+        fitting: list[Element] = []
+        for first in range(0, len(elements), PAGE):
+            some = elements[first : first + PAGE]
+            pieces = list(map(itemgetter(number), map(_footprint, some)))
+            keys = usage.obstacles(pieces)
+            fitting += compress(some, map(is_, keys, repeat(None)))
+            obstructed = list(map(is_not, keys, repeat(None)))
+            verdicts = _verdicts(usage, reason, title, [*compress(keys, obstructed)], [*compress(pieces, obstructed)])
+            announcer.each(list(map(_id, compress(some, obstructed))), verdicts)
+        elements = fitting
+    return elements
+
+
+def _verdicts(
+    usage: RuleUsage, reason: Reason, title: str, keys: Sequence[str | None], pieces: Sequence[object]
+) -> list[Verdict]:
+    users = usage.users
+    assert users
+
+    def verdict(key: str | None, piece: object) -> Verdict:
+        by = tuple(map(str, users.in_the_way(key or "", piece)))
+        return Verdict("refused", reason, title, key[:MAX_NAME] if key and users.has_keys else None, by)
+
+    if users.depend_on_piece:
+        return list(map(verdict, keys, pieces))
+    by_key = {key: verdict(key, None) for key in dict.fromkeys(keys)}
+    return list(map(by_key.__getitem__, keys))
