@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from math import inf
 
-from tests.support import reference, time_model
+from tests.support import reasons, reference, time_model
 
 SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
 
@@ -95,11 +95,16 @@ def counts(constraint, event, chosen_at, start, end):
     return end < chosen_at + int(constraint.lasts[:-1]) * SECONDS[constraint.lasts[-1]]
 
 
-def audit(business, partitions, solutions, *, until, check=None):
+def audit(business, partitions, solutions, *, until, check=None, decisions=None):
     """For the windows that end by `until`. Returns a tally of what was met.
 
     `check` is called with each window's solution, or None; its candidates; and the test of what fits beside the pins.
+    If there are `decisions`, each choice, release and refusal must have one, in its window and with a true reason.
     """
+    decided = defaultdict(list)
+    for decision in decisions or ():
+        if decision["decision"] != "withdrawn" and decision.get("reason") != "ignored":
+            decided[decision["stream"], datetime.fromisoformat(decision["window"]["end"]).timestamp()].append(decision)
     published, latest = {}, {}
     for solution in solutions:
         key = solution.stream, datetime.fromisoformat(solution.window.end).timestamp()
@@ -112,10 +117,12 @@ def audit(business, partitions, solutions, *, until, check=None):
         ledger = Ledger(business, tally)
         end = min(windows, default=inf)
         while end <= until:
-            ledger.settle(end, windows.get(end) or Window(), published.pop((name, end), None), check)
+            own = None if decisions is None else decided.pop((name, end), [])
+            ledger.settle(end, windows.get(end) or Window(), published.pop((name, end), None), check, own)
             later = [other for other in windows if other > end]
             end = end + business.time.size if ledger.waiting else min(later, default=inf)
     assert not [key for key in published if key[1] <= until], "a window in which nothing could happen is published"
+    assert not [key for key in decided if key[1] <= until], "a window in which nothing could happen has a decision"
     return tally
 
 
@@ -125,9 +132,9 @@ class Ledger:
     def __init__(self, business, tally):
         self.business, self.tally, self.pinned, self.waiting = business, tally, {}, {}
 
-    def settle(self, end, window, solution, check):
+    def settle(self, end, window, solution, check, decisions):
         business, start = self.business, end - self.business.time.size
-        self.forget(window, start, end)
+        released = self.forget(window, start, end)
         candidates = dict(self.waiting)
         for id, event in window.held.items():
             self.tally["duplicates"] += id in self.pinned
@@ -153,16 +160,28 @@ class Ledger:
         self.tally["kept out by pins"] += sum(not fits([event]) for event in window.held.values())
         self.pinned |= {event["id"]: (candidates.pop(event["id"]), end) for event in chosen}
         self.waiting = {id: e for id, e in candidates.items() if business.time.wait and business.last_end(e) > end}
+        if decisions is not None:
+            refused = {str(id): event for id, event in candidates.items() if id not in self.waiting}
+            expected = {"chosen": [event["id"] for event in chosen], "released": released, "refused": refused}
+            found = sorted((decision["decision"], decision["id"]) for decision in decisions)
+            assert found == sorted((kind, str(id)) for kind, ids in expected.items() for id in ids), end
+            for decision in decisions:
+                if reason := decision.get("reason"):
+                    reasons.check(decision, refused[decision["id"]], business.constraints, beside, chosen)
+                    self.tally[reason] += 1
 
     def forget(self, window, start, end):
-        business = self.business
+        """Returns the ids that are released."""
+        business, released = self.business, []
         for id, (event, at) in list(self.pinned.items()):
             is_released = any(business.is_meant(event, cancel) for cancel in window.releases)
             still_counts = any(counts(constraint, event, at, start, end) for constraint in business.constraints)
-            self.tally["released"] += is_released and still_counts
+            released += [id] * (is_released and still_counts)
             if is_released or not still_counts:
                 del self.pinned[id]
         for id, event in list(self.waiting.items()):
             cancels = window.unwaits + window.releases
             if id in window.replaced or any(business.is_meant(event, cancel) for cancel in cancels):
                 del self.waiting[id]
+        self.tally["released"] += len(released)
+        return released

@@ -16,13 +16,13 @@ def obeys(constraint, events):
         case kextd.Count():
             return len(events) <= constraint.limit
         case kextd.Capacity():
-            uses = Counter(key for event in events for key in _keys(constraint, event))
-            return all(uses[key] <= _limit(constraint, key, e) for e in events for key in _keys(constraint, e))
+            uses = Counter(key for event in events for key in keys(constraint, event))
+            return all(uses[key] <= limit(constraint, key, e) for e in events for key in keys(constraint, e))
         case kextd.Budget():
             spent = Counter()
             for event in events:
                 spent[account := str(event.get(constraint.per, ""))] += Fraction(str(event[constraint.cost]))
-                if spent[account] > _limit(constraint, account, event):
+                if spent[account] > limit(constraint, account, event):
                     return False
             return True
         case kextd.NoOverlap():
@@ -30,7 +30,7 @@ def obeys(constraint, events):
             spans = [(str(e.get(constraint.per)), e[start], e[end] if end else e[start] + e[length]) for e in events]
             return all(
                 sum(key == other and since <= moment < until for other, since, until in spans)
-                <= _limit(constraint, key, event)
+                <= limit(constraint, key, event)
                 for (key, moment, _), event in zip(spans, events, strict=True)
             )
         case kextd.Acyclic():
@@ -48,13 +48,13 @@ def obeys(constraint, events):
             return constraint.factory(events)
 
 
-def _limit(constraint, key, event):
+def limit(constraint, key, event):
     if constraint.limit_field:
         return event[constraint.limit_field]
     return constraint.limits.get(key, 1 if constraint.limit is None else constraint.limit)
 
 
-def _keys(constraint, event):
+def keys(constraint, event):
     if constraint.keys == "separate":
         return {f"{field} {event[field]}" for field in constraint.fields}
     values = [event[field] for field in constraint.fields]
