@@ -24,7 +24,7 @@ lint: .venv/.has-dev ## ruff, strict mypy and the import rules
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-test-tools: .venv/.has-dev .venv/.has-tools ## deploy/ and the wheel; needs prometheus, promtool, kcat and Go 1.26
+test-tools: .venv/.has-dev .venv/.has-tools ## deploy/, the wheel and the report; needs prometheus, promtool, kcat, chromium and Go 1.26
 	$(PYTEST) -n 2 -m tools
 
 test-docker: .venv/.has-dev ## builds the image, and kills it beside a Kafka container

@@ -21,7 +21,7 @@ from kextd.constraints import AnyConstraint
 from kextd.constraints.stated import Roles
 from kextd.errors import KextdError, quote
 from kextd.logs import Level
-from kextd.problem import lasting
+from kextd.problem import lasting, metadata
 from kextd.problem.options import Limits, SolverOptions
 from kextd.problem.plan import Plan, Setup
 from kextd.problem.problem import Problem
@@ -145,11 +145,16 @@ class Settings(BaseSettings):
         waits = self.window is not None and bool(self.window.wait or self.window.wait_until)
         return waits or any(constraint.lasting_settings() for constraint in self.problem.constraints)
 
+    def may_release(self) -> bool:
+        """Whether an element may be taken back after it was chosen."""
+        by_key = self.problem.id in (metadata.KEY, [metadata.KEY])
+        return self.has_ledger() and bool(self.problem.withdraw_when or self.input.envelope or by_key)
+
     def roles(self) -> Roles:
         """The fields of an event that are read, and what each holds."""
         return self.problem.roles(self.window.roles() if self.window else None)
 
-    def plan(self, file_input: Input | None = None, *, decides: bool = False) -> Plan:
+    def plan(self, file_input: Input | None = None, *, decides: bool = False, explains: bool = False) -> Plan:
         """The plan for the input topic or, given how they are encoded, for the rows of a file."""
         input = file_input or self.input
         catalog = Catalog()
@@ -163,7 +168,7 @@ class Settings(BaseSettings):
             key_formats=_key_formats(input, self.kafka.input_topic) if input.envelope else (),
             keeps_records=not file_input and bool(self.kafka.chosen_topic),
             decides=decides or (not file_input and bool(self.kafka.decision_topic)),
-            explains=self.solver.explain,
+            explains=explains or self.solver.explain,
         )
         return Plan(self.problem, setup)
 

@@ -1,10 +1,10 @@
 """`kextd demo`: the real daemon, an embedded broker, and New York's flights as a stream with no end."""
 
 import json
-import math
 import time
 import tomllib
 import zlib
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import datetime
 from itertools import islice
@@ -12,7 +12,8 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from kextd import config, files
-from kextd.cli import terminal
+from kextd.cli import output, saving, terminal
+from kextd.cli.solve import LastPass
 from kextd.client.results import SolutionTopic
 from kextd.client.sending import Sender
 from kextd.daemon.replica import Replica
@@ -20,8 +21,7 @@ from kextd.errors import KextdError
 from kextd.kafka.embedded import embedded_broker
 from kextd.kafka.topics import Topics
 from kextd.problem.options import DEFAULT_STREAM
-from kextd.problem.problem import Problem
-from kextd.problem.windows import WindowOptions
+from kextd.report.run import Run
 
 SAMPLE = Path(__file__).parents[1] / "sample"
 ROW = "{:<10}  {:>7}  {:>9}  {:>6}  {:>6}  {:>11}  {}"
@@ -29,20 +29,34 @@ SHOWN = "kextd_open_windows", "kextd_pinned_elements", "kextd_levels"
 PATIENCE = 60.0
 
 
-def demo() -> None:
+def demo(report_path: saving.ReportPath = None) -> None:
     """See it work: the daemon on an embedded broker and real flight data. Needs no Kafka."""
     toml = (SAMPLE / "flights.toml").read_text("utf-8")
     for line in toml.splitlines():
         terminal.say(line, "bold" if line.startswith("#") else "cyan")
-    stated = tomllib.loads(toml)
-    problem, window = Problem(**stated["problem"]), WindowOptions(**stated["window"])
+    settings = config.from_mapping(tomllib.loads(toml))
+    if not report_path:
+        return _run_daemon(settings)
+    run = Run(has_decisions=True, may_release=settings.may_release())
+    with saving.reported(report_path, run, settings, "New York's flights", []):
+        _run_daemon(settings)
+        list(LastPass(settings, report=run).solutions(_flights(settings)))  # as `kextd solve` does, with the baseline
+    return None
 
+
+def _flights(settings: config.Settings) -> Iterator[files.Row]:
+    return files.read(SAMPLE / "flights.csv.gz", settings.roles(), files.Dialect())
+
+
+def _run_daemon(settings: config.Settings) -> None:
+    assert settings.window
+    zone = ZoneInfo(settings.window.timezone)
     with embedded_broker() as topics, ThreadPoolExecutor(1) as pool:
-        settings = config.Settings.model_construct(problem=problem, window=window, kafka=topics.kafka)  # no KEXTD_
+        settings = settings.model_copy(update={"kafka": topics.kafka})
         replica = Replica(settings, topics)
         running = pool.submit(replica.run)
         try:
-            _show_days(topics, settings, ZoneInfo(window.timezone), running)
+            _show_days(topics, settings, zone, running)
             gauges = (f"{name} {replica.metrics.registry.get_sample_value(name):,.0f}" for name in SHOWN)
             terminal.say(f"The next day is still open: {', '.join(gauges)}", "dim")
         finally:
@@ -53,7 +67,7 @@ def demo() -> None:
 def _show_days(topics: Topics, settings: config.Settings, zone: ZoneInfo, running: Future[None]) -> None:
     """Send the flights and no marker. Each day is closed by the flights of the next."""
     deadline, sender = time.monotonic() + PATIENCE, Sender(topics)
-    values = [row.value for row in files.read(SAMPLE / "flights.csv.gz", settings.roles(), files.Dialect())]
+    values = [row.value for row in _flights(settings)]
     flights = list(map(json.loads, values))
     awaited = len({flight["departs"][:10] for flight in flights}) - 1
 
@@ -69,8 +83,7 @@ def _show_days(topics: Topics, settings: config.Settings, zone: ZoneInfo, runnin
         day = datetime.fromisoformat(solution.window.start).astimezone(zone).date().isoformat()
         counts = solution.stats.seen - solution.stats.withdrawn, solution.stats.withdrawn, solution.size
         miles = f"{solution.weight:,.0f}", f"{solution.upper_bound:,.0f}"
-        share = math.floor(solution.certified * 1000) / 10
-        terminal.say(ROW.format(day, *counts, *miles, f"{share:g}% of the best possible"))
+        terminal.say(ROW.format(day, *counts, *miles, f"{output.share_of(solution.certified)} of the best possible"))
         awaited -= 1
     if awaited:
         raise KextdError(f"the embedded daemon left {awaited} windows unpublished after {PATIENCE:g} s")

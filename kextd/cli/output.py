@@ -6,15 +6,20 @@ import json
 import math
 import re
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from itertools import chain
 from typing import Any
 
+from msgspec.structs import asdict
+
 from kextd.cli import terminal
 from kextd.codecs.json import encode
+from kextd.config import Settings
 from kextd.engine.solutions import Solution
 from kextd.errors import KextdError, quote
+from kextd.problem.windows import Grid
+from kextd.report.totals import Totals
 from kextd.solver import Total
 
 SHOWN, SHOWN_FIELDS = 10, 6
@@ -42,6 +47,46 @@ def show(solutions: Iterable[Solution], as_json: bool, as_csv: bool) -> None:
         else:
             summarise(solution)
     return None
+
+
+def show_run(solutions: Iterable[Solution], settings: Settings, as_json: bool, as_csv: bool, *, is_brief: bool) -> None:
+    """A summary of several solutions ends with their totals. If it `is_brief`, it has nothing else."""
+    if as_json or as_csv:
+        return show(solutions, as_json, as_csv)
+    totals = Totals()
+    for solution in solutions:
+        totals.add(solution)
+        if not is_brief:
+            summarise(solution)
+    if is_brief or totals.solutions > 1:
+        _summarise_totals(totals, settings)
+    return None
+
+
+def _summarise_totals(totals: Totals, settings: Settings) -> None:
+    weight = _amount(float(totals.weight) if totals.weight < sys.float_info.max else int(totals.weight))
+    terminal.say(
+        f"Whole run: {totals.solutions:,} solution(s), {totals.chosen:,} chosen, total weight {weight}", "bold"
+    )
+    if totals.solutions:
+        prices = ", less pacing's prices" if totals.is_paced else ""
+        terminal.say(f"Each is at least {share_of(totals.least_certified)} of the best that was possible then{prices}.")
+    terminal.say(f"{_events(totals.events)}.")
+    if settings.window and (overlap := Grid(settings.window).overlap) > 1:
+        terminal.say(f"Windows overlap, so an event counts once for each of the {overlap} that it lies in.")
+    if totals.events["withdrawn"] and settings.may_release():
+        terminal.say("The total includes elements that were withdrawn after they were chosen; a --report's does not.")
+
+
+def share_of(certified: float) -> str:
+    """Rounded down, so that "at least" stays true."""
+    return f"{math.floor(certified * 1000) / 10:g}%"
+
+
+def _events(counts: Mapping[str, int]) -> str:
+    withdrawn = f", {counts['withdrawn']:,} withdrawals" if counts["withdrawn"] else ""
+    others = f"{counts['ignored']:,} ignored, {counts['duplicates']:,} duplicates, {counts['rejected']:,} rejected"
+    return f"{counts['seen']:,} events seen ({others}{withdrawn})"
 
 
 def _harmless_json(text: bytes) -> bytes:
@@ -75,21 +120,15 @@ def summarise(solution: Solution) -> None:
         state = f", {window['window_start']} to {window['window_end']}{state}"
     weight = _amount(solution.weight)
     terminal.say(f"Stream {solution.stream}{state}: {solution.size:,} chosen, total weight {weight}", "bold")
-    share = math.floor(solution.certified * 1000) / 10
+    share = share_of(solution.certified)
     bound = _amount(solution.upper_bound)
     if solution.paced:
-        terminal.say(
-            f"Less pacing's prices, that is at least {share:g}% of the best possible. Unpaced, at most {bound}."
-        )
+        terminal.say(f"Less pacing's prices, that is at least {share} of the best possible. Unpaced, at most {bound}.")
     else:
-        terminal.say(f"That is at least {share:g}% of the best possible, which is at most {bound}.")
+        terminal.say(f"That is at least {share} of the best possible, which is at most {bound}.")
     if solution.method in _CAVEATS:
         terminal.say(_CAVEATS[solution.method])
-    withdrawn = f", {stats.withdrawn:,} withdrawals" if stats.withdrawn else ""
-    terminal.say(
-        f"{stats.seen:,} events seen ({stats.ignored:,} ignored, {stats.duplicates:,} duplicates, "
-        f"{stats.rejected:,} rejected{withdrawn}); {stats.held:,} elements held, {stats.levels} levels."
-    )
+    terminal.say(f"{_events(asdict(stats))}; {stats.held:,} elements held, {stats.levels} levels.")
     if heaviest := sorted(solution.elements, key=lambda element: -element.weight)[:SHOWN]:
         terminal.say("")
         events = [dict(_flat(_fields(bytes(element.raw)))) for element in heaviest]

@@ -38,7 +38,9 @@ def events(input: Input, rows: Iterator[files.Row]) -> Iterator[files.Row]:
     return (row._replace(value=sniffing.as_change(row.value)) for row in rows) if input.envelope else rows
 
 
-def planned(settings: Settings, rows: Iterator[files.Row]) -> tuple[Plan, Iterator[list[files.Row]]]:
+def planned(
+    settings: Settings, rows: Iterator[files.Row], *, decides: bool = False, explains: bool = False
+) -> tuple[Plan, Iterator[list[files.Row]]]:
     """The plan that reads these rows, and the rows in batches.
 
     A file's rows are JSON, whatever the topic's format is. They may be plain events, or a dump of a topic
@@ -55,7 +57,7 @@ def planned(settings: Settings, rows: Iterator[files.Row]) -> tuple[Plan, Iterat
             if sniffing.is_wrapped(event):
                 input = Input(format="connect", envelope=input.envelope)
             break
-    return settings.plan(input), batches(chain(first, rows))
+    return settings.plan(input, decides=decides, explains=explains), batches(chain(first, rows))
 
 
 def tell(notices: Notices) -> None:

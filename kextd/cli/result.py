@@ -1,21 +1,28 @@
 """`kextd result`."""
 
 import time
+from collections.abc import Iterator
+from contextlib import ExitStack
 from datetime import datetime
+from itertools import chain
+from pathlib import Path
 from typing import Annotated
 from zoneinfo import ZoneInfo
 
 from typer import Option
 
 from kextd import config
-from kextd.cli import following, options, output, terminal
+from kextd.cli import following, options, output, saving, terminal
 from kextd.client import lookup
+from kextd.client.history import History
 from kextd.client.results import SolutionTopic
 from kextd.client.search import MOST_NAMES, Search
+from kextd.engine.solutions import Solution
 from kextd.errors import KextdError, quote
 from kextd.kafka.topics import connected
 from kextd.problem.options import DEFAULT_STREAM
 from kextd.problem.windows import Grid
+from kextd.report.run import Fate, Run
 
 GLANCE = 2000
 """Where streams have names and none is asked for, how many solutions are looked through for the default stream."""
@@ -25,7 +32,7 @@ def result(
     config_path: options.Config = None,
     stream: Annotated[
         str | None,
-        Option(help="The stream's name.", callback=options.valid_name, show_default="default; with --follow, all"),
+        Option(help="The stream's name.", callback=options.valid_name, show_default="default; for several, all"),
     ] = None,
     window: Annotated[
         str | None, Option(metavar="TIME", help="The window that starts at this ISO 8601 time, or else contains it.")
@@ -34,16 +41,23 @@ def result(
     wait: Annotated[float, Option(min=0, metavar="SECONDS", help="Wait this long for one that is on its way.")] = 0,
     as_json: options.AsJson = False,
     as_csv: options.AsCsv = False,
+    since: Annotated[str | None, Option(metavar="TIME", help="Print every solution from this time on.")] = None,
+    until: Annotated[str | None, Option(metavar="TIME", help="Print every solution before this time.")] = None,
+    report_path: saving.ReportPath = None,
 ) -> None:
-    """Print a stream's latest solution, that of one window, or each new one."""
+    """Print a stream's latest solution, that of one window, those of a span of time, or each new one."""
     output.check_form(as_json, as_csv)
+    if since is not None or until is not None or report_path:
+        if follow or window is not None or wait:
+            raise KextdError("--since, --until and --report look back, so they take no --follow, --window or --wait")
+        return _look_back(config_path, stream, (since, until), report_path, as_json, as_csv)
     if follow and (window is not None or wait):
         raise KextdError("--follow prints every new solution until Ctrl-C, so it takes neither --window nor --wait")
     settings, deadline = config.load(config_path), time.monotonic() + wait
     if follow:
         return following.follow(settings.kafka, stream, as_json, as_csv)
 
-    name, at = stream or DEFAULT_STREAM, None if window is None else _time(window, settings)
+    name, at = stream or DEFAULT_STREAM, None if window is None else _time("--window", window, settings)
     guessing = not stream and (bool(settings.problem.stream) or settings.kafka.layout == "keyed")
     with connected(settings.kafka) as topics, terminal.busy("Looking for the solution"):
         current = not wait or lookup.await_markers(topics, name, deadline)
@@ -60,13 +74,62 @@ def result(
     return output.show([search.found], as_json, as_csv)
 
 
-def _time(text: str, settings: config.Settings) -> datetime:
+def _look_back(
+    config_path: Path | None,
+    stream: str | None,
+    times: tuple[str | None, str | None],
+    report_path: Path | None,
+    as_json: bool,
+    as_csv: bool,
+) -> None:
+    settings = config.load(config_path)
+    kafka = settings.kafka
+    since = None if times[0] is None else _time("--since", times[0], settings)
+    until = None if times[1] is None else _time("--until", times[1], settings)
+    if since and until and until <= since:
+        raise KextdError("--until has to be later than --since")
+    run = Run(has_decisions=bool(kafka.decision_topic), may_release=settings.may_release())
+    with ExitStack() as stack:
+        if report_path:
+            spared = [config_path or config.DEFAULT_PATH]
+            stack.enter_context(saving.reported(report_path, run, settings, kafka.input_topic, spared))
+        grid = Grid(settings.window) if settings.window else None
+        history = History(stack.enter_context(connected(kafka)), grid, stream, since, until)
+        solutions = history.solutions()
+        if not (first := next(solutions, None)):
+            which = f" for stream {quote(stream)}" if stream else ""
+            raise KextdError(f"no solution{which} in {kafka.solution_topic} lies in that span of time")
+        solutions = chain([first], solutions)
+        if report_path:
+            solutions = _gathering(history, solutions, run)
+        output.show_run(solutions, settings, as_json, as_csv, is_brief=bool(report_path))
+
+
+def _gathering(history: History, solutions: Iterator[Solution], run: Run) -> Iterator[Solution]:
+    """Fill a report as the solutions go by."""
+    for solution in solutions:
+        run.add_solution(solution)
+        yield solution
+    for decision in history.decisions():
+        run.add_decision(decision)
+    run.has_decisions = bool(run.fates)
+    if run.fates and (decided := run.fates[Fate("chosen", None, None)]) != run.totals.chosen:
+        run.remarks.append(
+            f"The decision topic has {decided:,} chosen elements for this span, and the solutions {run.totals.chosen:,}. "
+            "So reasons and waits are of other events in part: see that topic's retention, and who writes to it."
+        )
+    for reason, place in history.rejections():
+        run.add_rejection(reason, place)
+    run.remarks += [f"The broker denied access to {topic}, so that is left out." for topic in history.denied]
+
+
+def _time(option: str, text: str, settings: config.Settings) -> datetime:
     """One with no zone is in that of the windows, so that a date picks that day."""
     try:
         at = datetime.fromisoformat(text.strip())
     except ValueError:
         raise KextdError(
-            f"--window takes an ISO 8601 time, such as 2026-03-01 or 2026-03-01T10:00:00Z, not {quote(text)}"
+            f"{option} takes an ISO 8601 time, such as 2026-03-01 or 2026-03-01T10:00:00Z, not {quote(text)}"
         ) from None
     return at if at.tzinfo else at.replace(tzinfo=ZoneInfo(settings.window.timezone if settings.window else "UTC"))
 

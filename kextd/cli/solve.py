@@ -2,19 +2,30 @@
 
 import gc
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated
 
+from msgspec.structs import replace
 from typer import Option
 
 from kextd import config, files
-from kextd.cli import options, output, reading, terminal
+from kextd.cli import options, output, reading, saving, terminal
+from kextd.decisions.records import Page
 from kextd.diagnostics.notices import Notices
 from kextd.engine.offline import Offline, PassResults
 from kextd.engine.solutions import Solution
 from kextd.errors import KextdError
+from kextd.report.baseline import Baseline
+from kextd.report.run import Run
 
 WELL_CERTIFIED = 0.99
 Passes = Annotated[int, Option(min=1, help="Read the file so many times, each from what the last one learned.")]
+DecisionsPath = Annotated[
+    Path | None,
+    Option("--decisions", metavar="FILE", readable=False, help="Write what became of each element, as JSON lines."),
+]
 
 
 def learn(settings: config.Settings, rows: Iterator[files.Row], earlier: PassResults) -> PassResults:
@@ -30,41 +41,79 @@ def learn(settings: config.Settings, rows: Iterator[files.Row], earlier: PassRes
         return results | dict(run.results())
 
 
-def solutions(
-    settings: config.Settings,
-    rows: Iterator[files.Row],
-    bad: terminal.BadRows,
-    earlier: PassResults | None,
-    advise: Callable[[str], None],
-) -> Iterator[Solution]:
-    """A solution for each marker in the rows, and then one for each stream or window that is still open."""
-    plan, batches = reading.planned(settings, rows)
-    run = Offline(plan, settings.solver.memory(), settings.limits, earlier)
-    notices = Notices(settings.problem, settings.window)
-    filtered = 0
-    for batch in batches:
-        taken = run.take([row.value for row in batch])
-        notices.observe(taken.batch, taken.suspicions)
-        filtered += taken.counts["filtered"]
-        for index, error in taken.rejected:
-            bad.add(batch[index].line, batch[index].flaw or error)
-        yield from run.solutions()
-    if not run.count:
-        terminal.tell("The file has no rows.")
-    elif filtered == run.count:
-        terminal.tell("Every row was filtered out by problem.where; `kextd check FILE` shows why.")
-    reading.tell(notices)
-    run.end()
-    with terminal.busy("Solving"):
-        last = list(run.solutions())
-    yield from last
-    for error in run.take_strays():
-        bad.add(None, error)
-    if earlier is None and run.least_certified < WELL_CERTIFIED:
-        advise("Not all events could be held. With --passes 2, the solution may improve, and its bound tighten.")
-    bad.close("left out")
-    if run.count and bad.count == run.count:
-        raise KextdError("no row could be read as an event; `kextd check FILE` shows what the problem needs")
+@dataclass
+class LastPass:
+    """The pass whose solutions are shown. It reports bad rows, and fills the files that were asked for."""
+
+    settings: config.Settings
+    earlier: PassResults | None = None
+    write_decisions: saving.Write | None = None
+    report: Run | None = None
+    advise: Callable[[str], None] = terminal.tell
+
+    def solutions(self, rows: Iterator[files.Row]) -> Iterator[Solution]:
+        """A solution for each marker in the rows, and then one for each stream or window that is still open."""
+        for solution in self._solve(rows):
+            if self.report:
+                self.report.add_solution(solution)
+            yield replace(solution, limits=None) if self.report and not self.settings.solver.explain else solution
+
+    def _solve(self, rows: Iterator[files.Row]) -> Iterator[Solution]:
+        settings, report, bad = self.settings, self.report, terminal.BadRows()
+        decides = bool(report or self.write_decisions)
+        plan, batches = reading.planned(settings, rows, decides=decides, explains=bool(report))
+        run = Offline(plan, settings.solver.memory(), settings.limits, self.earlier, self._take_decisions)
+        baseline = Baseline(plan, settings.limits) if report else None
+        notices = Notices(settings.problem, settings.window)
+        filtered = 0
+        for batch in batches:
+            values = [row.value for row in batch]
+            taken = run.take(values)
+            if baseline:
+                baseline.take(values)
+            notices.observe(taken.batch, taken.suspicions)
+            filtered += taken.counts["filtered"]
+            for index, error in taken.rejected:
+                self._reject(bad, batch[index].line, batch[index].flaw or error)
+            yield from run.solutions()
+        if not run.count:
+            terminal.tell("The file has no rows.")
+        elif filtered == run.count:
+            terminal.tell("Every row was filtered out by problem.where; `kextd check FILE` shows why.")
+        reading.tell(notices)
+        run.end()
+        with terminal.busy("Solving"):
+            last = list(run.solutions())
+            if report and baseline:
+                _complete(report, baseline, filtered)
+        yield from last
+        for error in run.take_strays():
+            self._reject(bad, None, error)
+        if self.earlier is None and run.least_certified < WELL_CERTIFIED:
+            self.advise(
+                "Not all events could be held. With --passes 2, the solution may improve, and its bound tighten."
+            )
+        bad.close("left out")
+        if run.count and bad.count == run.count:
+            raise KextdError("no row could be read as an event; `kextd check FILE` shows what the problem needs")
+
+    def _take_decisions(self, page: Page) -> None:
+        if self.write_decisions:
+            self.write_decisions(b"\n".join([*page.records()[1], b""]))
+        if self.report:
+            self.report.add_page(page)
+
+    def _reject(self, bad: terminal.BadRows, line: int | str | None, cause: object) -> None:
+        bad.add(line, cause)
+        if self.report:
+            self.report.add_rejection(str(cause), "" if line is None else f"line {line}")
+
+
+def _complete(report: Run, baseline: Baseline, filtered: int) -> None:
+    report.filtered = filtered
+    report.baseline = baseline.end()
+    if not report.baseline:
+        report.remarks.append("First come, first served is left out: it would pass limits.max_held_elements.")
 
 
 @options.reads_file
@@ -74,24 +123,34 @@ def solve(
     as_json: options.AsJson = False,
     as_csv: options.AsCsv = False,
     passes: Passes = 1,
+    decisions_path: DecisionsPath = None,
+    report_path: saving.ReportPath = None,
     *,
     dialect: files.Dialect,
 ) -> None:
     """Solve a file with the daemon's solver, and no broker."""
+    output.check_form(as_json, as_csv)
     settings = config.load(config_path)
     gc.set_threshold(100_000, 20, 20)  # batches and indexes hold no cycles: walking them is wasted time
     if passes > 1 and (str(file) == "-" or (file.exists() and not file.is_file())):
         raise KextdError("--passes needs a file that can be read again, not a pipe; save it first")
-
     if passes > 1 and settings.has_ledger():
         raise KextdError("--passes does not work with limits that last; to hold more, raise solver.hold_elements")
 
     def rows(doing: str) -> Iterator[files.Row]:
         return terminal.progress(files.read(file, settings.roles(), dialect), doing)
 
-    earlier = None
-    for number in range(1, passes):
-        if not (earlier := learn(settings, rows(f"Pass {number}"), earlier or {})):
-            break
-    advise = terminal.tell if as_json or as_csv else terminal.say
-    output.show(solutions(settings, rows("Reading"), terminal.BadRows(), earlier, advise), as_json, as_csv)
+    last = LastPass(settings, advise=terminal.tell if as_json or as_csv else terminal.say)
+    spared = [file, config_path or config.DEFAULT_PATH]
+    with ExitStack() as saved:
+        if decisions_path:
+            last.write_decisions = saved.enter_context(saving.output_file(decisions_path, "--decisions", spared))
+        if report_path:
+            last.report = Run(has_decisions=True, may_release=settings.may_release())
+            source = "standard input" if str(file) == "-" else file.name
+            saved.enter_context(saving.reported(report_path, last.report, settings, source, [*spared, decisions_path]))
+        for number in range(1, passes):
+            last.earlier = learn(settings, rows(f"Pass {number}"), last.earlier or {})
+            if not last.earlier:
+                break
+        output.show_run(last.solutions(rows("Reading")), settings, as_json, as_csv, is_brief=bool(report_path))

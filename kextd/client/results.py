@@ -3,14 +3,16 @@
 import heapq
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import msgspec
 import structlog
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, TopicPartition
 
+from kextd.codecs.base import Record, headers_of
+from kextd.config import GROUP_HEADER
 from kextd.engine.solutions import FORMAT, Solution, read_solutions
 from kextd.errors import KextdError
 from kextd.kafka import io
@@ -47,12 +49,26 @@ class _Label(msgspec.Struct):
     solution_id: str
 
 
+def _is_of_a_deployment(topics: Topics) -> bool:
+    """A mere reader's configuration need not name the group. It then stands for whoever writes the topic."""
+    if "group" in topics.kafka.model_fields_set:
+        return True
+    try:
+        return topics.find(topics.kafka.checkpoint_topic) is not None
+    except KafkaException as exception:
+        if error_of(exception).code() not in DENIED:
+            raise
+        return False
+
+
 class SolutionTopic:
-    """The topic as it is now. `stream` is the one that is asked about; None for all."""
+    """The topic as it is now, without the solutions of other deployments."""
 
     def __init__(self, topics: Topics, stream: str | None) -> None:
+        """`stream` is the one that is asked about; None for all."""
         self._topics, self._name, self._stream = topics, topics.kafka.solution_topic, stream
         self._topic = topics.find(self._name)
+        self._group = topics.kafka.group.encode() if _is_of_a_deployment(topics) else None
         partitions = range(self._topic.partitions if self._topic else 0)
         self._starts, self._stable, self._ends = (
             ask(self._name, partitions) if partitions else {}
@@ -105,11 +121,26 @@ class SolutionTopic:
 
     def follow(self, deadline: float = math.inf, each_turn: Callable[[], object] = lambda: None) -> Iterator[Solution]:
         """The solutions that are published from the time that this object was made."""
-        return read_solutions(
-            record.value() or b""
-            for record in self._arrivals(deadline, each_turn)
-            if self._concerns(record) and self._part(record)
-        )
+        return (solution for _, solution in self.whole(self._arrivals(deadline, each_turn)))
+
+    def whole(self, records: Iterable[Message]) -> Iterator[tuple[float, Solution]]:
+        """The solutions in some of the topic's records, each with when it was published, in seconds."""
+        published = 0.0
+
+        def parts() -> Iterator[bytes]:
+            nonlocal published
+            for record in records:
+                if record.value() and self._concerns(record) and self._part(record):
+                    published = record.timestamp()[1] / 1000
+                    yield record.value() or b""
+
+        for solution in read_solutions(parts()):
+            yield published, solution
+
+    def is_ours(self, record: Message) -> bool:
+        """Earlier releases did not sign their records."""
+        signed = dict(headers_of(cast(Record, record))).get(GROUP_HEADER)
+        return self._group is None or signed in (None, self._group)
 
     def _arrivals(self, deadline: float, each_turn: Callable[[], object]) -> Iterator[Message]:
         topics, name, known = self._topics, self._name, self._topic
@@ -151,6 +182,8 @@ class SolutionTopic:
 
     def _part(self, record: Message, *, warn: bool = True) -> Solution | None:
         """None for a foreign record. A solution in a newer format is not foreign: skipping it would show an old one."""
+        if not self.is_ours(record):
+            return None
         value, unreadable = record.value() or b"", (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
         with suppress(*unreadable):
             part = msgspec.json.decode(value, type=Solution)

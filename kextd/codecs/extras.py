@@ -1,4 +1,4 @@
-"""Libraries that only some formats need."""
+"""Libraries that only some formats need, or the report."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,10 +11,10 @@ class MissingExtra(KextdError):
 
 
 @contextmanager
-def extra(name: str) -> Iterator[None]:
+def extra(name: str, user: str = "this format") -> Iterator[None]:
     """Around the imports that the extra `name` makes possible."""
     try:
         yield
     except ImportError as error:
-        remedy = f"pip install 'kextd[{name}]', or 'kextd[all]' for every format"
-        raise MissingExtra(f"this format needs the extra {name!r} ({error}): {remedy}") from None
+        remedy = f"pip install 'kextd[{name}]', or 'kextd[all]' for every extra"
+        raise MissingExtra(f"{user} needs the extra {name!r} ({error}): {remedy}") from None

@@ -126,11 +126,12 @@ class Offline:
                 self._engine.advance(EndOfInput())
 
     def _best(self, stream: Stream, solution: Solution) -> Solution:
-        """With the heavier set and the lower bound, of this pass and the last."""
+        """With the lower bound of this pass and the last and, unless decisions are made, with the heavier set."""
         earlier = self._earlier.get(stream.serial)
         if not earlier or earlier.solution.solution_id != solution.solution_id:
             return solution
-        best = earlier.solution if earlier.solution.weight > solution.weight else solution
+        was_heavier = earlier.solution.weight > solution.weight
+        best = earlier.solution if was_heavier and not self._plan.setup.decides else solution
         bound = max(best.weight, min(earlier.solution.upper_bound, solution.upper_bound))
         return replace(solution, weight=best.weight, size=best.size, elements=best.elements, upper_bound=bound)
 

@@ -1,0 +1,58 @@
+"""What first come, first served earns under the same rules."""
+
+import dataclasses
+from collections.abc import Sequence
+
+from kextd.decisions.records import Page
+from kextd.engine.offline import Offline
+from kextd.problem.options import Limits, SolverOptions
+from kextd.problem.plan import Plan
+from kextd.report.run import Earnings
+
+_NO_LIMIT = 2**60
+
+
+class Baseline:
+    """A second run on the same rows, in which a window takes each element that fits, in the order of arrival.
+
+    Limits last and elements wait as they do in the first, and those that have waited longest come first. Nothing is
+    paced. It can let nothing go, so it gives up if it would have to hold more than `limits` allow.
+    """
+
+    def __init__(self, plan: Plan, limits: Limits) -> None:
+        constraints = [dataclasses.replace(constraint, pace=False) for constraint in plan.problem.constraints]
+        may_release = plan.needs_ledger and plan.withdraws
+        setup = dataclasses.replace(plan.setup, decides=may_release, explains=False)
+        self._run: Offline | None = Offline(
+            Plan(plan.problem.model_copy(update={"constraints": constraints}), setup),
+            SolverOptions(hold_elements=_NO_LIMIT).memory()._replace(first_come=True),
+            Limits(max_open_streams=_NO_LIMIT, max_held_elements=_NO_LIMIT, max_state_bytes=_NO_LIMIT),
+            on_decisions=self._note_releases,
+        )
+        self._most_held = limits.max_held_elements
+        self._earnings = Earnings(may_release=may_release)
+
+    def take(self, values: Sequence[bytes]) -> None:
+        if self._run:
+            self._run.take(values)
+            self._collect(self._run)
+            if self._run.held() > self._most_held:
+                self._run = None
+
+    def end(self) -> Earnings | None:
+        """None if it gave up."""
+        if not self._run:
+            return None
+        self._run.end()
+        self._collect(self._run)
+        return self._earnings
+
+    def _collect(self, run: Offline) -> None:
+        for solution in run.solutions():
+            self._earnings.add_solution(solution)
+
+    def _note_releases(self, page: Page) -> None:
+        if any(kind == "released" for kind, _, _ in page.tally):
+            for decision in page.decisions():
+                if decision.decision == "released":
+                    self._earnings.add_release(decision)
