@@ -12,7 +12,7 @@ from statistics import median
 import numpy as np
 
 import kextd
-from benchmarks import contest, lasting, releases, runs, states, windows, workloads
+from benchmarks import contest, decisions, lasting, releases, runs, states, windows, workloads
 from benchmarks.report import chart, header, row, spread
 from benchmarks.runs import fill_bids, micros
 from kextd import config, files
@@ -212,6 +212,7 @@ if __name__ == "__main__":
         "lasting": lasting.cost,
         "ledger": lasting.growth,
         "delay": lasting.latency,
+        "decisions": decisions.cost,
         "rides": releases.rides,
         "add": releases.adding,
         "failover": failover,

@@ -109,6 +109,17 @@ def test_the_readmes_dispatch_runs_and_check_says_what_each_rule_spans(new_rig):
     assert "every pin" in " ".join(rig.run("reset", "--start-over", "--from", "latest", ok=False).stderr.split())
 
 
+def test_a_service_hears_that_its_offer_is_chosen_and_a_second_one_why_not(new_rig):
+    quick = {"window__size": "1s", "window__grace": "0s", "window__idle": "1s", "window__wait": "1s"}
+    rig = new_rig(block((ROOT / "README.md").read_text(), "toml"), **quick).with_decisions()
+    rig.start().active()
+    script = block(RECIPES["Sending an offer, and waiting for its answer"], "python")
+    env = os.environ | {"BROKER": rig.servers, "TOPIC": rig.input, "DECISIONS": rig.settings["kafka__decision_topic"]}
+    first, second = (json.loads(subprocess.check_output([sys.executable, "-c", script], env=env)) for _ in range(2))
+    assert first["decision"] == "chosen"
+    assert (second["reason"], second["by"]) == ("limit_used", [first["id"]])
+
+
 def test_the_schema_is_that_of_the_message():
     shipped = json.loads((ROOT / "kextd" / "solution.schema.json").read_text())
     assert shipped == {"$schema": shipped["$schema"]} | msgspec.json.schema(kextd.Solution)

@@ -20,7 +20,7 @@ from tests.support.shards import Streams
 
 FIXTURES = Path(__file__).parent / "fixtures"
 FORMAT_1, FORMAT_2, FORMAT_3 = (FIXTURES / f"format-{number}" for number in (1, 2, 3))
-LEDGER = FORMAT_3 / "ledger"
+LEDGER, DECISIONS = FORMAT_3 / "ledger", FORMAT_3 / "decisions"
 SNAPSHOT_CONSTRAINTS = [kextd.Capacity(fields=["a", "b"], limit=1)]
 
 
@@ -158,3 +158,13 @@ def test_a_ledger_of_format_3_opens_whole():
     assert solution.weight - solution.paced.weight > 40  # so `b`, whose courier is free now, is priced out
     reading = deployment.shard().reading()
     assert (reading.pinned_elements, reading.waiting_elements) == (2, 4)
+
+
+def test_decisions_of_format_3_open_whole():
+    """It has two refusals that a commit left over, an element that waits, and a deferred decision."""
+    settings = config.load(DECISIONS / "kextd.toml")
+    deployment = Deployment(settings.problem, partitions=1, window=settings.window.model_dump(), decision_topic="d")
+    deployment.checkpoints[0] = msgspec.msgpack.decode((DECISIONS / "checkpoint.msgpack").read_bytes())
+    deployment.write(*[b"not to be read again"] * 5).write({"id": "f", "weight": 1, "t": 600, "by": 0}).finish()
+    found = [(d["id"], d.get("reason", d["decision"]), d.get("waited")) for d in deployment.decisions]
+    assert found == [("b", "outweighed", None), ("c", "outweighed", None), ("e", "ignored", None), ("d", "chosen", 60)]

@@ -23,12 +23,17 @@ tests:
     input_series:
       - {series: 'kextd_active_shards{job="k",instance="a"}', values: '1+0x10 0+0x10'}
       - {series: 'kextd_active_shards{job="k",instance="b"}', values: '0+0x20'}
+      - {series: 'kextd_active_shards{job="dead"}', values: '1+0x10 stale'}
+      - {series: 'kextd_active_shards{job="well"}', values: '1+0x20'}
     alert_rule_test:
       - {alertname: KextdNoActiveReplica, eval_time: 10m, exp_alerts: []}
       - alertname: KextdNoActiveReplica
         eval_time: 15m
         exp_alerts:
           - exp_labels: {severity: critical, job: k}
+            exp_annotations:
+              action: No replica is working. Read the last error in the log; a refusal names the way on.
+          - exp_labels: {severity: critical, job: dead}
             exp_annotations:
               action: No replica is working. Read the last error in the log; a refusal names the way on.
 
@@ -44,6 +49,26 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               action: Events come faster than they are read. Give the replica a whole core, or scale out with layout keyed or spread.
+
+  - name: KextdSolutionsDelayed
+    interval: 1m
+    input_series:
+      - {series: 'kextd_solution_delay_seconds_bucket{instance="slow",le="30.0"}', values: '0+10x10 100+0x10'}
+      - {series: 'kextd_solution_delay_seconds_bucket{instance="slow",le="60.0"}', values: '0+10x20'}
+      - {series: 'kextd_solution_delay_seconds_bucket{instance="slow",le="+Inf"}', values: '0+10x20'}
+      - {series: 'kextd_solution_due_timestamp_seconds{instance="queued"}', values: '0+60x10 611+60x9'}
+      - {series: 'kextd_solution_due_timestamp_seconds{instance="prompt"}', values: '0+60x20'}
+    alert_rule_test:
+      - {alertname: KextdSolutionsDelayed, eval_time: 10m, exp_alerts: []}
+      - alertname: KextdSolutionsDelayed
+        eval_time: 18m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: slow}
+            exp_annotations:
+              action: Solutions come over 30 s after they are due. Lower solver.effort, lengthen the windows, or scale out.
+          - exp_labels: {severity: warning, instance: queued}
+            exp_annotations:
+              action: Solutions come over 30 s after they are due. Lower solver.effort, lengthen the windows, or scale out.
 
   - name: KextdCheckpointStale
     interval: 1m

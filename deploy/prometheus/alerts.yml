@@ -9,7 +9,11 @@ groups:
           action: Input is waiting and none is read. Look for an open transaction on the input topic, then read the log.
 
       - alert: KextdNoActiveReplica
-        expr: sum by (job) (kextd_active_shards) == 0 or absent(kextd_active_shards)
+        # A deployment that is dead has no series, so its job is remembered for a day. Silence one that you remove.
+        expr: |
+          sum by (job, namespace) (kextd_active_shards) == 0
+          or group by (job, namespace) (last_over_time(kextd_active_shards[1d])) unless on (job, namespace) kextd_active_shards
+          or absent_over_time(kextd_active_shards[1d])
         for: 2m
         labels: {severity: critical}
         annotations:
@@ -21,6 +25,16 @@ groups:
         labels: {severity: warning}
         annotations:
           action: Events come faster than they are read. Give the replica a whole core, or scale out with layout keyed or spread.
+
+      - alert: KextdSolutionsDelayed
+        # The histogram sees a solution only once it is out. The gauge sees one that still waits.
+        expr: |
+          histogram_quantile(0.9, rate(kextd_solution_delay_seconds_bucket[5m])) > 30
+          or time() - kextd_solution_due_timestamp_seconds > 30
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          action: Solutions come over 30 s after they are due. Lower solver.effort, lengthen the windows, or scale out.
 
       - alert: KextdCheckpointStale
         expr: time() - (kextd_checkpoint_timestamp_seconds > 0) > 300

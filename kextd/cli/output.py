@@ -75,7 +75,7 @@ def _summarise_totals(totals: Totals, settings: Settings) -> None:
     if settings.window and (overlap := Grid(settings.window).overlap) > 1:
         terminal.say(f"Windows overlap, so an event counts once for each of the {overlap} that it lies in.")
     if totals.events["withdrawn"] and settings.may_release():
-        terminal.say("The total includes elements that were withdrawn after they were chosen; a --report's does not.")
+        terminal.say("Elements that were chosen and later withdrawn count here, but not in a report's total.")
 
 
 def share_of(certified: float) -> str:

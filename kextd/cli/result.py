@@ -115,8 +115,8 @@ def _gathering(history: History, solutions: Iterator[Solution], run: Run) -> Ite
     run.has_decisions = bool(run.fates)
     if run.fates and (decided := run.fates[Fate("chosen", None, None)]) != run.totals.chosen:
         run.remarks.append(
-            f"The decision topic has {decided:,} chosen elements for this span, and the solutions {run.totals.chosen:,}. "
-            "So reasons and waits are of other events in part: see that topic's retention, and who writes to it."
+            f"{decided:,} decisions of this span say chosen, but its solutions have {run.totals.chosen:,} elements. "
+            "So reasons and waits are incomplete: see the decision topic's retention, and who else writes to it."
         )
     for reason, place in history.rejections():
         run.add_rejection(reason, place)

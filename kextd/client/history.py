@@ -68,7 +68,7 @@ class History:
             headers = dict(headers_of(cast(Record, record)))
             if first <= _seconds(record) <= last and "kextd.reason" in headers and self._solutions.is_ours(record):
                 reason, partition, offset = (
-                    cast(bytes, headers.get(f"kextd.{name}") or b"").decode(errors="replace")
+                    (headers.get(f"kextd.{name}") or b"").decode(errors="replace")
                     for name in ("reason", "partition", "offset")
                 )
                 yield reason, "" if offset == "-1" else f"partition {partition}, offset {offset}"

@@ -44,7 +44,7 @@ class Bins(NamedTuple):
     def means(self, places: Values, values: Sequence[float]) -> Values:
         """NaN for an empty bin."""
         counts = self.sums(places, np.ones(len(places)))
-        return np.divide(self.sums(places, values), counts, out=np.full(len(counts), np.nan), where=counts > 0)
+        return self.sums(places, values) / np.where(counts > 0, counts, np.nan)
 
 
 class Timeline:

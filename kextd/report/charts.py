@@ -18,6 +18,9 @@ BLUE, PALE_BLUE, ORANGE, GREY = "#1f5fae", "#b9d2f0", "#c8590a", "#667085"
 GREATEST = 1e300
 """Greater values, such as a bound that proves nothing, are not drawn."""
 _WIDE, _NARROW = (9.4, 2.9), (3.7, 2.7)
+_DATES = ["%Y", "%b", "%b %d", "%H:%M", "%H:%M", "%M:%S"]
+_FIRST_DATES = ["", "%Y", "%b %d", "%b %d", "%H:%M", "%M:%S"]
+"""For ticks that are years apart, or months, days and so on; and for the tick at which the next larger unit begins."""
 _STYLE: Any = {
     "svg.fonttype": "none",
     "svg.hashsalt": "kextd",
@@ -69,7 +72,9 @@ def along(bins: Bins, series: Sequence[Series], *, as_shares: bool = False) -> C
         if bins.is_time:
             locator = dates.AutoDateLocator(minticks=2, maxticks=9 if is_wide else 5)
             axes.xaxis.set_major_locator(locator)
-            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
+            axes.xaxis.set_major_formatter(
+                dates.ConciseDateFormatter(locator, formats=_DATES, zero_formats=_FIRST_DATES, show_offset=False)
+            )
         else:
             axes.xaxis.set_major_locator(ticker.MaxNLocator(12 if is_wide else 6, integer=True))
         _legend(axes, is_wide)
@@ -88,7 +93,7 @@ def bars(labels: Sequence[str], series: Sequence[Series], what: str) -> Chart:
             left = left + values
         axes.invert_yaxis()
         axes.set_xlabel(what)
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(8 if is_wide else 3))
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(8 if is_wide else 4, steps=[1, 2, 5, 10]))
         axes.xaxis.set_major_formatter(_short)
         axes.grid(axis="x")
         if len(series) > 1:

@@ -28,6 +28,7 @@ MOST_WAITS = 12
 MOST_CHARTED_RULES = 24
 FIRST_COME = "first come, first served"
 
+_CHARTED = "mean", "fullest", "price"
 _FATES = {
     "chosen": ("Chosen", ""),
     "released": ("Chosen, and later withdrawn", "its place was freed for others"),
@@ -59,6 +60,8 @@ class Rule(NamedTuple):
 
     constraint: AnyConstraint
     span: str
+    is_full: bool
+    """Whether its tightest keys always were. Its chart then has their price, and not their use."""
     chart: Chart | None
     keys: list[tuple[str | None, KeyUse]]
 
@@ -144,14 +147,15 @@ class Page:
         for number, constraint in enumerate(self._constraints):
             title, span = constraint.title(), spans.span(constraint, self.grid)
             if title in shown:  # a solution tells its constraints apart by nothing else
-                yield Rule(constraint, span, None, [])
+                yield Rule(constraint, span, False, None, [])
                 continue
             shown.add(title)
             keys = sorted(self._run.keys[title].items(), key=lambda item: (-item[1].price_sum, -item[1].listed))
-            chart = self._use(constraint) if number < MOST_CHARTED_RULES else None
-            yield Rule(constraint, span, chart, keys[:MOST_KEYS])
+            is_full = bool(keys) and all(one.mean >= 1 for one in self._run.fullness[title])
+            chart = self._use(constraint, is_full=is_full) if number < MOST_CHARTED_RULES else None
+            yield Rule(constraint, span, is_full, chart, keys[:MOST_KEYS])
 
-    def _use(self, constraint: AnyConstraint) -> Chart | None:
+    def _use(self, constraint: AnyConstraint, *, is_full: bool) -> Chart | None:
         """Over the constraint's period if it has one, and otherwise over the run."""
         fullness = self._run.fullness[constraint.title()]
         if not self._timeline or not fullness:
@@ -160,10 +164,10 @@ class Page:
         points = [self._points[place] for place in listed]
         within = self._timeline.within(constraint.period, points) if constraint.period else None
         bins, places = within or (self._timeline.bins, self._timeline.places(self._points)[listed])
-        mean, fullest = (
-            bins.means(places, [f.mean for f in fullness]),
-            bins.means(places, [f.fullest for f in fullness]),
-        )
+        mean, fullest, price = (bins.means(places, [getattr(one, name) for one in fullness]) for name in _CHARTED)
+        if is_full:
+            dearest = Series("price of the dearest key", price, PALE_BLUE, "area")
+            return charts.along(bins, [dearest]) if (price > 0).any() else None
         series = [Series("in use", mean, PALE_BLUE, "area")]
         if len(self._run.keys[constraint.title()]) > 1:
             series = [series[0]._replace(label="tightest keys, mean"), Series("fullest key", fullest, BLUE, "steps")]
@@ -206,7 +210,7 @@ def amount(number: float | Decimal) -> str:
 
 def percent(share: float | Decimal) -> str:
     """Rounded down, so that "at least" stays true."""
-    return f"{math.floor(round(share * 1000, 9)) / 10:,g}%"
+    return f"{math.floor(round(float(min(share, 10**9)) * 1000, 9)) / 10:,g}%"
 
 
 def _printable(text: object) -> str:

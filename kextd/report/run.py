@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
+from statistics import fmean
 from typing import NamedTuple
 
 from kextd.decisions.limits import LimitUse
@@ -44,6 +45,8 @@ class Fullness(NamedTuple):
     fullest: float
     mean: float
     """Over the keys that the solution lists."""
+    price: float
+    """Of the dearest."""
 
 
 @dataclass
@@ -144,12 +147,13 @@ class Run:
     def add_solution(self, solution: Solution) -> None:
         if not solution.final:
             return
-        shares = defaultdict(list)
+        uses = defaultdict(list)
         for use in solution.limits or ():
-            shares[use.constraint].append(_share(use.used, use.limit))
+            uses[use.constraint].append(use)
             self.keys[use.constraint][use.key].add(use)
-        for constraint, own in shares.items():
-            self.fullness[constraint].append(Fullness(len(self.earnings.points), max(own), sum(own) / len(own)))
+        for constraint, own in uses.items():
+            shares, price = [_share(use.used, use.limit) for use in own], max([use.price or 0.0 for use in own])
+            self.fullness[constraint].append(Fullness(len(self.earnings.points), max(shares), fmean(shares), price))
         self.totals.add(solution)
         self.earnings.add_solution(solution)
 

@@ -33,6 +33,8 @@ def storm(new_rig, layout, protocol, kind, cluster, steps, **sizes):
     settings = {"kafka__layout": layout, "kafka__client__group_protocol": protocol, "solver__reserve": 1}
     settings["limits__max_open_streams"] = 2000  # fewer than an outage's backlog has
     rig = new_rig(kind.problem, on=cluster and cluster.servers, partitions=PARTITIONS, **settings)
+    if kind is not Avro:  # one set-up goes without
+        rig.with_decisions()
     traffic = kind(rig, random.Random(f"{SEED} traffic {layout} {protocol}"), steps, **sizes)
     faults = Faults(rig, draw := random.Random(f"{SEED} faults {layout} {protocol}"), traffic, cluster)
     with closing(Checker(rig, traffic)) as checker:

@@ -65,7 +65,7 @@ def events(count, at, **fields):
 
 
 def test_an_endless_mostly_filtered_stream_fills_every_panel_and_raises_only_the_alerts_it_should(new_rig, tmp_path):
-    rig = new_rig(WINDOWS)
+    rig = new_rig(WINDOWS.replace("limit = 1", 'limit = 1\nlasts = "4s"') + 'wait = "4s"\n').with_decisions()
     daemon = rig.start().active()
     panels = json.loads((ROOT / "deploy" / "grafana" / "dashboard.json").read_text())["panels"]
     queries = [target["expr"] for panel in panels for target in panel["targets"]]
@@ -85,6 +85,9 @@ def test_an_endless_mostly_filtered_stream_fills_every_panel_and_raises_only_the
         until(all_have_data, what=lambda: waiting)
         for outcome in "filtered", "withdrawn", "late":
             assert ask(f'rate(kextd_events_total{{outcome="{outcome}"}}[1m]) > 0')
+        business = [target["expr"] for panel in panels[1:5] for target in panel["targets"]]
+        waiting |= {f"({query}) > 0".replace("$job", "kextd").replace("$__rate_interval", "1m") for query in business}
+        until(all_have_data, what=lambda: waiting)
         assert raised(ask) == set()
         rig.send(events(500, time.time() - 60))
         until(lambda: raised(ask) == {"KextdLateEvents"}, what=lambda: raised(ask))

@@ -291,6 +291,16 @@ class Rig:
 
         return all(where.offset == ends[where.partition] for where in until(ask, 120))
 
+    def with_decisions(self):
+        self.settings["kafka__decision_topic"] = f"{self.group}.decisions"
+        return self
+
+    def decisions(self):
+        records = self.read(self.settings["kafka__decision_topic"])
+        decisions = [json.loads(record.value()) for record in records]
+        assert [record.key().decode() for record in records] == [decision["id"] for decision in decisions]
+        return decisions
+
     def dead_letters(self):
         """Each as its record, and its headers as a dict."""
         return [(record, dict(record.headers())) for record in self.read(self.dead)]

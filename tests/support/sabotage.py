@@ -27,7 +27,8 @@ class Sabotaged:
     def __getattr__(self, name):
         return lambda *args, **kwargs: self.call(name, *args, **kwargs)
 
-    def produce(self, topic, **record):
+    def produce(self, topic, value=None, key=None, **record):
+        record |= {"key": key, "value": value}
         is_checkpoint = topic.endswith(".checkpoints")
         self.armed |= topic.endswith(os.environ.get("SABOTAGE_TOPIC", ".out"))
         if when == "leak" and not is_checkpoint:

@@ -70,13 +70,20 @@ class Checker:
         withdrawn = {(event["s"], str(event["id"])) for event in sent if "cancel" in event}
         assert not withdrawn & {(s["stream"], element["id"]) for s in finals for element in s["elements"]}
 
+        decided = self._decided_once([event for event in sent if event.get("w") not in (None, "bad")], finals)
+        assert {key for key, decision in decided.items() if decision["decision"] == "withdrawn"} <= withdrawn
+
         ordered = [event for event in sent if traffic.homes[event["s"]] is not None]
         expected = {_name(s): s for s in rig.solve(ordered, limits__max_open_streams=len(sent))}  # it has no markers
         compared = [s for s in finals if traffic.homes[s["stream"]] is not None and _accepted(s)]
         for solution in compared:
             self._compare(solution, expected[_name(solution)])
         counts = {"events": len(sent), "bad": len(bad), "peeks": traffic.peeks.total(), "solutions": len(finals)}
-        return counts | {"compared with solve": len(compared), "slowest resumption": self.slowest}
+        return counts | {
+            "decisions": len(decided),
+            "compared with solve": len(compared),
+            "slowest resumption": self.slowest,
+        }
 
     def audit(self):
         """For limits that last: no rule is broken, nothing that fits is left out, and `solve` chooses the same."""
@@ -98,9 +105,27 @@ class Checker:
             [(e | {"kind": "unreadable"} if e.get("w") == "bad" else e, at) for e, at in log] for log in traffic.logs
         ]
         solutions = kextd.read_solutions(json.dumps(s | {"part": 1, "parts": 1}).encode() for s in published)
-        tally = auditor.audit(auditor.Business(constraints, rules), logs, solutions, until=until_time, check=is_maximal)
+        business = auditor.Business(constraints, rules)
+        tally = auditor.audit(business, logs, solutions, until=until_time, check=is_maximal, decisions=rig.decisions())
+        offers = [e for e in sent if e["kind"] == "offer" and e["w"] != "bad" and e["t"] < until_time - 120]
+        tally["decisions"] = len(self._decided_once(offers, published, only_these=False))
         assert _choices(published, until_time) == expected
         return dict(tally) | {"events": len(sent), "solutions": len(published), "slowest resumption": self.slowest}
+
+    def _decided_once(self, offers, finals, *, only_these=True):
+        """Each offer has one final decision, which says chosen just if a solution has it. Returns them."""
+        if "kafka__decision_topic" not in self.rig.settings:
+            return {}
+        awaited = {(event["s"], str(event["id"])) for event in offers}
+        until(lambda: len(self.rig.read(self.rig.settings["kafka__decision_topic"])) >= len(awaited), 120)
+        decisions = [decision for decision in self.rig.decisions() if decision["decision"] != "released"]
+        decided = {(decision["stream"], decision["id"]): decision for decision in decisions}
+        assert len(decided) == len(decisions), "one decision for each element"
+        assert not awaited - decided.keys(), "a decision for each element"
+        assert not only_these or len(decided) == len(awaited)
+        chosen = {(s["stream"], element["id"]) for s in finals for element in s["elements"]}
+        assert {key for key in awaited if decided[key]["decision"] == "chosen"} == chosen & awaited
+        return decided
 
     def _compare(self, solution, expected):
         if self.rig.settings["kafka__layout"] == "spread":  # merged from shares

@@ -155,8 +155,8 @@ class Dispatch(Windows):
         weight = "w"
         stream = "s"
         withdraw_when = "kind == 'cancel'"
-        constraints = [{ type = "capacity", fields = ["a"], limit = 1, lasts_field = "trip" },
-                       { type = "capacity", fields = ["b"], limit = 3, period = "1h" }]
+        constraints = [{ name = "busy", type = "capacity", fields = ["a"], limit = 1, lasts_field = "trip" },
+                       { name = "hourly", type = "capacity", fields = ["b"], limit = 3, period = "1h" }]
     """
 
     def __init__(self, rig, draw, steps, small, large, large_size):
@@ -170,7 +170,7 @@ class Dispatch(Windows):
             event | {"kind": "offer", "t": now + self.draw.randrange(-3, 10), "trip": self.draw.randrange(120)}
             for event in events
         ]
-        offers = [offer | {"a": offer["a"] % 40, "b": offer["b"] % 60} for offer in offers]
+        offers = [offer | {"a": offer["a"] % 40, "b": offer["b"] % 60, "weight": offer["w"]} for offer in offers]
         earlier = [event["id"] for event in self.acknowledged[name] if event["kind"] == "offer"]
         gone = self.draw.sample(earlier, min(len(events) // 10 + 1, len(earlier)))
         events = offers + [{"id": id, "s": name, "kind": "cancel", "t": now + 5} for id in gone]
