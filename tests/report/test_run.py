@@ -12,7 +12,7 @@ from tests.support import instances, reference
 from tests.support.rig import kextd
 
 ROOMS = """
-window = { size = "1m", time = "t", wait = "2m" }
+window = { size = "1m", time = "t", wait = "2m", grace = "0s" }
 [problem]
 id = "id"
 where = "kind != 'view'"
@@ -103,7 +103,7 @@ def test_an_output_that_cannot_be_written_fails_first_and_no_file_is_lost(solve,
 
 
 def test_result_reports_a_span_of_a_live_run_with_its_decisions_and_dead_letters(new_rig):
-    rig = new_rig(ROOMS.replace('wait = "2m"', 'wait = "2m", grace = "0s"'), solver__explain=True).with_decisions()
+    rig = new_rig(ROOMS, solver__explain=True).with_decisions()
     rig.send([*BOOKINGS, booking("last", 3, 600, room="other"), booking("tick", 0, 900, "view")])
     rig.start()
     rig.solutions(3)
