@@ -1,3 +1,17 @@
-from kextd.cli import main
+"""Where the command starts."""
 
-main()
+import os
+import signal
+
+
+def main() -> None:
+    # The kernel drops a signal that process 1 does not handle, and the imports take long enough for one to come.
+    if os.getpid() == 1:
+        signal.signal(signal.SIGTERM, lambda number, _: os._exit(128 + number))
+    from kextd import cli
+
+    cli.main()
+
+
+if __name__ == "__main__":
+    main()

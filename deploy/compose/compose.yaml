@@ -10,8 +10,7 @@ x-kextd: &kextd
   volumes: ["./kextd.toml:/etc/kextd/kextd.toml:ro"]
   environment:
     KEXTD_KAFKA__BOOTSTRAP_SERVERS: kafka:19092
-    KEXTD_INPUT__FORMAT: registry
-    KEXTD_INPUT__REGISTRY__URL: http://registry:8080/apis/ccompat/v7
+    KEXTD_INPUT__REGISTRY__URL: http://registry:8080/apis/ccompat/v7 # used if kextd.toml has format = "registry"
 
 services:
   kafka:

@@ -61,6 +61,8 @@ class Head(msgspec.Struct, kw_only=True):
     recreations: int = 0
     """How often the state was carried over to a recreated input topic."""
     offsets: dict[int, int]
+    epochs: dict[int, int] = {}
+    """The leader epoch of the last record before each offset, where that is known."""
     marker_id: str = ""
     """The id of the marker topic, if one has been read."""
     marker_offsets: dict[int, int] = {}
@@ -155,7 +157,8 @@ class Checkpoint:
         later = [head.format, head.marker_id, sorted(head.marker_offsets.items())] if head.format > 1 else []
         spread = [head.exchange] if head.exchange else []
         inputs = [head.input_topic, head.other_inputs] if head.format > 2 else []
-        return (self._sum + _hash(HEAD, msgspec.json.encode([*fields, *later, *spread, *inputs]))) % 2**53
+        epochs = [sorted(head.epochs.items())] if head.epochs else []
+        return (self._sum + _hash(HEAD, msgspec.json.encode([*fields, *later, *spread, *inputs, *epochs]))) % 2**53
 
 
 def _hash(key: bytes, value: bytes) -> int:

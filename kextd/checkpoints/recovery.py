@@ -12,6 +12,7 @@ from kextd.checkpoints.store import mirrored, new_head, partitions_of
 from kextd.config import Settings, Start
 from kextd.engine.entries import is_stream
 from kextd.errors import KextdError
+from kextd.kafka.epochs import first_rewritten
 from kextd.kafka.topics import Topic, Topics
 
 log = structlog.get_logger()
@@ -50,8 +51,21 @@ def starting_point(settings: Settings, topics: Topics, shard: int, head: Head | 
         if offsets[p] > end:
             where = f"{kafka.input_topic} partition {p} ends at offset {end}"
             raise KextdError(f"{where}, before the checkpoint's {offsets[p]}: its log was truncated. {_WAYS_ON}")
+        if p in head.epochs and (loss := truncation(topics, p, offsets[p], head.epochs[p])):
+            raise KextdError(f"{loss}. {_WAYS_ON}")
     places.check(head, topics, shard)
     return with_markers(replace(head, offsets=offsets), topics, "earliest")
+
+
+def truncation(topics: Topics, partition: int, position: int, epoch: int) -> str | None:
+    """What has happened, if the input no longer has what was read of it up to a position."""
+    name = topics.kafka.input_topic
+    if (first := first_rewritten(topics, name, partition, position, epoch)) is None:
+        return None
+    return (
+        f"{name} partition {partition} was truncated, and has grown again: from offset {first} to {position - 1} it "
+        "has other records than kextd read there, and reading on would skip them"
+    )
 
 
 def with_markers(head: Head, topics: Topics, start: Start) -> Head:

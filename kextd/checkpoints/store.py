@@ -12,6 +12,7 @@ from kextd.checkpoints.records import Head, Write
 from kextd.config import Kafka, Settings
 from kextd.kafka import io
 from kextd.kafka.clients import Clients
+from kextd.kafka.delivery import Delivery
 from kextd.kafka.topics import Topic, Topics
 from kextd.kafka.watchdog import TIMEOUT
 
@@ -85,28 +86,35 @@ class Store:
         writes: Iterable[Write],
         offsets: Mapping[int, tuple[int, Answered]],
         group: Callable[[], object],
+        on_delay: Callable[[str | None], None] = lambda _: None,
     ) -> None:
         """Publish `outbox` and the checkpoint in one transaction.
 
         `offsets` gives each input partition's position, which the group's offsets mirror, and what rides
         along with that. `group` returns a consumer's group metadata:
-        the broker refuses a member that has been expelled, and takes any outsider.
+        the broker refuses a member that has been expelled, and takes any outsider. `on_delay` is as for `Delivery`.
         """
         producer = self._producer
         kafka = self.kafka
+        began = time.monotonic()
+        delivery = Delivery(producer, self.topics, on_delay)
         producer.begin_transaction()
         try:
             for topic, record in outbox:
                 if isinstance(record, io.Records):
-                    io.produce_all(producer, topic, record)
+                    io.produce_all(producer, topic, record, delivery.meanwhile)
                 else:
-                    io.produce(producer, topic, **record)
+                    io.produce(producer, topic, delivery.meanwhile, **record)
             for key, value in writes:
-                io.produce(producer, kafka.checkpoint_topic, key=key, value=value, partition=self.shard)
+                io.produce(
+                    producer, kafka.checkpoint_topic, delivery.meanwhile, key=key, value=value, partition=self.shard
+                )
+            delivery.drain()
             mirror = [TopicPartition(kafka.input_topic, p, at, str(done)) for p, (at, done) in offsets.items()]
             io.persist(producer.send_offsets_to_transaction, mirror, group())
             io.persist(producer.commit_transaction)
         except KafkaException:
+            self.topics.clients.allow_for_throttling(time.monotonic() - began)
             with suppress(KafkaException):  # a courtesy to readers; the next owner's fence would do it too
                 producer.abort_transaction(1.0)
             raise

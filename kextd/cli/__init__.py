@@ -1,17 +1,40 @@
 """The `kextd` command."""
 
 import io
+import os
 import sys
 from importlib import metadata
-from typing import Annotated
+from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from kextd import logs
 from kextd.cli import admin, check, daemon, demo, result, send, solve, terminal
 from kextd.errors import KextdError
+from kextd.kafka import watchdog
+
+
+def _plain_flags(parameters: list[Any]) -> list[Any]:
+    """Typer would show `<bool>` after each, as if it took a value."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = ""
+    return parameters
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _plain_flags(super().get_params(ctx))
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _plain_flags(super().get_params(ctx))
+
 
 app = typer.Typer(
+    cls=_Group,
     help="Pick the heaviest set of events that obeys your constraints, in one pass over a Kafka topic.",
     epilog="New here? Try `kextd demo`.",
     no_args_is_help=True,
@@ -23,7 +46,7 @@ for command in (
     *(daemon.run, demo.demo, send.send, send.end, send.peek, result.result),
     *(solve.solve, check.check, admin.inspect, admin.reset),
 ):
-    app.command()(command)
+    app.command(cls=_Command)(command)
 
 
 def _show_version(asked: bool) -> None:
@@ -49,4 +72,18 @@ def main() -> None:
         app()
     except KextdError as error:
         terminal.tell(f"kextd: {error}")
-        sys.exit(1)
+        _leave(1)
+    except SystemExit as exit:
+        _leave(exit.code)
+
+
+def _leave(code: int | str | None) -> NoReturn:
+    """Readers close in the background, and the interpreter's own shutdown could crash in one that is still at it."""
+    if not watchdog.has_closed_any.is_set() or isinstance(code, str):
+        sys.exit(code)
+    for stream in sys.stdout, sys.stderr:
+        try:
+            stream.flush()
+        except OSError:
+            code = code or 1
+    os._exit(code or 0)

@@ -2,7 +2,6 @@
 
 import os
 import select
-import signal
 import sys
 
 from kextd.cli import output, terminal
@@ -13,15 +12,14 @@ from kextd.kafka.topics import connected
 
 
 def follow(kafka: Kafka, stream: str | None, as_json: bool, as_csv: bool) -> None:
-    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-        # Closing a Kafka client can hang, and this one has nothing to commit. What was shown is flushed already.
-        signal.signal(signal.SIGINT, lambda *_: os._exit(0))
     try:
         with connected(kafka) as topics:
             solutions = SolutionTopic(topics, stream).follow(each_turn=_check_reader)
             which = f"stream {quote(stream)}" if stream else "every stream"
             terminal.tell(f"Following {which} in {kafka.solution_topic}. Ctrl-C stops.")
             output.show_each(solutions, as_json, as_csv)
+    except KeyboardInterrupt:
+        pass
     except (BrokenPipeError, SystemExit):  # rich turns the first into the second
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit would fail again
 

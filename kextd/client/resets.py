@@ -118,7 +118,8 @@ def accept_gap(settings: Settings, topics: Topics) -> dict[int, int]:
                 head = replace(
                     head, input_id=fresh.input_id, origin=fresh.origin, offsets={}, recreations=head.recreations + 1
                 )
-            head = places.nearest(replace(head, offsets=log.nearest(head.offsets, partitions)), topics, store.shard)
+            head = replace(head, offsets=log.nearest(head.offsets, partitions), epochs={})
+            head = places.nearest(head, topics, store.shard)
             moved |= _commit(store, checkpoint.writes(head, (), store.max_record_bytes), head.offsets)
     return moved
 

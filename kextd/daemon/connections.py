@@ -44,6 +44,9 @@ class RecordSource(Protocol):
     def positions(self, partitions: Collection[Partition]) -> dict[Partition, int]:
         """How far the fetching has come, which also moves through aborted records."""
 
+    def epochs(self, positions: Mapping[int, int]) -> dict[int, int]:
+        """By the partitions' numbers: the leader epoch of the last record before each position, where one is known."""
+
     def last_error(self) -> str | None: ...
 
 

@@ -61,8 +61,9 @@ class Input:
             self.refresh_ends()
         return self.ends
 
-    def lag(self) -> int:
-        return sum(max(self.ends.get(p, 0) - position, 0) for p, position in self.cursor.positions.items())
+    def lag(self, ends: Offsets | None = None) -> int:
+        ends = ends or self.ends
+        return sum(max(ends.get(p, 0) - position, 0) for p, position in self.cursor.positions.items())
 
     def read_clock(self) -> None:
         self.cursor.now = self._clock.time()

@@ -14,6 +14,7 @@ from kextd.checkpoints.store import Answered, Outgoing, Store
 from kextd.codecs.base import Record
 from kextd.config import Settings
 from kextd.daemon.connections import Connections, Fetched, Received
+from kextd.daemon.epochs import Epochs
 from kextd.daemon.progress import Progress
 from kextd.daemon.shard import Start
 from kextd.engine.cursor import INPUT, MARKERS, Offsets, Partition, on_topic
@@ -27,6 +28,7 @@ from kextd.logs import Throttle
 T = TypeVar("T")
 TRANSPORT_BATCH = 500
 _BROKER = "the broker"
+_DELIVERY = "the broker to take a checkpoint"
 
 
 def connect(
@@ -51,6 +53,7 @@ def connect(
         return KafkaSource(topics, reader, role, name, lambda topic: check(head, name, topic), progress)
 
     input = source(INPUT, kafka.input_topic, lambda head, _, topic: recovery.check_identity(head, topic))
+    input.follow_epochs(head)
     markers = None
     if kafka.marker_topic:
         if head.exchange and shard:  # in layout spread shard 0 reads it, and the others only ask how far it reaches
@@ -92,6 +95,19 @@ class KafkaSource:
         self._check = check
         self._progress = progress
         self._started: set[Partition] = set()
+        self._epochs = Epochs({}, {}, lambda *_: None)
+
+    def follow_epochs(self, head: Head) -> None:
+        """For the input: raise if it turns out to have lost records that were read."""
+
+        def verify(partition: int, position: int, epoch: int) -> None:
+            if loss := self._ask(lambda: recovery.truncation(self._topics, partition, position, epoch)):
+                raise KafkaException(KafkaError(KafkaError._BAD_MSG, loss))  # the checkpoint may lie before the loss
+
+        self._epochs = Epochs(head.offsets, head.epochs, verify)
+
+    def epochs(self, positions: Mapping[int, int]) -> dict[int, int]:
+        return self._epochs.before(positions)
 
     def _ask(self, ask: Callable[[], T]) -> T:
         return _patiently(self._progress, self._topics.clients, ask)
@@ -133,17 +149,20 @@ class KafkaSource:
                 yield from self._runs(list(run))
 
     def _runs(self, messages: list[Message]) -> Iterator[Fetched]:
-        records = cast("list[Record]", messages)
-        if len(self._started) == 1 and records:
-            yield Fetched(Partition(self._role, records[0].partition()), records)
-            return
-        for number, run in groupby(records, cast("Callable[[Record], int]", Message.partition)):
-            yield Fetched(Partition(self._role, number), list(run))
+        runs: Iterable[tuple[int | None, list[Message]]]
+        if len(self._started) == 1 and messages:
+            runs = [(messages[0].partition(), messages)]
+        else:
+            runs = ((number, list(run)) for number, run in groupby(messages, Message.partition))
+        for number, run in runs:
+            self._epochs.note(number or 0, run)
+            yield Fetched(Partition(self._role, number or 0), cast("list[Record]", run))
 
     def _end_of_partition(self, event: Message) -> Fetched:
         error = event.error()
         if error and error.code() != KafkaError._PARTITION_EOF:
             raise io.read_failure(event, error)  # a gap in the log among them: the next restore names it
+        self._epochs.note_end(event.partition() or 0, event.offset() or 0)
         return Fetched(Partition(self._role, event.partition() or 0), [], event.offset() or 0)
 
     def positions(self, partitions: Collection[Partition]) -> dict[Partition, int]:
@@ -237,7 +256,12 @@ class KafkaCommitter:
     def commit(
         self, records: Iterable[Outgoing], writes: Iterable[Write], offsets: Mapping[int, tuple[int, Answered]]
     ) -> None:
-        self._store.commit(records, writes, offsets, self._group)
+        self._store.commit(records, writes, offsets, self._group, self._report_delay)
+        self._progress.done_waiting(_DELIVERY)
         # The first commit showed that the fence was set by a member of the group. From here the fence is
         # enough, and naming no generation keeps a rebalance elsewhere from failing a commit.
         self._group = self._reader.consumer_group_metadata
+
+    def _report_delay(self, cause: str | None) -> None:
+        self._progress.alive()
+        self._progress.waiting_for(_DELIVERY, cause=cause)

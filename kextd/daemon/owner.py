@@ -18,8 +18,9 @@ from kextd.daemon.progress import Abandoned, Progress
 from kextd.daemon.shard import Shard
 from kextd.errors import KextdError
 from kextd.kafka.clients import error_of
+from kextd.kafka.delivery import hindrance
 from kextd.kafka.topics import Topics
-from kextd.metrics import Metrics, Reading
+from kextd.metrics import Metrics
 from kextd.problem.plan import Plan
 
 RECOVERED_SECONDS = 25.0
@@ -28,6 +29,7 @@ GIVE_UP_SECONDS = 300.0
 """How long a shard may keep failing while the broker answers."""
 OUT_OF_TOUCH_SECONDS = 6.0
 """The broker counts as away when it has not answered a probe for this long."""
+_VAGUE = KafkaError._TIMED_OUT, KafkaError._MSG_TIMED_OUT, KafkaError._TIMED_OUT_QUEUE
 _PROOF = "progress after repeated failures"
 
 
@@ -53,8 +55,6 @@ class Owner(threading.Thread):
         self.progress = Progress(shard=number)
         self.lost = False
         """Set before it is stopped when a last checkpoint is not wanted."""
-        self.reading: Reading | None = None
-        """None until the shard is restored."""
         self.unsaved = False
         self.failure: BaseException | None = None
         self._failing_since: float | None = None
@@ -63,7 +63,7 @@ class Owner(threading.Thread):
         """Since the shard last worked."""
 
     def ready(self) -> bool:
-        return self.reading is not None and self.progress.going()
+        return self.progress.reading is not None and self.progress.going()
 
     def run(self) -> None:
         try:
@@ -83,7 +83,8 @@ class Owner(threading.Thread):
     def _failed(self, error: KafkaError) -> None:
         clients = self._shared.topics.clients
         now = time.monotonic()
-        clients.warn("shard will be restored", error, shard=self.number)
+        cause = hindrance(self._shared.topics) if error.code() in _VAGUE and self._reachable_for() else None
+        clients.warn("shard will be restored", error, shard=self.number, cause=cause)
         self._failing_since = self._failing_since or now
         self._delay = min(2 * self._delay, 3.0)
         if now - self._failing_since > self._reachable_for() + OUT_OF_TOUCH_SECONDS:
@@ -92,7 +93,7 @@ class Owner(threading.Thread):
         if now - self._failing_since > GIVE_UP_SECONDS:
             raise KextdError(
                 f"shard {self.number} has failed for {GIVE_UP_SECONDS:g} s though the broker answers: "
-                f"{clients.describe(error)}. Nothing is lost: a restart resumes from the checkpoint"
+                f"{cause or clients.describe(error)}. Nothing is lost: a restart resumes from the checkpoint"
             )
 
     def _own(self) -> None:
@@ -101,7 +102,8 @@ class Owner(threading.Thread):
         progress.done_waiting()
         with ExitStack() as resources:
             shard = self._restore(resources)
-            resources.callback(setattr, self, "reading", None)
+            progress.measure_lag = shard.measure_lag
+            resources.callback(progress.forget_shard)
             progress.tick()
             self.unsaved = True
             shard.commit()  # proves the right to write, before the shard counts as ready
@@ -114,7 +116,7 @@ class Owner(threading.Thread):
                 if self._failing_since:
                     self._note_recovery(shard.head.offsets != offsets or time.monotonic() - began > RECOVERED_SECONDS)
                 progress.alive()
-                self.reading = shard.reading()
+                progress.reading = shard.reading()
                 shard.step()
             if not self.lost:
                 shard.commit()

@@ -13,6 +13,7 @@ from kextd.codecs.base import Unavailable
 from kextd.errors import KextdError
 from kextd.kafka.watchdog import in_local_call
 from kextd.logs import Throttle
+from kextd.metrics import Reading
 
 T = TypeVar("T")
 
@@ -40,6 +41,10 @@ class Progress:
         self.silence = 0.0
         """Seconds since the last sign of life, as the replica counts them."""
         self._in_client = 0.0
+        self.reading: Reading | None = None
+        """A shard's gauges, while it is at work."""
+        self.measure_lag: Callable[[], int] = lambda: 0
+        """For the time that a shard waits in the middle of a step."""
 
     def alive(self) -> None:
         self.silence = 0.0
@@ -72,9 +77,15 @@ class Progress:
                     return decode()
                 except Unavailable as error:
                     self.waiting_for(_REGISTRY, error=str(error))
+                if self.reading:
+                    self.reading = self.reading._replace(consumer_lag=self.measure_lag())
                 self.pause()
         finally:
             self.done_waiting(_REGISTRY)
+
+    def forget_shard(self) -> None:
+        self.reading = None
+        self.measure_lag = lambda: 0
 
     def going(self) -> bool:
         return not self._awaited and self.silence < STALLED_SECONDS

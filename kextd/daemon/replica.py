@@ -54,7 +54,7 @@ class Replica:
         return in_touch and going and all(owner.ready() for owner in list(group.owners.values()))
 
     def _readings(self) -> list[Reading]:
-        return [reading for owner in list(self._group.owners.values()) if (reading := owner.reading)]
+        return [reading for owner in list(self._group.owners.values()) if (reading := owner.progress.reading)]
 
     def _reachable_for(self) -> float:
         return max(self._in_touch - self._unreachable, 0)

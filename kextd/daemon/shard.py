@@ -202,7 +202,8 @@ class Shard:
         log = self._context.log
         self._input.refresh_ends()  # what was read from a topic that has been replaced must not be committed
         self._committer.check()
-        head = replace(self.head, offsets=by_number(self._input.cursor.positions), time=self._clock.time())
+        offsets = by_number(self._input.cursor.positions)
+        head = replace(self.head, offsets=offsets, epochs=self._input.source.epochs(offsets), time=self._clock.time())
         commit = self._coordinator.prepare_commit(head)
         self.head = commit.head
         self._collect_decisions()
@@ -221,6 +222,10 @@ class Shard:
         log.debug("checkpoint", offsets=self.head.offsets, bytes=self._checkpoint.nbytes, seconds=self._commit_took)
         for notice in self._notices.fresh(final=False):
             log.warning("the configuration may not mean what it should", notice=notice)
+
+    def measure_lag(self) -> int:
+        """Afresh. It changes nothing, so it may be called in the middle of a step."""
+        return self._input.lag(self._input.source.ends(self._input.cursor.positions))
 
     def reading(self) -> Reading:
         """For the metrics."""

@@ -1,13 +1,15 @@
 """Every Kafka client that kextd makes, and what their errors mean."""
 
 import logging
+import math
 import sys
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import TypeVar, cast
 
 import structlog
-from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, ThrottleEvent
 from confluent_kafka.admin import AdminClient
 
 from kextd.config import Kafka
@@ -22,6 +24,11 @@ C = TypeVar("C")
 Properties = Mapping[str, object]
 """None takes a property out."""
 QUEUE_KBYTES = 32768
+TRANSACTION_SECONDS = 60
+LONGEST_TRANSACTION_SECONDS = 900
+"""What brokers allow by default."""
+THROTTLED_SECONDS = 10.0
+"""A client counts as throttled for so long after the pause that a broker has imposed on it."""
 
 _FIXED = {
     "enable.auto.commit": "false",
@@ -43,6 +50,7 @@ _OURS = {
 }
 _SECURITY = "security.", "ssl.", "sasl.", "https."
 _ALIASES = {"request.required.acks": "acks", "auto.commit.enable": "enable.auto.commit"}
+_SPELLINGS = {"t": "true", "1": "true", "f": "false", "0": "false", "-1": "all"}
 
 DENIED = {
     KafkaError.TOPIC_AUTHORIZATION_FAILED,
@@ -98,6 +106,8 @@ class Clients:
         self.reached = False
         """Whether the broker has ever answered."""
         self._throttle = Throttle(log)
+        self._throttled_until = -math.inf
+        self._transaction_seconds = TRANSACTION_SECONDS
         self.properties = {name: value.get_secret_value() for name, value in kafka.client.items()}
         for name, path in kafka.client_files.items():
             try:
@@ -110,7 +120,7 @@ class Clients:
         self.most_bytes = int(self.properties.get("message.max.bytes", 1_000_000))
         if queue := self.properties.get("queue.buffering.max.kbytes"):
             self.most_bytes = min(self.most_bytes, 1024 * int(queue))
-        self.kip_848 = self.properties.get("group.protocol") == "consumer"
+        self.kip_848 = self.properties.get("group.protocol", "").strip().lower() == "consumer"
         self._login = msk.login(kafka.msk_region, self.properties, self._note_login_failure) if kafka.msk_region else {}
 
     def vet(self) -> None:
@@ -125,7 +135,7 @@ class Clients:
     def admin(self) -> AdminClient:
         return _watched(self._make(AdminClient, {}, {"enable.idempotence": None}))
 
-    def reader(self) -> Consumer:
+    def reader(self, *, prefetches: bool = True) -> Consumer:
         """A consumer for partitions that are assigned by hand. It never joins the group."""
         defaults = {
             "fetch.queue.backoff.ms": 5,  # the default of a second leaves the loop starved
@@ -133,6 +143,8 @@ class Clients:
             "queued.min.messages": 30_000,
             "queued.max.messages.kbytes": 8192,
         }
+        if not prefetches:  # it still gets a whole batch
+            defaults |= {"queued.min.messages": 1, "max.partition.fetch.bytes": 1, "fetch.wait.max.ms": 10}
         no_identity = dict.fromkeys(("group.instance.id", "group.protocol", "group.remote.assignor"))
         ours = {"group.id": self.kafka.group, "enable.partition.eof": True, **no_identity}
         return _watched(self._make(Consumer, defaults, ours))
@@ -162,6 +174,8 @@ class Clients:
         if self.properties.get("partitioner", "random") in ("random", "consistent_random"):
             ours["partitioner"] = "consistent"  # the same hash, but the empty key too stays on one partition
         if transactional_id:
+            defaults["transaction.timeout.ms"] = 1000 * self._transaction_seconds
+            ours["throttle_cb"] = self._note_throttling
             # When all connections drop, librdkafka by default retires its brokers and bootstraps again. A retired one
             # stays in its cache as the group's coordinator, and send_offsets_to_transaction waits for it with no
             # time-out. This producer need not bootstrap again: after an error it is replaced.
@@ -193,6 +207,22 @@ class Clients:
             if self.reached and error.code() == KafkaError._AUTHENTICATION:  # open connections may last a while yet
                 self._throttle.warn("login", "cannot log in to the broker", error=self.describe(error))
 
+    def _note_throttling(self, event: ThrottleEvent) -> None:
+        if event.throttle_time > 0:
+            self._throttled_until = max(self._throttled_until, time.monotonic() + event.throttle_time)
+
+    def is_throttled(self) -> bool:
+        return time.monotonic() < self._throttled_until + THROTTLED_SECONDS
+
+    def allow_for_throttling(self, seconds: float) -> None:
+        """After a transaction that failed in so long: if a quota made it run out of time, later ones get more."""
+        is_ours = "transaction.timeout.ms" not in self.properties
+        if is_ours and self.is_throttled() and seconds > self._transaction_seconds / 2:
+            self._transaction_seconds = min(5 * self._transaction_seconds, LONGEST_TRANSACTION_SECONDS)
+            log.warning(
+                "a throttled commit timed out; transaction.timeout.ms is raised", seconds=self._transaction_seconds
+            )
+
     def _note_login_failure(self, cause: str) -> None:
         self.trouble = KafkaError(KafkaError._AUTHENTICATION, cause)
         if self.reached:
@@ -200,7 +230,9 @@ class Clients:
 
     def describe(self, error: KafkaError) -> str:
         """An error's text, without any secret that the client or the broker may have echoed."""
-        text = error.str()
+        text = error.str().strip()
+        if not text or text.endswith(":"):  # the broker gave only a code
+            text = f"{text} {KafkaError(error.code()).str()}".strip()
         for name, value in self.properties.items():
             if len(value) > 3 and any(
                 word in name for word in ("password", "secret", "key.pem", ".config", "passphrase")
@@ -266,7 +298,8 @@ def _vet(name: str, value: str) -> None:
     plain = _ALIASES.get(plain, plain)
     if plain in _OURS:
         raise KextdError(f"kafka.client: {name} is refused: {_OURS[plain]}")
-    if plain in _FIXED and value.lower() != _FIXED[plain] and (plain, value) != ("acks", "-1"):
+    spelled = value.strip().lower()
+    if plain in _FIXED and _FIXED[plain] not in (spelled, _SPELLINGS.get(spelled)):
         raise KextdError(f"kafka.client: {name} is refused: exactly-once needs it to be {_FIXED[plain]}")
     if (
         name in ("max.poll.interval.ms", "message.max.bytes", "queue.buffering.max.kbytes", "batch.size")

@@ -73,7 +73,9 @@ def read_failure(event: Message, error: KafkaError) -> Exception:
     )
 
 
-def produce(producer: Producer, topic: str, **record: Unpack[Record]) -> None:
+def produce(
+    producer: Producer, topic: str, meanwhile: Callable[[], None] = lambda: None, **record: Unpack[Record]
+) -> None:
     """Produce, and wait while the queue is full. It drains in the end, by delivery or by time-out."""
     drained = False
     while True:
@@ -86,9 +88,10 @@ def produce(producer: Producer, topic: str, **record: Unpack[Record]) -> None:
                     "Raise queue.buffering.max.kbytes in [kafka.client]"
                 ) from None
         drained = not producer.flush(0.01)
+        meanwhile()
 
 
-def produce_all(producer: Producer, topic: str, records: Records) -> None:
+def produce_all(producer: Producer, topic: str, records: Records, meanwhile: Callable[[], None]) -> None:
     """`produce` for many, at half the cost."""
     send = producer.produce
     for key, value in zip(records.keys, records.values, strict=True):
@@ -97,7 +100,7 @@ def produce_all(producer: Producer, topic: str, records: Records) -> None:
             continue
         except BufferError:
             pass
-        produce(producer, topic, key=key, value=value)
+        produce(producer, topic, meanwhile, key=key, value=value)
 
 
 def init_transactions(producer: Producer, attempts: int = 3) -> None:

@@ -1,9 +1,11 @@
 """Amazon MSK's IAM access control, whose OAUTHBEARER token is a request signed with AWS credentials."""
 
+import os
 from collections.abc import Callable, Mapping
 
 from kextd.errors import KextdError
 
+SESSION_NAME = "kextd"
 _NEEDED = {"security.protocol": "sasl_ssl", "sasl.mechanism": "OAUTHBEARER", "sasl.oauthbearer.method": "default"}
 
 
@@ -15,6 +17,23 @@ def login(region: str, properties: Mapping[str, str], on_failure: Callable[[str]
     return {"sasl.mechanisms": None, **_NEEDED, "oauth_cb": Tokens(region, on_failure)}
 
 
+class _DefaultChain:
+    """AWS's usual sources of credentials, but a role's session always has the same name, unless the user gave one.
+
+    That name is part of the principal, and MSK refuses a connection's new token if its principal has changed.
+    """
+
+    def load(self) -> object:
+        from botocore.session import Session
+
+        if "AWS_WEB_IDENTITY_TOKEN_FILE" in os.environ:
+            os.environ.setdefault("AWS_ROLE_SESSION_NAME", SESSION_NAME)
+        session = Session()
+        for profile in session.full_config["profiles"].values():
+            profile.setdefault("role_session_name", SESSION_NAME)
+        return session.get_credentials()
+
+
 class Tokens:
     """An `oauth_cb`. Some releases of the client hide why a callback failed, so it also tells `on_failure`."""
 
@@ -23,11 +42,15 @@ class Tokens:
             from aws_msk_iam_sasl_signer import MSKAuthTokenProvider
         except ImportError as error:
             raise KextdError(f"kafka.msk_region needs the extra 'msk' ({error}): pip install 'kextd[msk]'") from None
-        self._sign, self._region, self._on_failure = MSKAuthTokenProvider.generate_auth_token, region, on_failure
+        self._sign, self._region, self._on_failure = (
+            MSKAuthTokenProvider.generate_auth_token_from_credentials_provider,
+            region,
+            on_failure,
+        )
 
     def __call__(self, config: str | None) -> tuple[str, float]:
         try:
-            token, expiry_ms = self._sign(self._region)
+            token, expiry_ms = self._sign(self._region, _DefaultChain())
         except Exception as error:  # noqa: BLE001 - each source of credentials has errors of its own
             # With no credentials, the signer trips on None.
             no_credentials = isinstance(error, AttributeError) and "access_key" in str(error)

@@ -35,6 +35,12 @@ CHECKPOINT_CONFIG = {
     "segment.ms": str(3_600_000),
 }
 INTERNAL_CONFIG = {"cleanup.policy": "delete", "retention.ms": str(7 * 86_400_000), "retention.bytes": "-1"}
+_COORDINATOR_STARTING = (
+    KafkaError.COORDINATOR_NOT_AVAILABLE,
+    KafkaError.COORDINATOR_LOAD_IN_PROGRESS,
+    KafkaError.NOT_COORDINATOR,
+)
+"""A cluster makes its coordinator when the first group is asked about."""
 
 
 class Topic(NamedTuple):
@@ -77,6 +83,11 @@ class Topics:
                 return None
             raise
         return Topic(str(found[name].topic_id), len(found[name].partitions))
+
+    def under_replicated(self, name: str) -> dict[int, int]:
+        """How many replicas are in sync, for the partitions of which not all are."""
+        found = self._ask(lambda admin: admin.describe_topics(TopicCollection([name]), request_timeout=2))[name]
+        return {one.id: len(one.isr) for one in found.partitions if len(one.isr) < len(one.replicas)}
 
     def get(self, name: str) -> Topic:
         """A topic that has to exist. A broker's view can lag, so one "no" is not believed."""
@@ -138,12 +149,17 @@ class Topics:
 
         try:
             with asking_coordinator("group"):
-                asked = own[0].describe_consumer_groups([group], request_timeout=3600)[group]
-                return list(outcome(asked, "an admin request", listen).members)
-        except KafkaException as exception:
-            if error_of(exception).code() == KafkaError.GROUP_ID_NOT_FOUND:
-                return []
-            raise
+                while True:
+                    try:
+                        asked = own[0].describe_consumer_groups([group], request_timeout=3600)[group]
+                        return list(outcome(asked, "an admin request", listen).members)
+                    except KafkaException as exception:
+                        if error_of(exception).code() == KafkaError.GROUP_ID_NOT_FOUND:
+                            return []
+                        if error_of(exception).code() not in _COORDINATOR_STARTING:
+                            raise
+                    time.sleep(0.2)
+                    listen()
         finally:
             own.clear()  # a traceback would keep it
 
@@ -231,14 +247,26 @@ class Topics:
         refused = [
             self._command("create", name, partitions, config)
             for name, (partitions, config) in wanted.items()
-            if not self.find(name) and not self._change(NewTopic(name, partitions, config=config), dry_run)
+            if not self.find(name) and not self._create(name, partitions, config, dry_run)
         ]
         if refused:
             raise KextdError("\n".join(["topics are missing, and kextd may not create them. Run:", *refused]))
         for name in () if dry_run else wanted:
             self.get(name)
 
-    def _change(self, request: NewTopic | NewPartitions, dry_run: bool) -> bool:
+    def _create(self, name: str, partitions: int, config: dict[str, str], dry_run: bool) -> bool:
+        """A managed cluster may refuse some settings. Only `cleanup.policy` is needed."""
+        needed = {key: value for key, value in config.items() if key == "cleanup.policy"}
+        if self._change(NewTopic(name, partitions, config=config), dry_run, is_last_try=needed == config):
+            return True
+        if needed == config or not self._change(NewTopic(name, partitions, config=needed), dry_run):
+            return False
+        log.warning(
+            "the cluster refuses a topic's settings; its own hold", topic=name, refused=sorted(config.keys() - needed)
+        )
+        return True
+
+    def _change(self, request: NewTopic | NewPartitions, dry_run: bool, *, is_last_try: bool = True) -> bool:
         """Returns whether the change was allowed."""
         if not self.kafka.create_topics:
             return False
@@ -255,7 +283,8 @@ class Topics:
             if code < 0 or code in (KafkaError.REQUEST_TIMED_OUT, KafkaError.NOT_CONTROLLER):
                 raise
             if code not in (KafkaError.TOPIC_ALREADY_EXISTS, KafkaError.INVALID_PARTITIONS):  # by another replica
-                log.warning("cannot set up a topic", topic=request.topic, error=error_of(exception).str())
+                tell = log.warning if is_last_try else log.debug
+                tell("cannot set up a topic", topic=request.topic, error=self.clients.describe(error_of(exception)))
                 return False
         return True
 

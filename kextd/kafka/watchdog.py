@@ -26,6 +26,8 @@ _LOCAL = "consume", "produce", "position"
 in_local_call: dict[int | None, object] = {}
 """The threads that are in such a call, each with a token that is new for every call, for whoever watches them."""
 
+has_closed_any = threading.Event()
+
 _Job = tuple[Callable[[], object], Future[object]]
 
 
@@ -84,9 +86,9 @@ class Watched:
         return future
 
     def close(self) -> None:
-        """Close a consumer. Nothing depends on it, so a failure does not hide the error that led here."""
-        with suppress(KafkaException):
-            self._call("close", self._client.close)  # type: ignore[attr-defined]
+        """Close a consumer, in the background: that can hang, and a reader has nothing to commit."""
+        has_closed_any.set()
+        self._submit(self._client.close)  # type: ignore[attr-defined]
 
 
 def _call_here(method: Callable[..., object], /, *args: object, **kwargs: object) -> object:

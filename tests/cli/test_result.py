@@ -129,8 +129,11 @@ def test_following_shows_each_window_of_a_daemon_that_starts_later_and_ends_on_c
 
 
 STUCK_CLOSE = """
-import threading, kextd.cli, kextd.kafka.watchdog
-kextd.kafka.watchdog.Watched.close = lambda _: threading.Event().wait()
+import threading, kextd.cli, kextd.kafka.clients as clients
+class Stuck(clients.Consumer):
+    def close(self):
+        threading.Event().wait()
+clients.Consumer = Stuck
 kextd.cli.main()
 """
 
@@ -173,3 +176,17 @@ def test_following_ends_when_its_pipe_is_closed(rig, more, form):
         assert "stream" in process.stdout.readline().lower()
         process.stdout.close()
         assert (process.wait(30), process.stderr.read()) == (0, "")
+
+
+def test_of_two_deployments_that_share_the_topic_each_shows_its_own(new_rig):
+    ours, theirs = new_rig(), new_rig()
+    theirs.output = theirs.settings["kafka__solution_topic"] = ours.output
+    for count, rig in enumerate([ours, theirs], 1):
+        rig.send([{"id": rig.group, "s": "x", "w": 1, "a": 1, "b": 2}, {"kextd": "end", "stream": "x"}])
+        rig.start()
+        rig.solutions(count)
+    for rig in ours, theirs:
+        for args in ["--stream", "x"], ["--since", "2000-01-01"]:
+            assert shown(rig, *args)["elements"][0]["id"] == rig.group
+    del ours.settings["kafka__group"]  # a reader that names no deployment
+    assert shown(ours, "--stream", "x")["elements"][0]["id"] == theirs.group

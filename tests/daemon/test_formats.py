@@ -189,9 +189,10 @@ def test_an_endless_topic_of_mixed_avro_events_gives_windows_and_chosen_records(
 
 def test_a_failing_registry_is_waited_for(new_rig, registry, front):
     rig, front.fault = new_rig(**on(front.url), input__registry__timeout=1), "down"
+    daemon = rig.start().active()
     rig.send(map(Serde(registry, "avro", FIRST).write, EVENTS))
     rig.mark()
-    daemon = rig.start().active()
+    daemon.until(lambda: daemon.metric("kextd_consumer_lag") == len(EVENTS) + 1, 20)
     for fault in "slow", 429, 503:
         front.fault, asked = fault, len(front.requests)
         daemon.until(lambda: len(front.requests) > asked and daemon.get("/readyz")[0] == 503)  # noqa: B023

@@ -64,6 +64,21 @@ def test_a_replica_that_cannot_recover_says_so_and_exits(new_rig, fault, how, wo
     assert last_words in daemon.refusal()
 
 
+def test_nothing_waits_for_a_reader_to_close(rig, fault):
+    fault.touch()
+    rig.send(matching(5))
+    rig.mark()
+    daemon = rig.start(HASTY, "hang:reader.close")
+    rig.solutions()
+    daemon.stop()
+    assert "overdue" not in daemon.text()
+    for command, code in ("check", 0), ("result --stream x", 0), ("result --stream y", 1):
+        hasty = command_line(HASTY, "hang:reader.close", *command.split())
+        done = subprocess.run(hasty, env=environment(**rig.settings), capture_output=True, text=True, timeout=60)
+        assert (done.returncode, bool(done.stdout)) == (code, not code), done.stderr
+        assert "overdue" not in done.stderr
+
+
 def test_a_member_that_never_joins_says_so_and_is_replaced(rig, fault):
     fault.touch()
     daemon = rig.start(HASTY, "mute:member.subscribe")

@@ -22,6 +22,7 @@ from tests.support.relay import Relay
 from tests.support.waiting import frozen
 
 JARS = CACHE / "kafka"
+CLASSES = CACHE / "classes"
 ENVIRONMENT = "KAFKA_TEST_BROKER"
 IMAGE = os.environ.get("KAFKA_TEST_IMAGE", "apache/kafka:4.1.0")
 UNUSED_PORTS = random.SystemRandom().sample(range(12000, 32000), 20000)
@@ -47,6 +48,25 @@ def jars():
             f"maven), or start Docker, or set {ENVIRONMENT}=host:port. Tests that stop the broker need Java."
         )
     return dependencies(JARS, "pom.xml")
+
+
+def class_path():
+    """Kafka's jars, and the classes of tests/support/java."""
+    return os.pathsep.join([f"{jars()}/*", str(CLASSES)])
+
+
+def compile_java():
+    """With the compiler that a runtime has too."""
+    compiler = ["java", "-XX:TieredStopAtLevel=1", "-m", "jdk.compiler/com.sun.tools.javac.Main", "-proc:none"]
+    (clients,) = jars().glob("kafka-clients-*.jar")
+    sources = Path(__file__).with_name("java").glob("*.java")
+    subprocess.run([*compiler, "-cp", clients, "-d", CLASSES, *sources], check=True)
+
+
+def set_producer_quota(servers, client_id, bytes_a_second):
+    """Call `compile_java` first."""
+    java = ["java", "-XX:TieredStopAtLevel=1", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", "-cp", class_path()]
+    subprocess.run([*java, "Quota", servers, client_id, str(bytes_a_second)], check=True, timeout=60)
 
 
 def node_properties(number, ports, controller_ports):
@@ -102,7 +122,7 @@ class Node:
         self.config.write_text("".join(f"{k}={v}\n" for k, v in (properties | {"log.dirs": folder / "data"}).items()))
         self.java = ["java", "-Xmx768m", "-XX:+UseSerialGC", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
         self.java += ["-XX:TieredStopAtLevel=1"]  # nodes are started often, and optimising would be most of their work
-        self.java += [*java_options, "-cp", f"{jars()}/*"]
+        self.java += [*java_options, "-cp", class_path()]
         format_it = ["kafka.tools.StorageTool", "format", f"--cluster-id={cluster_id}", "-c", self.config]
         subprocess.run([*self.java, *format_it], check=True, capture_output=True)
 

@@ -80,6 +80,9 @@ class Source:
     def positions(self, partitions):
         return {partition: self.offsets[partition] for partition in partitions}
 
+    def epochs(self, positions):
+        return {}
+
     def last_error(self):
         return None
 

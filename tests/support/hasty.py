@@ -6,6 +6,8 @@ hang    the call does not return
 fail    it raises an error that a retry might cure
 fatal   it raises a fatal error
 mute    it does nothing, and returns nothing
+
+The FAULT `brief` instead cuts short the time that a transaction may take.
 """
 
 import os
@@ -29,6 +31,9 @@ TIMERS = {
 }
 how, _, target = sys.argv.pop(1).partition(":")
 client, _, method = target.partition(".")
+if how == "brief":
+    TIMERS["kextd.kafka.clients"] = {"TRANSACTION_SECONDS": 3}
+    TIMERS["kextd.kafka.delivery"] = {"PATIENCE_SECONDS": 1.5, "ASK_WHY_SECONDS": 0.5}
 
 
 def faulty(base, role):

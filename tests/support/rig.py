@@ -176,8 +176,10 @@ class Rig:
             daemon.kill()
         self.producer.purge()
 
-    def create(self, topic, partitions=1, config=None):
-        self.admin.create_topics([NewTopic(topic, partitions, config=config or {})])[topic].result(30)
+    def create(self, topic, partitions=1, config=None, replicas=None):
+        """`replicas` are the brokers of each partition, the leader first."""
+        placed = {"replica_assignment": [replicas] * partitions} if replicas else {}
+        self.admin.create_topics([NewTopic(topic, partitions, config=config or {}, **placed)])[topic].result(30)
         until(lambda: self.partitions(topic) == partitions)
 
     def grow(self, partitions):

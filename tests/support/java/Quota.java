@@ -1,0 +1,16 @@
+import java.util.List;
+import java.util.Map;
+import org.apache.kafka.clients.admin.Admin;
+import org.apache.kafka.common.quota.ClientQuotaAlteration;
+import org.apache.kafka.common.quota.ClientQuotaEntity;
+
+/** Quota SERVERS CLIENT_ID BYTES_A_SECOND: limits a producer, which the Python client cannot do. */
+public class Quota {
+    public static void main(String[] args) throws Exception {
+        try (Admin admin = Admin.create(Map.of("bootstrap.servers", args[0]))) {
+            var client = new ClientQuotaEntity(Map.of(ClientQuotaEntity.CLIENT_ID, args[1]));
+            var rate = new ClientQuotaAlteration.Op("producer_byte_rate", Double.valueOf(args[2]));
+            admin.alterClientQuotas(List.of(new ClientQuotaAlteration(client, List.of(rate)))).all().get();
+        }
+    }
+}
