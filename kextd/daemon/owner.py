@@ -83,7 +83,7 @@ class Owner(threading.Thread):
     def _failed(self, error: KafkaError) -> None:
         clients = self._shared.topics.clients
         now = time.monotonic()
-        cause = hindrance(self._shared.topics) if error.code() in _VAGUE and self._reachable_for() else None
+        cause = hindrance(self._shared.topics) if error.code() in _VAGUE else None
         clients.warn("shard will be restored", error, shard=self.number, cause=cause)
         self._failing_since = self._failing_since or now
         self._delay = min(2 * self._delay, 3.0)

@@ -17,8 +17,6 @@ from kextd.kafka.coordinators import NoCoordinator, check_coordinators
 from kextd.kafka.topics import Topics
 from kextd.metrics import Metrics, Reading
 
-RECONNECT_SECONDS = 20.0
-"""After this long without an answer, the admin client is replaced: the fault may be its own."""
 FORMING_SECONDS = 15.0
 """How long a cluster with too few brokers for its coordinators is taken to be still starting."""
 LEAVE_SECONDS = 3.0
@@ -116,20 +114,14 @@ class Replica:
         return not self.stopping
 
     def _keep_in_touch(self) -> None:
-        connected = time.monotonic()
         try:
             while not self.stopping:
-                if self._probe():
-                    connected = time.monotonic()
-                elif time.monotonic() - connected > RECONNECT_SECONDS:
-                    self.topics.reconnect()
-                    connected = time.monotonic()
+                self._probe()
                 self._group.progress.stopping.wait(1)
         except BaseException as error:  # noqa: BLE001 - `run` raises it again
             self._failure = error
 
-    def _probe(self) -> bool:
-        """Returns whether the broker answers."""
+    def _probe(self) -> None:
         group = self._group
         try:
             self.topics.find(self.settings.kafka.input_topic, timeout=3)
@@ -137,7 +129,7 @@ class Replica:
             self._in_touch = -OUT_OF_TOUCH_SECONDS
             self._unreachable = time.monotonic()
             self.clients.warn("waiting for the broker", error_of(exception), at=self.settings.kafka.bootstrap_servers)
-            return False
+            return
         self._in_touch = time.monotonic()
         with suppress(KafkaException):  # the group's own thread tells of trouble with the coordinator
             if self.clients.kip_848:  # it does not announce an empty assignment
@@ -145,4 +137,3 @@ class Replica:
             self._group_is_ours |= bool(group.owners)
             if group.joined and not self._group_is_ours:  # two deployments may have begun at once
                 self._group_is_ours = sharing.check_group(self.topics)
-        return True

@@ -17,21 +17,22 @@ def login(region: str, properties: Mapping[str, str], on_failure: Callable[[str]
     return {"sasl.mechanisms": None, **_NEEDED, "oauth_cb": Tokens(region, on_failure)}
 
 
-class _DefaultChain:
+def _default_chain() -> object:
     """AWS's usual sources of credentials, but a role's session always has the same name, unless the user gave one.
 
     That name is part of the principal, and MSK refuses a connection's new token if its principal has changed.
     """
+    from botocore.credentials import CredentialProvider
+    from botocore.session import Session
 
-    def load(self) -> object:
-        from botocore.session import Session
-
-        if "AWS_WEB_IDENTITY_TOKEN_FILE" in os.environ:
-            os.environ.setdefault("AWS_ROLE_SESSION_NAME", SESSION_NAME)
-        session = Session()
-        for profile in session.full_config["profiles"].values():
-            profile.setdefault("role_session_name", SESSION_NAME)
-        return session.get_credentials()
+    if "AWS_WEB_IDENTITY_TOKEN_FILE" in os.environ:
+        os.environ.setdefault("AWS_ROLE_SESSION_NAME", SESSION_NAME)
+    session = Session()
+    for profile in session.full_config["profiles"].values():
+        profile.setdefault("role_session_name", SESSION_NAME)
+    provider = CredentialProvider(session)
+    provider.load = session.get_credentials
+    return provider
 
 
 class Tokens:
@@ -50,7 +51,7 @@ class Tokens:
 
     def __call__(self, config: str | None) -> tuple[str, float]:
         try:
-            token, expiry_ms = self._sign(self._region, _DefaultChain())
+            token, expiry_ms = self._sign(self._region, _default_chain())
         except Exception as error:  # noqa: BLE001 - each source of credentials has errors of its own
             # With no credentials, the signer trips on None.
             no_credentials = isinstance(error, AttributeError) and "access_key" in str(error)

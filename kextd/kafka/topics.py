@@ -21,7 +21,7 @@ from confluent_kafka.admin import (
 from kextd.config import Kafka, Start
 from kextd.errors import KextdError
 from kextd.kafka.clients import DENIED, Clients, asking_coordinator, error_of
-from kextd.kafka.watchdog import TIMEOUT, Overdue, outcome
+from kextd.kafka.watchdog import TIMEOUT, outcome
 from kextd.logs import Throttle
 
 log = structlog.get_logger()
@@ -39,8 +39,8 @@ _COORDINATOR_STARTING = (
     KafkaError.COORDINATOR_NOT_AVAILABLE,
     KafkaError.COORDINATOR_LOAD_IN_PROGRESS,
     KafkaError.NOT_COORDINATOR,
+    KafkaError._TIMED_OUT,
 )
-"""A cluster makes its coordinator when the first group is asked about."""
 
 
 class Topic(NamedTuple):
@@ -56,9 +56,6 @@ class Topics:
         self.admin = clients.admin()
         self._throttle = Throttle(log, seconds=3600)
 
-    def reconnect(self) -> None:
-        self.admin = self.clients.admin()
-
     def _ask(self, request: Callable[[AdminClient], Mapping[K, Future[T]]]) -> dict[K, T]:
         admin = self.admin
 
@@ -69,8 +66,10 @@ class Topics:
         try:
             answers = {key: outcome(future, "an admin request", listen) for key, future in request(admin).items()}
             admin.poll(0)
-        except Overdue:
-            self.reconnect()
+        except KafkaException as exception:
+            # A client does not look again for a controller that has died, or for a leader that a partition once lacked.
+            if error_of(exception).code() < 0 and self.admin is admin:
+                self.admin = self.clients.admin()
             raise
         self.clients.reached = True
         return answers
@@ -134,12 +133,23 @@ class Topics:
         return [node.id for node in cluster.nodes]
 
     def members(self) -> list[MemberDescription]:
-        """The replicas in the group.
+        """The replicas in the group. A new cluster makes its coordinator only when it is first asked."""
+        for seconds in TIMEOUT / 10, TIMEOUT / 10, TIMEOUT / 5, TIMEOUT / 3:
+            began = time.monotonic()
+            try:
+                return self._members(seconds)
+            except KafkaException as exception:
+                if error_of(exception).code() not in _COORDINATOR_STARTING:
+                    raise
+            time.sleep(max(began + seconds - time.monotonic(), 0))
+        with asking_coordinator("group"):
+            return self._members(TIMEOUT)
 
-        If librdkafka times this request out, it aborts the process when the coordinator then appears. So the
+    def _members(self, seconds: float) -> list[MemberDescription]:
+        """If librdkafka times this request out, it aborts the process when the coordinator then appears. So the
         time is kept here, and the request has a client of its own, which takes it along when it is dropped.
         """
-        group, deadline, own = self.kafka.group, time.monotonic() + TIMEOUT, [self.clients.admin()]
+        group, deadline, own = self.kafka.group, time.monotonic() + seconds, [self.clients.admin()]
 
         def listen() -> None:
             own[0].poll(0)
@@ -148,18 +158,12 @@ class Topics:
                 raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
 
         try:
-            with asking_coordinator("group"):
-                while True:
-                    try:
-                        asked = own[0].describe_consumer_groups([group], request_timeout=3600)[group]
-                        return list(outcome(asked, "an admin request", listen).members)
-                    except KafkaException as exception:
-                        if error_of(exception).code() == KafkaError.GROUP_ID_NOT_FOUND:
-                            return []
-                        if error_of(exception).code() not in _COORDINATOR_STARTING:
-                            raise
-                    time.sleep(0.2)
-                    listen()
+            asked = own[0].describe_consumer_groups([group], request_timeout=3600)[group]
+            return list(outcome(asked, "an admin request", listen).members)
+        except KafkaException as exception:
+            if error_of(exception).code() == KafkaError.GROUP_ID_NOT_FOUND:
+                return []
+            raise
         finally:
             own.clear()  # a traceback would keep it
 

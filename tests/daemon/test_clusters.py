@@ -9,7 +9,8 @@ from contextlib import ExitStack, closing
 from types import SimpleNamespace
 
 import pytest
-from confluent_kafka import KafkaException, TopicPartition
+from confluent_kafka import KafkaException
+from confluent_kafka.admin import AdminClient
 
 from kextd.config import Kafka
 from kextd.daemon.kafka_connections import KafkaSource
@@ -257,7 +258,8 @@ def test_nor_are_retention_transactions_and_compaction_at_the_checkpoint(crashed
     rig = crashed.gaps
     for partition in range(3):
         rig.send(matching(1, first=100 + partition), partition, key="first")
-    rig.admin.delete_records([TopicPartition(rig.input, 0, 1)]).popitem()[1].result(30)
+    rig.admin = AdminClient({"bootstrap.servers": rig.servers})  # the old one has seen the topic with no leader
+    rig.expire(1)
 
     def is_compacted():
         rig.send([None], 2, key="roll")

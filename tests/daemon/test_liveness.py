@@ -164,7 +164,6 @@ from kextd.kafka import clients, topics
 
 kept = [topics.Topics(clients.Clients(Kafka(bootstrap_servers=sys.argv[1]))) for _ in range(40)]
 for n, each in enumerate(kept):
-    each.reconnect()
     topics.TIMEOUT = 0.001 * (1 + n % 8)
     with contextlib.suppress(KafkaException):
         each.members()

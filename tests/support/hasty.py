@@ -32,7 +32,7 @@ TIMERS = {
 how, _, target = sys.argv.pop(1).partition(":")
 client, _, method = target.partition(".")
 if how == "brief":
-    TIMERS["kextd.kafka.clients"] = {"TRANSACTION_SECONDS": 3}
+    TIMERS = {"kextd.kafka.clients": {"TRANSACTION_SECONDS": 3}}
     TIMERS["kextd.kafka.delivery"] = {"PATIENCE_SECONDS": 1.5, "ASK_WHY_SECONDS": 0.5}
 
 
