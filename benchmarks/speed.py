@@ -12,7 +12,7 @@ from statistics import median
 import numpy as np
 
 import kextd
-from benchmarks import contest, decisions, lasting, releases, runs, states, windows, workloads
+from benchmarks import contest, decisions, lasting, partitions, releases, runs, states, windows, workloads
 from benchmarks.report import chart, header, row, spread
 from benchmarks.runs import fill_bids, micros
 from kextd import config, files
@@ -213,6 +213,9 @@ if __name__ == "__main__":
         "ledger": lasting.growth,
         "delay": lasting.latency,
         "decisions": decisions.cost,
+        "idle": partitions.idle,
+        "backlog": partitions.backlog,
+        "exchange": partitions.delay,
         "rides": releases.rides,
         "add": releases.adding,
         "failover": failover,
