@@ -3,6 +3,7 @@
 import json
 import os
 import time
+from collections.abc import Callable
 from contextlib import closing
 from datetime import datetime
 from pathlib import Path
@@ -29,7 +30,7 @@ def idle(servers: str, seconds: float = 20) -> None:
         baseline = 0.0
         for layout, problem, release in [("spread", workloads.PROBLEM, released.SECOND), *set_ups]:
             with runs.topic(servers, problem, count, kafka__layout=layout) as rig:
-                runs.fill(rig, workloads.timed_bids(10 * count, 1000), lambda n, _: b"%d" % (n % count), count)
+                runs.fill(rig, workloads.timed_bids(10 * count, 1000), _keys(count), count)
                 daemon = runs.start(rig, release=release)
                 daemon.until(lambda daemon=daemon, count=count: daemon.metric("kextd_events_total") == 10 * count, 300)
                 time.sleep(8)
@@ -39,6 +40,11 @@ def idle(servers: str, seconds: float = 20) -> None:
                 name, windows = f"{layout} {release}".strip(), "1 s" if problem == WINDOWED else "none"
                 resident = f"{daemon.memory('VmRSS') / 1e6:.0f} MB"
                 row(count, name, windows, f"{cores:.3f}", f"{cores / baseline:.2f}", threads, resident)
+
+
+def _keys(count: int) -> Callable[[int, bytes], bytes]:
+    """One for each partition."""
+    return lambda n, _: b"%d" % (n % count)
 
 
 def _cores(daemon: Daemon, seconds: float) -> float:
@@ -53,7 +59,7 @@ def backlog(servers: str, events: int = 6_000_000) -> None:
     for count in COUNTS:
         with runs.topic(servers, workloads.PROBLEM, count, solver__mode="paper") as rig:
             rig.producer = rig.new_producer(**{"linger.ms": 500})  # full batches, which are the worst for a reader
-            runs.fill(rig, workloads.bids(events, sides=50), lambda n, _: b"%d" % (n % count), count)
+            runs.fill(rig, workloads.bids(events, sides=50), _keys(count), count)
             for layout in "topic", "keyed", "spread":
                 rig.new_group()
                 daemon = rig.start(kafka__layout=layout).has_read(1)

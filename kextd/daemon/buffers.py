@@ -13,11 +13,12 @@ from confluent_kafka import Message
 
 from kextd.codecs.base import Record
 from kextd.daemon.connections import RecordSource
+from kextd.daemon.crowd import Crowd
 from kextd.engine.cursor import Offsets, Partition
 
 FETCH = 1000
 MOST_RECORDS = 200_000
-"""Shared among the partitions. One that has more than its share is not fetched from until half of that is taken."""
+"""For all of a replica's partitions. One that has more than its part is not fetched from until half is taken."""
 MOST_BYTES = 64 * 2**20
 """Likewise."""
 _FRONT = 32
@@ -87,8 +88,9 @@ class PartitionBuffer:
 class PartitionGroup:
     """The buffers of the partitions that are read from one source."""
 
-    def __init__(self, source: RecordSource, offsets: Offsets) -> None:
+    def __init__(self, source: RecordSource, offsets: Offsets, crowd: Crowd) -> None:
         self._source = source
+        self._crowd = crowd
         self.buffers: dict[Partition, PartitionBuffer] = {}
         self.add(offsets)
 
@@ -110,11 +112,11 @@ class PartitionGroup:
             if not buffer.records and not buffer.at_end and buffer.fetched < ends.get(partition, 0)
         ]
 
-    def fetch(self, seconds: float) -> int:
-        """Wait up to so long for more. Returns how many records came."""
+    def fetch(self, seconds: float, most: int = FETCH) -> int:
+        """Wait up to so long for so many more. Returns how many records came."""
         self._pause_or_resume()
         count = 0
-        for partition, records, end in self._source.fetch(FETCH, seconds):
+        for partition, records, end in self._source.fetch(most, seconds):
             buffer = self.buffers[partition]
             if records:
                 count += buffer.put(records)
@@ -124,8 +126,8 @@ class PartitionGroup:
         return count
 
     def _pause_or_resume(self) -> None:
-        most_records = max(MOST_RECORDS // len(self.buffers), 5 * FETCH)
-        most_bytes = max(MOST_BYTES // len(self.buffers), 2**20)
+        most_records = self._crowd.part_of(MOST_RECORDS // len(self.buffers), least=5 * FETCH)
+        most_bytes = self._crowd.part_of(MOST_BYTES // len(self.buffers), least=2**20)
         for partition, buffer in self.buffers.items():
             load = max(len(buffer.records) / most_records, buffer.nbytes / most_bytes)
             if not buffer.is_paused and load > 1:

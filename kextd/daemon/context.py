@@ -6,6 +6,7 @@ from structlog.typing import FilteringBoundLogger
 
 from kextd.config import Settings
 from kextd.daemon.clock import Clock
+from kextd.daemon.crowd import Crowd
 from kextd.daemon.progress import Progress
 from kextd.metrics import Metrics
 from kextd.problem.plan import Plan
@@ -21,3 +22,4 @@ class Context(NamedTuple):
     progress: Progress
     metrics: Metrics
     log: FilteringBoundLogger
+    crowd: Crowd

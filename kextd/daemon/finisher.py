@@ -26,7 +26,7 @@ QUICK_SECONDS = 0.2
 """While streams are solved exactly within this, others like them are solved on the spot too: a thread costs more."""
 MOST_STREAMS = 10_000
 QUEUE_BYTES = 32 * 2**20
-"""With this much waiting for a thread, reading pauses. Peeks do not count: they have a bound of their own."""
+"""A shard stops reading when its part of this waits for a thread. Peeks have a bound of their own."""
 SLICE_SECONDS = 0.2
 """How long small streams are solved before the shard gets on with its other work."""
 
@@ -52,6 +52,7 @@ class Finisher:
 
     def __init__(self, context: Context, max_record_bytes: int) -> None:
         self._clock = context.clock
+        self._crowd = context.crowd
         self._metrics = context.metrics
         self._max_record_bytes = max_record_bytes
         self._max_state_bytes = context.settings.limits.max_state_bytes
@@ -133,7 +134,7 @@ class Finisher:
 
     def is_behind(self, due: int) -> bool:
         """Whether reading should pause, with so many more streams due."""
-        is_queue_long = self.count > 2 * THREADS and self._final_bytes >= QUEUE_BYTES
+        is_queue_long = self.count > 2 * THREADS and self._final_bytes >= self._crowd.part_of(QUEUE_BYTES, least=2**20)
         return is_queue_long or self.count + due >= MOST_STREAMS or self._nbytes >= self._max_state_bytes
 
     def is_stalled(self) -> bool:

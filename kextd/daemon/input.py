@@ -1,12 +1,10 @@
 """A shard's input: how far it reaches and how far it is read. It keeps the engine's cursor up to date."""
 
-from structlog.typing import FilteringBoundLogger
-
 from kextd.checkpoints.records import Head
 from kextd.codecs.base import Record
-from kextd.daemon.buffers import PartitionGroup
-from kextd.daemon.clock import Clock
+from kextd.daemon.buffers import FETCH, PartitionGroup
 from kextd.daemon.connections import RecordSource
+from kextd.daemon.context import Context
 from kextd.daemon.marker_topic import MarkerTopic
 from kextd.engine.cursor import INPUT, Cursor, Offsets, Partition, on_topic, position_as_id
 from kextd.engine.watermark import Observation
@@ -19,16 +17,14 @@ LIVE_SECONDS = 10.0
 class Input:
     """The partitions that a shard reads, with their buffers, and the marker topic beside them."""
 
-    def __init__(
-        self, source: RecordSource, markers: MarkerTopic | None, head: Head, clock: Clock, log: FilteringBoundLogger
-    ) -> None:
+    def __init__(self, context: Context, source: RecordSource, markers: MarkerTopic | None, head: Head) -> None:
         self.source = source
         self.markers = markers
         self._head = head
-        self._clock = clock
-        self._log = log
+        self._clock = context.clock
+        self._log = context.log
         offsets = on_topic(INPUT, head.offsets)
-        self.group = PartitionGroup(source, offsets)
+        self.group = PartitionGroup(source, offsets, context.crowd)
         self.cursor = Cursor(
             origin=head.origin,
             is_endless=True,
@@ -37,6 +33,8 @@ class Input:
             positions=offsets,
         )
 
+        self.is_resting = False
+        """Then a fetch may wait long, and ends with the first record."""
         self.ends: dict[Partition, int] = {}
         """As of the last `refresh_ends`."""
         self.refreshed_at = -LIVE_SECONDS
@@ -71,7 +69,7 @@ class Input:
 
     def fetch(self, seconds: float) -> int:
         """Wait up to so long for records. Returns how many came."""
-        count = self.group.fetch(seconds)
+        count = self.group.fetch(seconds, 1 if self.is_resting else FETCH)
         if count:
             self.are_ends_fresh = False
         self.read_clock()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
+from functools import partial
 from itertools import groupby
 from typing import TypeVar, cast
 
@@ -12,8 +13,8 @@ from kextd.checkpoints import places, recovery
 from kextd.checkpoints.records import Checkpoint, Head, Places, Write
 from kextd.checkpoints.store import Answered, Outgoing, Store
 from kextd.codecs.base import Record
-from kextd.config import Settings
 from kextd.daemon.connections import Connections, Fetched, Received
+from kextd.daemon.context import Context
 from kextd.daemon.epochs import Epochs
 from kextd.daemon.progress import Progress
 from kextd.daemon.shard import Start
@@ -32,14 +33,10 @@ _DELIVERY = "the broker to take a checkpoint"
 
 
 def connect(
-    settings: Settings,
-    topics: Topics,
-    shard: int,
-    group: Callable[[], object],
-    progress: Progress,
-    resources: ExitStack,
+    context: Context, topics: Topics, group: Callable[[], object], resources: ExitStack
 ) -> tuple[Start, Connections]:
     """Fence, then read the checkpoint, then check it against the input. `group` is as for `Store.commit`."""
+    settings, shard, progress = context.settings, context.shard, context.progress
     kafka = settings.kafka
     store = resources.enter_context(closing(Store(topics, shard)))
     checkpoint = Checkpoint()
@@ -48,9 +45,11 @@ def connect(
     if checkpoint.head:
         recovery.warn_of_moved_offsets(topics, checkpoint.head)
 
+    def reader() -> Consumer:
+        return resources.enter_context(closing(topics.clients.reader(one_of=context.crowd.size)))
+
     def source(role: str, name: str, check: Callable[[Head, str, Topic], None]) -> KafkaSource:
-        reader = resources.enter_context(closing(topics.clients.reader()))
-        return KafkaSource(topics, reader, role, name, lambda topic: check(head, name, topic), progress)
+        return KafkaSource(topics, reader(), role, name, lambda topic: check(head, name, topic), progress)
 
     input = source(INPUT, kafka.input_topic, lambda head, _, topic: recovery.check_identity(head, topic))
     input.follow_epochs(head)
@@ -60,7 +59,7 @@ def connect(
             markers = KafkaSource(topics, input.reader, MARKERS, kafka.marker_topic, lambda _: None, progress)
         else:
             markers = source(MARKERS, kafka.marker_topic, recovery.check_marker_topic)
-    transport = KafkaTransport(store, head.exchange, progress, resources) if head.exchange else None
+    transport = KafkaTransport(store, head.exchange, reader(), progress, resources) if head.exchange else None
     committer = KafkaCommitter(store, group, input.reader, progress)
     return Start(checkpoint, head, entries), Connections(input, committer, markers, transport)
 
@@ -176,9 +175,10 @@ class KafkaSource:
 class KafkaTransport:
     """A `Transport`. Each record's key is the checkpoint topic's id, so what an earlier deployment left is skipped."""
 
-    def __init__(self, store: Store, saved: Places, progress: Progress, resources: ExitStack) -> None:
+    def __init__(self, store: Store, saved: Places, reader: Consumer, progress: Progress, resources: ExitStack) -> None:
         self._topics = store.topics
         self._kafka = store.kafka
+        self._shard = store.shard
         self._saved = saved
         self._progress = progress
         self._key = store.topic_id.encode()
@@ -189,7 +189,7 @@ class KafkaTransport:
         clients = store.topics.clients
         self._producer = clients.producer(most_bytes=store.most_bytes, batch_bytes=store.max_record_bytes)
         resources.callback(self._producer.purge, blocking=False)
-        self._reader = resources.enter_context(closing(clients.reader()))
+        self._reader = reader
         starts = [TopicPartition(self._kafka.notes_topic, 0, saved.notes)]
         if store.shard < saved.mergers:
             starts.append(TopicPartition(self._kafka.shares_topic, store.shard, saved.shares))
@@ -203,6 +203,13 @@ class KafkaTransport:
             return self._topics.ends(self._kafka.notes_topic, [0])[0]
 
         return _patiently(self._progress, self._topics.clients, ask)
+
+    def shares_end(self) -> int:
+        ask = partial(self._topics.ends, self._kafka.shares_topic, [self._shard])
+        return _patiently(self._progress, self._topics.clients, ask)[self._shard]
+
+    def shares_position(self) -> int:
+        return self._reader.position([TopicPartition(self._kafka.shares_topic, self._shard)])[0].offset
 
     def poll(self, seconds: float) -> Sequence[Received]:
         messages = self._reader.consume(1, seconds) if seconds else []

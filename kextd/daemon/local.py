@@ -11,6 +11,7 @@ from kextd.daemon.backpressure import Backpressure
 from kextd.daemon.buffers import FETCH
 from kextd.daemon.context import Context
 from kextd.daemon.coordinator import Commit
+from kextd.daemon.crowd import LONGEST_SECONDS
 from kextd.daemon.idle import IdleNames
 from kextd.daemon.input import Input
 from kextd.daemon.marker_topic import MarkerTopic, QueuedMarker
@@ -151,6 +152,10 @@ class LocalCoordinator:
     def end_idle(self, *, is_busy: bool) -> None:
         if self._idle:
             self._idle.end_idle(self._context.clock.monotonic(), is_caught_up=not is_busy and not self._input.lag())
+
+    def has_work(self) -> bool:
+        is_ending = self._idle is not None and self._idle.is_any_due(self._context.clock.monotonic() + LONGEST_SECONDS)
+        return not self.is_starving or is_ending
 
     def observe(self) -> Observation:
         return self._input.observe()

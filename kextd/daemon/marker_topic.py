@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 from kextd.codecs.base import Record
 from kextd.daemon.buffers import FETCH, PartitionGroup
-from kextd.daemon.clock import Clock
 from kextd.daemon.connections import RecordSource
-from kextd.daemon.progress import Progress
+from kextd.daemon.context import Context
 from kextd.engine.cursor import INPUT, MARKERS, Offsets, Partition, by_number, on_topic
 from kextd.errors import BadEvent, blamed
 from kextd.problem.markers import Marker, read_marker
@@ -34,18 +33,18 @@ class MarkerTopic:
     So the input's ends are asked for first, and then this topic's. Once it is read that far, the input may be too.
     """
 
-    def __init__(self, source: RecordSource, name: str, offsets: Offsets, clock: Clock, progress: Progress) -> None:
+    def __init__(self, context: Context, source: RecordSource, offsets: Offsets) -> None:
         self._source = source
-        self._name = name
-        self._clock = clock
-        self._progress = progress
-        self._group = PartitionGroup(source, offsets)
+        self._name = context.settings.kafka.marker_topic
+        self._clock = context.clock
+        self._progress = context.progress
+        self._group = PartitionGroup(source, offsets, context.crowd)
         self.queue: deque[QueuedMarker] = deque()
         self.cleared: Offsets = {}
         """The offsets up to which the input may be read, if no marker is in the queue."""
         self._ends: Offsets = {}
         self._input_ends: Offsets = {}
-        self._unblocked_at = clock.monotonic()
+        self._unblocked_at = self._clock.monotonic()
 
     def refresh_ends(self, input_ends: Offsets) -> None:
         self._ends = self._source.ends(self._source.partitions())

@@ -15,10 +15,12 @@ import structlog
 from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, TopicPartition
 
 from kextd.config import Settings
+from kextd.daemon.crowd import Crowd
 from kextd.daemon.owner import Owner, Shared
 from kextd.daemon.progress import Progress
 from kextd.errors import KextdError
 from kextd.kafka.clients import error_of, member_epoch
+from kextd.kafka.joint import JointTopics
 from kextd.kafka.topics import Topics
 from kextd.metrics import Metrics
 
@@ -41,7 +43,7 @@ class Membership(threading.Thread):
         self._reachable_for = reachable_for
         self._group: object = None
         self.plan = cache(settings.plan)
-        self._shared = Shared(settings, self.plan, topics, metrics, lambda: self._group)
+        self._shared = Shared(settings, self.plan, JointTopics(topics.clients), metrics, lambda: self._group, Crowd())
         self.progress = Progress(group=settings.kafka.group)
         self.owners: dict[int, Owner] = {}
         self._retired: list[Owner] = []
@@ -126,7 +128,9 @@ class Membership(threading.Thread):
         if self.progress.stopping.is_set():
             return
         self._group = member.consumer_group_metadata()
-        for number in self._shards(partitions):
+        numbers = self._shards(partitions)
+        self._shared.crowd.size = max(len(self.owners) + len(numbers), 1)
+        for number in numbers:
             self.owners[number] = Owner(self._shared, number, self._reachable_for)
             self.owners[number].start()
         self.joined = True
@@ -154,6 +158,7 @@ class Membership(threading.Thread):
                 owner.join(min(left, 1))
             owner.lost = True
         self._retired += owners
+        self._shared.crowd.size = max(len(self.owners), 1)
         if owners:
             log.info("lost" if lost else "released", shards=[owner.number for owner in owners])
         return not any(owner.unsaved for owner in owners)

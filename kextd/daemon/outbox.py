@@ -24,6 +24,7 @@ from kextd.problem import payloads
 from kextd.solver import Element
 
 MOST_BYTES = 16 * 2**20
+"""For all of a replica's shards. One that has its part of this to send commits."""
 RECORD_OVERHEAD = 600
 _TOLD = "stream", "trigger", "size", "weight", "certified", "method"
 _told_of = attrgetter(*_TOLD)
@@ -40,6 +41,7 @@ class Outbox:
         self._limits = settings.limits
         self._metrics = context.metrics
         self._max_record_bytes = max_record_bytes
+        self._crowd = context.crowd
         self._log = context.log
         self._throttle = Throttle(context.log)
         self._records: list[Outgoing] = []
@@ -63,9 +65,10 @@ class Outbox:
     def __bool__(self) -> bool:
         return bool(self._records or self.decisions.nbytes)
 
-    def is_full(self) -> bool:
-        """Whether it is time for a commit, however recent the last one is."""
-        return self._nbytes + 2 * self.decisions.nbytes >= MOST_BYTES or self.decisions.has_left_over
+    def is_full(self, more_bytes: int) -> bool:
+        """Whether it is time for a commit, however recent the last one is, if so much more goes out with it."""
+        most = self._crowd.part_of(MOST_BYTES, least=2**20)
+        return self._nbytes + 2 * self.decisions.nbytes + more_bytes >= most or self.decisions.has_left_over
 
     def take(self) -> tuple[Iterable[Outgoing], list[Change]]:
         """What goes into the next transaction: records, and changes to the checkpoint."""

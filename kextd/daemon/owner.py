@@ -13,6 +13,7 @@ from confluent_kafka import KafkaError, KafkaException
 from kextd.config import Settings
 from kextd.daemon import allocator
 from kextd.daemon.context import Context
+from kextd.daemon.crowd import Crowd
 from kextd.daemon.kafka_connections import connect
 from kextd.daemon.progress import Abandoned, Progress
 from kextd.daemon.shard import Shard
@@ -42,6 +43,7 @@ class Shared(NamedTuple):
     metrics: Metrics
     group: Callable[[], object]
     """Returns the replica's metadata as a member of the group."""
+    crowd: Crowd
 
 
 class Owner(threading.Thread):
@@ -123,11 +125,11 @@ class Owner(threading.Thread):
                 self.unsaved = False
 
     def _restore(self, resources: ExitStack) -> Shard:
-        settings, plan, topics, metrics, group = self._shared
+        settings, plan, topics, metrics, group, crowd = self._shared
         log = structlog.get_logger().bind(shard=self.number)
+        context = Context(self.number, settings, plan(), time, self.progress, metrics, log, crowd)
         with metrics.restore_seconds.time():
-            start, connections = connect(settings, topics, self.number, group, self.progress, resources)
-            return Shard(Context(self.number, settings, plan(), time, self.progress, metrics, log), start, connections)
+            return Shard(context, *connect(context, topics, group, resources))
 
     def _note_recovery(self, recovered: bool) -> None:
         """A shard that restores well and then fails again would otherwise look ready most of the time."""

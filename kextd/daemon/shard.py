@@ -9,7 +9,6 @@ from msgspec.structs import replace
 
 from kextd.checkpoints.records import FORMAT, Checkpoint, Head
 from kextd.codecs.base import Record
-from kextd.daemon import outbox
 from kextd.daemon.connections import Connections
 from kextd.daemon.context import Context
 from kextd.daemon.coordinator import Coordinator
@@ -31,6 +30,8 @@ OBSERVE_SECONDS = 2.0
 """How often a shard looks for new partitions, for topics that were replaced, and for partitions that are idle."""
 OBSERVE_SOON_SECONDS = 0.02
 """How often, if a window waits for just that."""
+REST_AFTER_SECONDS = 1.5
+"""A shard that has had nothing to do for so long looks for work less often. An event wakes it at once."""
 COUNTING_SHARE = 0.01
 """Of its time, the most that a shard spends on building levels only for the metrics to count them."""
 NOTICED_EVENTS = 20_000
@@ -62,11 +63,8 @@ class Shard:
 
         markers = None
         if connections.markers and not (head.exchange and context.shard):  # in layout spread, shard 0 reads for all
-            offsets = on_topic(MARKERS, head.marker_offsets)
-            markers = MarkerTopic(
-                connections.markers, settings.kafka.marker_topic or "", offsets, clock, context.progress
-            )
-        self._input = Input(connections.input, markers, head, clock, context.log)
+            markers = MarkerTopic(context, connections.markers, on_topic(MARKERS, head.marker_offsets))
+        self._input = Input(context, connections.input, markers, head)
         self._outbox = Outbox(context, self._committer.max_record_bytes, start.entries)
         stored = Contents(start.entries, head.format, head.time)
         self._coordinator: Coordinator
@@ -84,6 +82,7 @@ class Shard:
         if self._grid:
             self._observe_seconds = min(OBSERVE_SECONDS, max(self._grid.idle / SECOND / 2, 0.1))
         self._observed_at = clock.monotonic()
+        self._worked_at = clock.monotonic()
         self._committed_at = clock.monotonic()
         self._commit_took = 0.0
         self._count_levels_at = clock.monotonic()
@@ -118,8 +117,9 @@ class Shard:
         if not is_busy:
             self._measure()
 
-        since = self._clock.monotonic() - self._observed_at
-        if since >= self._observe_seconds or (since >= OBSERVE_SOON_SECONDS and view.wants_observation()):
+        now = self._clock.monotonic()
+        is_wanted = now - self._observed_at >= OBSERVE_SOON_SECONDS and view.wants_observation()
+        if is_wanted or now >= self._next_observation():
             self._observe()
         self._coordinator.end_idle(is_busy=is_busy)
         self._collect_decisions()
@@ -154,11 +154,33 @@ class Shard:
         if is_paused:
             self._clock.sleep(0.005)
             return True
-        for records in self._coordinator.read(0.002 if self._finishing_count() else 0.02):
+        for records in self._coordinator.read(self._poll_seconds()):
             self._process(records)
         holds_solutions = self._grid is not None or view.waiting_count() > 0
         self._starvation.check(is_starving=self._coordinator.is_starving, holds_solutions=holds_solutions)
         return False
+
+    def _poll_seconds(self) -> float:
+        """How long the next read may wait."""
+        now = self._clock.monotonic()
+        if self._coordinator.has_work() or self._outbox or self._finishing_count() or self._engine.view.waiting_count():
+            self._worked_at = now
+        self._input.is_resting = now - self._worked_at >= REST_AFTER_SECONDS
+        if self._finishing_count():
+            return 0.002
+        seconds = self._context.crowd.poll_seconds(is_resting=self._input.is_resting)
+        return max(min(seconds, self._next_observation() - now + 0.001), 0.002)
+
+    def _next_observation(self) -> float:
+        """All shards observe at the same moments, so that their questions can share a request."""
+        period = self._observe_seconds
+        if self._input.is_resting and not self._awaits_time():
+            period = OBSERVE_SECONDS
+        return (self._observed_at // period + 1) * period
+
+    def _awaits_time(self) -> bool:
+        view = self._engine.view
+        return bool(view.size().open_streams or view.ledger_size().waiting or self._coordinator.merging_count())
 
     def _process(self, records: Sequence[Record]) -> None:
         context = self._context
@@ -192,7 +214,7 @@ class Shard:
         since = self._clock.monotonic() - self._committed_at
         if since >= self._context.settings.checkpoint.interval_seconds:
             return True
-        if self._outbox.is_full() or self._coordinator.unsent_bytes() >= outbox.MOST_BYTES:
+        if self._outbox.is_full(self._coordinator.unsent_bytes()):
             return True
         # Output need not wait for the interval, but under load commits get no more than 4% of the time.
         has_output = bool(self._outbox) or self._coordinator.has_news()

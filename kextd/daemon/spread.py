@@ -14,10 +14,12 @@ from kextd.daemon.buffers import FETCH
 from kextd.daemon.connections import Connections
 from kextd.daemon.context import Context
 from kextd.daemon.coordinator import Commit
+from kextd.daemon.crowd import LONGEST_SECONDS
 from kextd.daemon.idle import IdleNames
 from kextd.daemon.input import Input
 from kextd.daemon.marker_topic import MarkerTopic
 from kextd.daemon.outbox import Outbox
+from kextd.durations import SECOND
 from kextd.engine.cursor import INPUT, MARKERS, Offsets, Partition, by_number
 from kextd.engine.entries import Contents
 from kextd.engine.watermark import Observation
@@ -31,6 +33,8 @@ from kextd.exchange.scanner import found_marker
 AHEAD_RECORDS = 20_000
 """How far a shard scans ahead. That bounds how far shards drift apart in a backlog, and so what mergers hold."""
 AHEAD_BYTES = 16 * 2**20
+FULLY_AHEAD = 3
+"""More shards than this on a replica divide among them what so many would scan ahead."""
 AHEAD_MARKERS = 2000
 """How many markers of the marker topic are told of that some shard has not come to."""
 TURN = 10
@@ -39,6 +43,8 @@ TELL_SECONDS = 0.5
 """How often a shard says how far it has come."""
 TELL_SOON_SECONDS = 0.02
 """How often, if others may be waiting to hear."""
+TELLS = 500
+"""And the most times in a second that all shards together do, since each has to read what all tell."""
 ASK_AGAIN_SECONDS = 0.02
 """The least time between two questions for the ends of the partitions that hold it back."""
 STAGGER_SECONDS = 0.03
@@ -63,7 +69,9 @@ class SpreadCoordinator:
         self._outbox = outbox
         self._transport = connections.transport
         self._marker_source = connections.markers
-        self._has_windows = context.plan.setup.grid is not None
+        grid = context.plan.setup.grid
+        self._has_windows = grid is not None
+        self._tell_seconds = min(TELL_SECONDS, grid.idle / SECOND / 2) if grid else TELL_SECONDS
 
         seat = Seat(context.shard, head.exchange.mergers, {INPUT: head.input_id, MARKERS: head.marker_id})
         self._exchange = Exchange(
@@ -72,7 +80,7 @@ class SpreadCoordinator:
         self.engine = self._exchange.engine
         self._partition = self._exchange.partition
         self._buffer = input.group.buffers[self._partition]
-        self._backpressure = Backpressure(input, self.engine.view, context.plan.setup.grid, settings.limits)
+        self._backpressure = Backpressure(input, self.engine.view, grid, settings.limits)
         self._idle = None
         if timeout := settings.limits.idle_timeout_seconds:
             timeout += context.shard * STAGGER_SECONDS
@@ -94,6 +102,9 @@ class SpreadCoordinator:
         self._others: list[Partition] = []
         """The partitions that markers may lie on, apart from its own."""
         self._held_for: list[Partition] = []
+        self._shipped: tuple[dict[int, int], int] | None = None
+        """What the shards have said of their windows, and where its partition of the shares topic ended after that."""
+        self._has_heard = False
         self._asked_at = 0.0
         self._told_at = float("-inf")
         self._moved_at = self._clock.monotonic()
@@ -104,6 +115,8 @@ class SpreadCoordinator:
         fetched = self._fetch_and_scan(seconds)
         self._tell()
         heard = self._listen(seconds if was_blocked and not fetched else 0)
+        self._has_heard = bool(heard)
+        self._merge_shipped()
         self._input.mark_processed()
         taken = 0
         for _ in range(TURN if self._notes_position >= self._notes_end else 0):
@@ -136,7 +149,7 @@ class SpreadCoordinator:
         """As far ahead as it may. Returns how many records came."""
         buffer = self._buffer
         total = 0
-        while len(buffer.records) < AHEAD_RECORDS and buffer.nbytes < AHEAD_BYTES:
+        while len(buffer.records) < self._ahead(AHEAD_RECORDS) and buffer.nbytes < self._ahead(AHEAD_BYTES):
             fetched = self._input.fetch(0 if buffer.records or self.is_busy else seconds)
             total += fetched
             if buffer.fetched > self._exchange.scanned:
@@ -146,6 +159,9 @@ class SpreadCoordinator:
             if fetched < FETCH:
                 break
         return total
+
+    def _ahead(self, most: int) -> int:
+        return min(self._context.crowd.part_of(FULLY_AHEAD * most, least=most // 10), most)
 
     def _timestamps(self, count: int) -> list[int]:
         return self._buffer.timestamps(count, self._input.cursor.now or 0)
@@ -181,21 +197,21 @@ class SpreadCoordinator:
         exchange = self._exchange
         relayed = self._relay.take_notes(self._input_ends, self._ends) if self._relay else []
         is_awaited = (
-            self._has_windows
+            exchange.has_passed_edge()
             or self._input.cursor.is_behind
             or self._held_for
             or self.engine.view.waiting_count()
             or exchange.has_active_names()
-            or exchange.scanned - exchange.aligner.scanned(self._partition) > AHEAD_RECORDS // 4
+            or exchange.scanned - exchange.aligner.scanned(self._partition) > self._ahead(AHEAD_RECORDS) // 4
         )
-        pause = TELL_SECONDS
+        pause = self._tell_seconds
         if is_awaited:
-            pause = 5 * TELL_SOON_SECONDS if self.is_busy else TELL_SOON_SECONDS
+            pause = max(5 * TELL_SOON_SECONDS if self.is_busy else TELL_SOON_SECONDS, exchange.shards / TELLS)
         if relayed or exchange.is_urgent() or self._clock.monotonic() - self._told_at >= pause:
             for note in [*relayed, *exchange.take_notes(self._input_ends)]:
                 for value in notes.written(note, self._transport.max_record_bytes):
                     self._transport.send_note(value)
-            self._told_at = self._clock.monotonic()
+                self._told_at = self._clock.monotonic()
 
     def _listen(self, seconds: float) -> int:
         """Returns how many records came."""
@@ -215,6 +231,17 @@ class SpreadCoordinator:
             else:
                 self._shares_position = max(self._shares_position, offset + 1)
         return len(received)
+
+    def _merge_shipped(self) -> None:
+        """Shares that were committed before a note lie below any end that is asked for after it."""
+        exchange = self._exchange
+        if not self._shipped and (watermarks := exchange.shipped_elsewhere()):
+            self._shipped = watermarks, self._transport.shares_end()
+        if self._shipped:
+            watermarks, end = self._shipped
+            if max(self._shares_position, self._transport.shares_position()) >= end:
+                exchange.merger.advance(watermarks, exchange.shards)
+                self._shipped = None
 
     def _input_ends(self) -> list[int]:
         """Where each partition of the input ends now."""
@@ -238,6 +265,10 @@ class SpreadCoordinator:
             ends |= self._marker_source.ends(self._marker_source.partitions())
         aligner.note_ends(self._asked_at, self._ends[self._partition], ends)
         self._others = list(ends)
+
+    def has_work(self) -> bool:
+        is_ending = self._idle is not None and self._idle.is_any_due(self._clock.monotonic() + LONGEST_SECONDS)
+        return not self.is_starving or self._has_heard or is_ending
 
     def observe(self) -> Observation:
         """Each shard judges for itself which partitions are idle."""

@@ -117,6 +117,9 @@ class View:
     def stream_times(self) -> Mapping[Partition, int]:
         return self._watermark.times() if self._watermark else {}
 
+    def stream_time(self, partition: Partition) -> int:
+        return self._watermark.time_of(partition) if self._watermark else NEVER
+
     def idle_partitions(self) -> Collection[Partition]:
         return frozenset(self._watermark.idle) if self._watermark else ()
 

@@ -110,12 +110,17 @@ class Watermark:
         self._is_outrun = False
         """Whether it has taken in anything newer than that. Then an idle partition may have records by now too."""
         self._greatest_reported = NEVER
+        self._silent_until = FOREVER
+        """An idle partition may have records that were written since, and are not read yet."""
 
     def saved(self) -> Saved:
         return Saved(self._grid.shape, self.value, [self._times[partition] for partition in sorted(self._own)])
 
     def times(self) -> dict[Partition, int]:
         return {partition: one.time for partition, one in self._times.items()}
+
+    def time_of(self, partition: Partition) -> int:
+        return self._times[partition].time
 
     def include(self, partitions: Iterable[Partition], *, own: bool) -> None:
         """Take in partitions that were added."""
@@ -283,9 +288,11 @@ class Watermark:
         self._head_start.clear()
         idle_seconds = self._grid.idle / SECOND
         self.idle = {partition for partition, since in self._silent_since.items() if monotonic - since >= idle_seconds}
+        lagging = [read_as_of[partition] for partition in self.idle if read_as_of[partition] < observation.now]
+        self._silent_until = int(min(lagging) * SECOND) if lagging and not self._grid.runs_ahead else FOREVER
 
         if len(self.idle) == len(self._times):  # and no further, so that old data which comes next is not late
-            over = int(observation.now * SECOND) - self._grid.grace
+            over = min(int(observation.now * SECOND), self._silent_until) - self._grid.grace
             newest = max(state.newest for state in self._times.values())
             # A withdrawal with no time may have opened a window beyond those that a replay would know to close.
             last = min(over, self._grid.last_end(newest)) if newest > NEVER and not self._is_share else over
@@ -329,7 +336,7 @@ class Watermark:
 
     def _allowed_by(self, idle: set[Partition]) -> int:
         least = min((one.time for partition, one in self._times.items() if partition not in idle), default=NEVER)
-        allowed = least - self._grid.grace if least > NEVER else NEVER
+        allowed = min(least, self._silent_until) - self._grid.grace if least > NEVER else NEVER
         if self._own <= idle:
             return max(allowed, self._greatest_reported)
         return allowed

@@ -28,6 +28,7 @@ from kextd.exchange.notes import (
     MarkersFound,
     Note,
     ShardProgress,
+    Shipped,
     WindowsEnded,
     source_number,
 )
@@ -114,7 +115,8 @@ class Exchange:
         self._most_markers = max(min(limits.max_open_streams // 8, 1000), 1)
         """How many it meets at a time."""
         self._active_elsewhere: set[str] = set()
-        self._shipped_pane: int | None = None
+        self._shipping = self._shipped = Shipped(NEVER, self.shards)
+        """As of the last `take_parcels`, and as of the last commit."""
 
         # What the others have not been told yet, and what they were told last.
         self._found: list[FoundMarker] = []
@@ -122,7 +124,8 @@ class Exchange:
         self._active: set[str] = set()
         self._windows_ended: list[tuple[str, Window]] = []
         self._told_scanned: object = None
-        self._told_progress: object = None
+        self._told_progress: ShardProgress | None = None
+        self._told_shards = 0
         self._told_signs_of_life = 0
 
         self._progress: dict[int, ShardProgress] = {}
@@ -213,7 +216,12 @@ class Exchange:
     def _hear_progress(self, note: ShardProgress) -> None:
         if note.topic_id != self._seat.topic_ids[INPUT]:
             return
+        known = self._progress.get(note.shard)
+        if known and known.shipped and (not note.shipped or note.shipped < known.shipped):  # from a former owner
+            note.shipped = known.shipped
         self._progress[note.shard] = note
+        if note.shipped:
+            self.shards = max(self.shards, note.shipped.shards)
         if self._grid and note.shard != self._seat.shard:
             # The mergers have not waited for a partition that was added later.
             is_binding = self._seat.shard >= self._seat.mergers and self.engine.view.watermark() == NEVER
@@ -223,6 +231,16 @@ class Exchange:
     def is_urgent(self) -> bool:
         """Whether it has more to tell than how far it has come."""
         return bool(self._found or self._timed_out or self._windows_ended)
+
+    def has_passed_edge(self) -> bool:
+        """Whether its time or its shipping has come to another pane than the others know, so that a window may wait."""
+        told, grid = self._told_progress, self._grid
+        if not grid or not told:
+            return grid is not None
+        time = self.engine.view.stream_time(self.partition)
+        return told.shipped != self._shipped or self._pane(time - grid.grace) != self._pane(
+            told.stream_time - grid.grace
+        )
 
     def has_active_names(self) -> bool:
         return bool(self._active)
@@ -265,10 +283,11 @@ class Exchange:
             shard=self._seat.shard,
             topic_id=self._seat.topic_ids[INPUT],
             position=self.position(self.partition),
-            stream_time=view.stream_times().get(self.partition, NEVER),
+            stream_time=view.stream_time(self.partition),
             watermark=view.watermark(),
+            shipped=self._shipped,
         )
-        if self._told_progress == (progress, self.shards):
+        if (self._told_progress, self._told_shards) == (progress, self.shards):
             return
         # Ends on this partition that are in doubt, though events of their names have come after them.
         followed = [
@@ -279,7 +298,8 @@ class Exchange:
         if followed:
             yield EndsFollowed(followed)
         yield replace(progress, is_alive=view.signs_of_life() != self._told_signs_of_life)
-        self._told_progress = (progress, self.shards)
+        self._told_progress = progress
+        self._told_shards = self.shards
         self._told_signs_of_life = view.signs_of_life()
 
     def resume_at(self, heard: int) -> int:
@@ -295,13 +315,15 @@ class Exchange:
 
     # Shares
 
-    def _closed_pane(self) -> int | None:
-        watermark = self.engine.view.watermark()
-        return self._grid.pane(watermark) if self._grid and watermark > NEVER else None
+    def _pane(self, time: int) -> int | None:
+        return self._grid.pane(time) if self._grid and time > NEVER else None
+
+    def _has_closed_pane(self) -> bool:
+        return self._pane(self.engine.view.watermark()) != self._pane(self._shipping.watermark)
 
     def has_news(self) -> bool:
         """Whether a checkpoint is awaited, by a merger or by `kextd result --wait`."""
-        return bool(self._sink.shares) or self.merger.has_completed or self._closed_pane() != self._shipped_pane
+        return bool(self._sink.shares) or self.merger.has_completed or self._has_closed_pane()
 
     def unshipped_bytes(self) -> int:
         return self._sink.nbytes
@@ -309,9 +331,9 @@ class Exchange:
     def take_parcels(self, max_bytes: int) -> list[tuple[int, bytes]]:
         """The records that go out with this checkpoint, each with its merger. Its own parcel it takes in at once."""
         by_merger: dict[int, list[Share]] = {}
-        if self._closed_pane() != self._shipped_pane:  # every merger has to hear of that
-            self._shipped_pane = self._closed_pane()
-            by_merger = {merger: [] for merger in range(self._seat.mergers)}
+        if self._has_closed_pane():
+            self._shipping = Shipped(self.engine.view.watermark(), self.shards)
+            by_merger = {merger: [] for merger in range(self._seat.mergers) if not self._hears_of_shipping(merger)}
         for share in self._sink.shares:
             by_merger.setdefault(merger_of(share.name, self._seat.mergers), []).append(share)
         packed = {merger: self._parcel(shares) for merger, shares in by_merger.items()}
@@ -319,6 +341,11 @@ class Exchange:
         if own := packed.pop(self._seat.shard, None):
             self._receive(own)
         return [(merger, value) for merger, parcel in packed.items() for value in parcels.slices(parcel, max_bytes)]
+
+    def _hears_of_shipping(self, merger: int) -> bool:
+        """Whether a note will do. Then a merger gets a parcel only if there are shares for it."""
+        note = self._progress.get(merger)
+        return merger != self._seat.shard and note is not None and note.shipped is not None
 
     def _parcel(self, shares: list[Share]) -> Parcel:
         keys = {part.plan for share in shares for part in share.parts}
@@ -340,7 +367,17 @@ class Exchange:
         for share in parcel.shares:
             self.merger.receive(share)
         self.shards = max(self.shards, parcel.shards)
-        self.merger.advance(parcel.shard, parcel.watermark, self.shards)
+        self.merger.advance({parcel.shard: parcel.watermark}, self.shards)
+
+    def shipped_elsewhere(self) -> dict[int, int]:
+        """How far each shard says it has shipped its windows, if the merger may be waiting to hear that.
+
+        A note can overtake the shares that it tells of, so the merger must not be told until those have arrived.
+        """
+        if not self.merger.holds_windows():
+            return {}
+        watermarks = {shard: note.shipped.watermark for shard, note in self._progress.items() if note.shipped}
+        return watermarks if self.merger.would_advance(watermarks, self.shards) else {}
 
     def take_rejected(self) -> list[tuple[bytes, BadEvent]]:
         """The payloads of events that a shard held, and that the whole stream could not take."""
@@ -360,6 +397,7 @@ class Exchange:
 
     def committed(self) -> None:
         """Only now is it a fact that windows have ended: a crash would have undone this shard's own share."""
+        self._shipped = self._shipping
         self._windows_ended += self.merger.windows_ended
         self.merger.windows_ended = []
         self.merger.has_completed = False

@@ -202,11 +202,19 @@ class Merger:
         for key in sorted(found, key=lambda window: window or ()):
             yield key, [found[key][shard] for shard in sorted(found[key])]
 
-    def advance(self, shard: int, watermark: int, shards: int) -> None:
-        """Hear that a shard, of so many, has shipped its windows up to a time."""
+    def _least(self, watermarks: Mapping[int, int], shards: int) -> int:
+        known = self.watermarks.of_shard
+        count = max(shards, max(known, default=0) + 1, max(watermarks, default=0) + 1)
+        return min(max(known.get(shard, NEVER), watermarks.get(shard, NEVER)) for shard in range(count))
+
+    def would_advance(self, watermarks: Mapping[int, int], shards: int) -> bool:
+        return self._least(watermarks, shards) > self.watermarks.least
+
+    def advance(self, watermarks: Mapping[int, int], shards: int) -> None:
+        """Hear that some of so many shards have shipped their windows up to these times, and that all has arrived."""
         of_shard = self.watermarks.of_shard
-        of_shard[shard] = max(of_shard.get(shard, NEVER), watermark)
-        least = min(of_shard.get(other, NEVER) for other in range(max(shards, max(of_shard) + 1)))
+        of_shard.update({shard: max(of_shard.get(shard, NEVER), time) for shard, time in watermarks.items()})
+        least = self._least({}, shards)
         if least <= self.watermarks.least:
             return
         self.watermarks.least = least

@@ -61,6 +61,14 @@ class MarkersFound(msgspec.Struct, array_like=True, tag="Found"):
     is_behind: bool = False
 
 
+class Shipped(msgspec.Struct, array_like=True, frozen=True, order=True):
+    """A shard has committed the shares of all its windows that end by a time."""
+
+    watermark: int
+    shards: int
+    """How many there are, as far as it knows."""
+
+
 class ShardProgress(msgspec.Struct, array_like=True, tag="Reached"):
     """How far a shard has processed its partition."""
 
@@ -71,6 +79,8 @@ class ShardProgress(msgspec.Struct, array_like=True, tag="Reached"):
     watermark: int
     is_alive: bool = False
     """Whether the partition has shown a sign of life since the last such note."""
+    shipped: Shipped | None = None
+    """None from the second release, which tells this, and has to be told, in a parcel for every merger."""
 
 
 class ActiveNames(msgspec.Struct, array_like=True, tag="Active"):

@@ -135,13 +135,17 @@ class Clients:
     def admin(self) -> AdminClient:
         return _watched(self._make(AdminClient, {}, {"enable.idempotence": None}))
 
-    def reader(self, *, prefetches: bool = True) -> Consumer:
-        """A consumer for partitions that are assigned by hand. It never joins the group."""
+    def reader(self, *, prefetches: bool = True, one_of: int = 1) -> Consumer:
+        """A consumer for partitions that are assigned by hand. It never joins the group.
+
+        If it is `one_of` many that work side by side, it fetches less far ahead, and less often when idle.
+        """
         defaults = {
-            "fetch.queue.backoff.ms": 5,  # the default of a second leaves the loop starved
-            "fetch.wait.max.ms": 100,
-            "queued.min.messages": 30_000,
-            "queued.max.messages.kbytes": 8192,
+            "fetch.queue.backoff.ms": min(max(5, one_of), 50),  # the default of a second leaves the loop starved
+            "fetch.wait.max.ms": min(max(100, 20 * one_of), 500),
+            "max.partition.fetch.bytes": max(2**20 // one_of, 2**15),
+            "queued.min.messages": 30_000 // one_of,
+            "queued.max.messages.kbytes": max(8192 // one_of, 64),
         }
         if not prefetches:  # it still gets a whole batch
             defaults |= {"queued.min.messages": 1, "max.partition.fetch.bytes": 1, "fetch.wait.max.ms": 10}

@@ -16,6 +16,7 @@ from kextd.checkpoints.records import Checkpoint, Head, Places
 from kextd.config import Kafka, Settings
 from kextd.daemon.connections import Connections, Fetched, Received
 from kextd.daemon.context import Context
+from kextd.daemon.crowd import Crowd
 from kextd.daemon.progress import Progress
 from kextd.daemon.shard import Shard, Start
 from kextd.engine.cursor import INPUT, MARKERS, Partition
@@ -98,6 +99,12 @@ class Link:
 
     def notes_end(self):
         return len(self.deployment.notes)
+
+    def shares_end(self):
+        return len(self.deployment.shares[self.number])
+
+    def shares_position(self):
+        return self.read[False]
 
     def poll(self, seconds):
         shares, found = self.deployment.shares, []
@@ -213,7 +220,7 @@ class Deployment:
                 Link(self, number, head.exchange) if head.exchange else None,
             )
             log = structlog.wrap_logger(self.log, processors=[])
-            context = Context(number, self.settings, self.plan, self.clock, Progress(), METRICS, log)
+            context = Context(number, self.settings, self.plan, self.clock, Progress(), METRICS, log, Crowd())
             self.running[number] = Shard(context, Start(checkpoint, head, entries), connections), connections, context
         return self.running[number][0]
 

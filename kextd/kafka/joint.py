@@ -1,0 +1,97 @@
+"""One request to the broker for all the shards that have the same question."""
+
+import math
+import threading
+import time
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Generic, TypeVar
+
+from confluent_kafka import KafkaException
+
+from kextd.kafka.clients import Clients
+from kextd.kafka.topics import Topic, Topics
+from kextd.kafka.watchdog import TIMEOUT
+
+T = TypeVar("T")
+
+PATIENCE_SECONDS = 1.0
+"""A thread that has waited so long for another's request makes its own."""
+APART_SECONDS = 30.0
+"""After a failure each asks for itself for so long, so that a partition with no leader holds up only its own shard."""
+
+
+class _Round(Generic[T]):
+    """The threads that share a request."""
+
+    def __init__(self) -> None:
+        self.partitions: set[int] = set()
+        self.has_leader = False
+        self.is_over = threading.Event()
+        self.answer: tuple[T] | None = None
+
+
+class Question(Generic[T]):
+    """Threads that ask while a request is under way share the next one. So no answer is older than its question."""
+
+    def __init__(self, request: Callable[[set[int]], T]) -> None:
+        """`request` takes the partitions that any of them asks about."""
+        self._request = request
+        self._joining = threading.Lock()
+        self._asking = threading.Lock()
+        self._next = _Round[T]()
+        self._failed_at = -math.inf
+
+    def ask(self, partitions: set[int]) -> T:
+        if time.monotonic() - self._failed_at < APART_SECONDS:
+            return self._request(partitions)
+        with self._joining:
+            joined = self._next
+            joined.partitions |= partitions
+            is_leader = not joined.has_leader
+            joined.has_leader = True
+        if is_leader:
+            self._lead(joined, partitions)
+        else:
+            joined.is_over.wait(PATIENCE_SECONDS)
+        return joined.answer[0] if joined.answer else self._request(partitions)
+
+    def _lead(self, joined: _Round[T], own: set[int]) -> None:
+        has_turn = self._asking.acquire(timeout=PATIENCE_SECONDS)
+        with self._joining:
+            self._next = _Round()
+        try:
+            if has_turn:
+                joined.answer = (self._request(joined.partitions),)
+        except KafkaException:
+            self._failed_at = time.monotonic()
+            if joined.partitions == own:
+                raise
+        finally:
+            if has_turn:
+                self._asking.release()
+            joined.is_over.set()
+
+
+class JointTopics(Topics):
+    """`Topics` for the shards of a replica, which all keep asking about the same few."""
+
+    def __init__(self, clients: Clients) -> None:
+        super().__init__(clients)
+        self._finds: dict[str, Question[Topic | None]] = {}
+        self._ends: dict[str, Question[dict[int, int]]] = {}
+
+    def find(self, name: str, timeout: float = TIMEOUT) -> Topic | None:
+        find = super().find
+        if timeout != TIMEOUT:
+            return find(name, timeout)
+        if name not in self._finds:
+            self._finds[name] = Question(lambda _: find(name))
+        return self._finds[name].ask(set())
+
+    def ends(self, name: str, partitions: Iterable[int]) -> dict[int, int]:
+        if name not in self._ends:
+            self._ends[name] = Question(partial(super().ends, name))
+        wanted = list(partitions)
+        found = self._ends[name].ask(set(wanted))
+        return {partition: found[partition] for partition in wanted}
