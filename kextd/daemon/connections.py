@@ -70,9 +70,6 @@ class Transport(Protocol):
     def shares_end(self) -> int:
         """The offset after the last record of its partition, committed or not."""
 
-    def shares_position(self) -> int:
-        """How far `poll` has come there, which also moves through the ends of transactions."""
-
     def poll(self, seconds: float) -> Sequence[Received]:
         """What has come, or what comes first within so long."""
 

@@ -1,39 +1,33 @@
 """A shard's connections on Kafka, and the reading of its checkpoint."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing
-from functools import partial
 from itertools import groupby
 from typing import TypeVar, cast
 
-import structlog
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
-from kextd.checkpoints import places, recovery
-from kextd.checkpoints.records import Checkpoint, Head, Places, Write
+from kextd.checkpoints import recovery
+from kextd.checkpoints.records import Checkpoint, Head, Write
 from kextd.checkpoints.store import Answered, Outgoing, Store
 from kextd.codecs.base import Record
-from kextd.daemon.connections import Connections, Fetched, Received
+from kextd.daemon.connections import Connections, Fetched
 from kextd.daemon.context import Context
 from kextd.daemon.epochs import Epochs
+from kextd.daemon.kafka_transport import Transports
 from kextd.daemon.progress import Progress
 from kextd.daemon.shard import Start
 from kextd.engine.cursor import INPUT, MARKERS, Offsets, Partition, on_topic
 from kextd.errors import KextdError
 from kextd.kafka import io
-from kextd.kafka.clients import Clients, error_of
 from kextd.kafka.topics import Topic, Topics
-from kextd.kafka.watchdog import TIMEOUT, Overdue
-from kextd.logs import Throttle
 
 T = TypeVar("T")
-TRANSPORT_BATCH = 500
-_BROKER = "the broker"
 _DELIVERY = "the broker to take a checkpoint"
 
 
 def connect(
-    context: Context, topics: Topics, group: Callable[[], object], resources: ExitStack
+    context: Context, topics: Topics, transports: Transports, group: Callable[[], object], resources: ExitStack
 ) -> tuple[Start, Connections]:
     """Fence, then read the checkpoint, then check it against the input. `group` is as for `Store.commit`."""
     settings, shard, progress = context.settings, context.shard, context.progress
@@ -45,11 +39,9 @@ def connect(
     if checkpoint.head:
         recovery.warn_of_moved_offsets(topics, checkpoint.head)
 
-    def reader() -> Consumer:
-        return resources.enter_context(closing(topics.clients.reader(one_of=context.crowd.size)))
-
     def source(role: str, name: str, check: Callable[[Head, str, Topic], None]) -> KafkaSource:
-        return KafkaSource(topics, reader(), role, name, lambda topic: check(head, name, topic), progress)
+        reader = resources.enter_context(closing(topics.clients.reader(one_of=context.crowd.size)))
+        return KafkaSource(topics, reader, role, name, lambda topic: check(head, name, topic), progress)
 
     input = source(INPUT, kafka.input_topic, lambda head, _, topic: recovery.check_identity(head, topic))
     input.follow_epochs(head)
@@ -59,25 +51,9 @@ def connect(
             markers = KafkaSource(topics, input.reader, MARKERS, kafka.marker_topic, lambda _: None, progress)
         else:
             markers = source(MARKERS, kafka.marker_topic, recovery.check_marker_topic)
-    transport = KafkaTransport(store, head.exchange, reader(), progress, resources) if head.exchange else None
+    transport = resources.enter_context(transports.open(store, head.exchange, progress)) if head.exchange else None
     committer = KafkaCommitter(store, group, input.reader, progress)
     return Start(checkpoint, head, entries), Connections(input, committer, markers, transport)
-
-
-def _patiently(progress: Progress, clients: Clients, ask: Callable[[], T]) -> T:
-    """Ask again for as long as the broker is away, and be not ready meanwhile. The shard's state can stay."""
-    try:
-        while True:
-            try:
-                return ask()
-            except Overdue:
-                raise
-            except KafkaException as exception:
-                clients.raise_if_lasting(error_of(exception))
-                progress.waiting_for(_BROKER, **clients.details(error_of(exception)))
-            progress.pause()
-    finally:
-        progress.done_waiting(_BROKER)
 
 
 class KafkaSource:
@@ -109,7 +85,7 @@ class KafkaSource:
         return self._epochs.before(positions)
 
     def _ask(self, ask: Callable[[], T]) -> T:
-        return _patiently(self._progress, self._topics.clients, ask)
+        return self._progress.await_broker(self._topics.clients, ask)
 
     def partitions(self) -> list[Partition]:
         topic = self._ask(lambda: self._topics.get(self._name))
@@ -172,78 +148,6 @@ class KafkaSource:
         return self._topics.clients.last_error()
 
 
-class KafkaTransport:
-    """A `Transport`. Each record's key is the checkpoint topic's id, so what an earlier deployment left is skipped."""
-
-    def __init__(self, store: Store, saved: Places, reader: Consumer, progress: Progress, resources: ExitStack) -> None:
-        self._topics = store.topics
-        self._kafka = store.kafka
-        self._shard = store.shard
-        self._saved = saved
-        self._progress = progress
-        self._key = store.topic_id.encode()
-        self.max_record_bytes = store.max_record_bytes - len(self._key)
-        self._throttle = Throttle(structlog.get_logger().bind(shard=store.shard))
-        self._failure: KafkaError | None = None
-
-        clients = store.topics.clients
-        self._producer = clients.producer(most_bytes=store.most_bytes, batch_bytes=store.max_record_bytes)
-        resources.callback(self._producer.purge, blocking=False)
-        self._reader = reader
-        starts = [TopicPartition(self._kafka.notes_topic, 0, saved.notes)]
-        if store.shard < saved.mergers:
-            starts.append(TopicPartition(self._kafka.shares_topic, store.shard, saved.shares))
-        for start in starts:
-            self._reader.list_topics(start.topic, TIMEOUT)
-        self._reader.assign(starts)
-
-    def notes_end(self) -> int:
-        def ask() -> int:
-            places.check_topics(self._topics, self._saved)
-            return self._topics.ends(self._kafka.notes_topic, [0])[0]
-
-        return _patiently(self._progress, self._topics.clients, ask)
-
-    def shares_end(self) -> int:
-        ask = partial(self._topics.ends, self._kafka.shares_topic, [self._shard])
-        return _patiently(self._progress, self._topics.clients, ask)[self._shard]
-
-    def shares_position(self) -> int:
-        return self._reader.position([TopicPartition(self._kafka.shares_topic, self._shard)])[0].offset
-
-    def poll(self, seconds: float) -> Sequence[Received]:
-        messages = self._reader.consume(1, seconds) if seconds else []
-        messages += self._reader.consume(TRANSPORT_BATCH, 0)
-        return list(map(self._received, messages))
-
-    def _received(self, message: Message) -> Received:
-        topic = message.topic() or ""
-        offset = message.offset() or 0
-        is_note = topic == self._kafka.notes_topic
-        if error := message.error():
-            if error.code() != KafkaError._PARTITION_EOF:
-                raise io.read_failure(message, error)
-            return Received(is_note, offset - 1, None)
-        if message.key() != self._key:
-            self._throttle.warn(
-                topic, "skipped a record that this deployment did not write", topic=topic, offset=offset
-            )
-            return Received(is_note, offset, None)
-        return Received(is_note, offset, message.value() or b"")
-
-    def send_note(self, value: bytes) -> None:
-        record = io.Record(key=self._key, value=value, partition=0, on_delivery=self._delivered)
-        io.produce(self._producer, self._kafka.notes_topic, **record)
-        if self._producer.flush(TIMEOUT) or self._failure:
-            raise KafkaException(self._failure or KafkaError(KafkaError._TIMED_OUT, "a note was not written"))
-
-    def _delivered(self, error: KafkaError | None, record: Message) -> None:
-        self._failure = self._failure or error
-
-    def share(self, merger: int, value: bytes) -> Outgoing:
-        return self._kafka.shares_topic, io.Record(key=self._key, value=value, partition=merger)
-
-
 class KafkaCommitter:
     """A `Committer`."""
 
@@ -257,7 +161,7 @@ class KafkaCommitter:
     def check(self) -> None:
         topics = self._store.topics
         name = topics.kafka.checkpoint_topic
-        if _patiently(self._progress, topics.clients, lambda: topics.get(name)).id != self._store.topic_id:
+        if self._progress.await_broker(topics.clients, lambda: topics.get(name)).id != self._store.topic_id:
             raise KextdError(f"topic {name} was deleted and recreated; run `kextd reset --start-over`")
 
     def commit(

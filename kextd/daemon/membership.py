@@ -16,6 +16,7 @@ from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, To
 
 from kextd.config import Settings
 from kextd.daemon.crowd import Crowd
+from kextd.daemon.kafka_transport import Transports
 from kextd.daemon.owner import Owner, Shared
 from kextd.daemon.progress import Progress
 from kextd.errors import KextdError
@@ -43,7 +44,8 @@ class Membership(threading.Thread):
         self._reachable_for = reachable_for
         self._group: object = None
         self.plan = cache(settings.plan)
-        self._shared = Shared(settings, self.plan, JointTopics(topics.clients), metrics, lambda: self._group, Crowd())
+        joint = JointTopics(topics.clients)
+        self._shared = Shared(settings, self.plan, joint, metrics, lambda: self._group, Crowd(), Transports())
         self.progress = Progress(group=settings.kafka.group)
         self.owners: dict[int, Owner] = {}
         self._retired: list[Owner] = []
@@ -99,7 +101,7 @@ class Membership(threading.Thread):
     def _poll(self, member: Consumer) -> bool:
         """Returns whether the client can go on."""
         try:
-            event = member.poll(0.05)
+            event = member.poll(0.1)
             error = None if event is None else event.error()
         except KafkaException as exception:
             error = error_of(exception)

@@ -15,6 +15,7 @@ from kextd.daemon import allocator
 from kextd.daemon.context import Context
 from kextd.daemon.crowd import Crowd
 from kextd.daemon.kafka_connections import connect
+from kextd.daemon.kafka_transport import Transports
 from kextd.daemon.progress import Abandoned, Progress
 from kextd.daemon.shard import Shard
 from kextd.errors import KextdError
@@ -44,6 +45,7 @@ class Shared(NamedTuple):
     group: Callable[[], object]
     """Returns the replica's metadata as a member of the group."""
     crowd: Crowd
+    transports: Transports
 
 
 class Owner(threading.Thread):
@@ -125,11 +127,11 @@ class Owner(threading.Thread):
                 self.unsaved = False
 
     def _restore(self, resources: ExitStack) -> Shard:
-        settings, plan, topics, metrics, group, crowd = self._shared
+        settings, plan, topics, metrics, group, crowd, transports = self._shared
         log = structlog.get_logger().bind(shard=self.number)
         context = Context(self.number, settings, plan(), time, self.progress, metrics, log, crowd)
         with metrics.restore_seconds.time():
-            return Shard(context, *connect(context, topics, group, resources))
+            return Shard(context, *connect(context, topics, transports, group, resources))
 
     def _note_recovery(self, recovered: bool) -> None:
         """A shard that restores well and then fails again would otherwise look ready most of the time."""

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import TypeVar
 
 import structlog
+from confluent_kafka import KafkaException
 
 from kextd.codecs.base import Unavailable
 from kextd.errors import KextdError
-from kextd.kafka.watchdog import in_local_call
+from kextd.kafka.clients import Clients, error_of
+from kextd.kafka.watchdog import Overdue, in_local_call
 from kextd.logs import Throttle
 from kextd.metrics import Reading
 
@@ -23,6 +25,7 @@ STUCK_SECONDS = 300.0
 """After this long the process exits."""
 STUCK_IN_CLIENT_SECONDS = 30.0
 """Or after this long, if it is the Kafka client that holds the thread: no work of ours can explain that."""
+_BROKER = "the broker"
 _REGISTRY = "the schema registry"
 
 
@@ -68,6 +71,21 @@ class Progress:
         """Between two tries of something that is away."""
         self.stopping.wait(0.5)
         self.tick()
+
+    def await_broker(self, clients: Clients, ask: Callable[[], T]) -> T:
+        """Ask again for as long as the broker is away, and be not ready meanwhile. The shard's state can stay."""
+        try:
+            while True:
+                try:
+                    return ask()
+                except Overdue:
+                    raise
+                except KafkaException as exception:
+                    clients.raise_if_lasting(error_of(exception))
+                    self.waiting_for(_BROKER, **clients.details(error_of(exception)))
+                self.pause()
+        finally:
+            self.done_waiting(_BROKER)
 
     def await_registry(self, decode: Callable[[], T]) -> T:
         """Try again for as long as the schema registry is away, and be not ready meanwhile."""

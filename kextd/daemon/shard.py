@@ -32,6 +32,8 @@ OBSERVE_SOON_SECONDS = 0.02
 """How often, if a window waits for just that."""
 REST_AFTER_SECONDS = 1.5
 """A shard that has had nothing to do for so long looks for work less often. An event wakes it at once."""
+OBSERVE_RESTING_SECONDS = 4.0
+"""And how often it observes then, unless something waits for time to pass."""
 COUNTING_SHARE = 0.01
 """Of its time, the most that a shard spends on building levels only for the metrics to count them."""
 NOTICED_EVENTS = 20_000
@@ -175,12 +177,13 @@ class Shard:
         """All shards observe at the same moments, so that their questions can share a request."""
         period = self._observe_seconds
         if self._input.is_resting and not self._awaits_time():
-            period = OBSERVE_SECONDS
+            period = OBSERVE_RESTING_SECONDS
         return (self._observed_at // period + 1) * period
 
     def _awaits_time(self) -> bool:
         view = self._engine.view
-        return bool(view.size().open_streams or view.ledger_size().waiting or self._coordinator.merging_count())
+        is_open = view.size().open_streams or view.ledger_size().waiting or self._coordinator.merging_count()
+        return self._grid is not None and bool(is_open)
 
     def _process(self, records: Sequence[Record]) -> None:
         context = self._context

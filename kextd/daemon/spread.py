@@ -239,7 +239,7 @@ class SpreadCoordinator:
             self._shipped = watermarks, self._transport.shares_end()
         if self._shipped:
             watermarks, end = self._shipped
-            if max(self._shares_position, self._transport.shares_position()) >= end:
+            if self._shares_position >= end:
                 exchange.merger.advance(watermarks, exchange.shards)
                 self._shipped = None
 

@@ -17,6 +17,8 @@ T = TypeVar("T")
 
 PATIENCE_SECONDS = 1.0
 """A thread that has waited so long for another's request makes its own."""
+GATHER_SECONDS = 0.003
+"""How long a request waits for others to join it, if the last one had several."""
 APART_SECONDS = 30.0
 """After a failure each asks for itself for so long, so that a partition with no leader holds up only its own shard."""
 
@@ -26,7 +28,7 @@ class _Round(Generic[T]):
 
     def __init__(self) -> None:
         self.partitions: set[int] = set()
-        self.has_leader = False
+        self.count = 0
         self.is_over = threading.Event()
         self.answer: tuple[T] | None = None
 
@@ -40,6 +42,7 @@ class Question(Generic[T]):
         self._joining = threading.Lock()
         self._asking = threading.Lock()
         self._next = _Round[T]()
+        self._was_shared = False
         self._failed_at = -math.inf
 
     def ask(self, partitions: set[int]) -> T:
@@ -48,8 +51,8 @@ class Question(Generic[T]):
         with self._joining:
             joined = self._next
             joined.partitions |= partitions
-            is_leader = not joined.has_leader
-            joined.has_leader = True
+            joined.count += 1
+            is_leader = joined.count == 1
         if is_leader:
             self._lead(joined, partitions)
         else:
@@ -57,8 +60,11 @@ class Question(Generic[T]):
         return joined.answer[0] if joined.answer else self._request(partitions)
 
     def _lead(self, joined: _Round[T], own: set[int]) -> None:
+        if self._was_shared:
+            time.sleep(GATHER_SECONDS)
         has_turn = self._asking.acquire(timeout=PATIENCE_SECONDS)
         with self._joining:
+            self._was_shared = joined.count > 1
             self._next = _Round()
         try:
             if has_turn:

@@ -103,9 +103,6 @@ class Link:
     def shares_end(self):
         return len(self.deployment.shares[self.number])
 
-    def shares_position(self):
-        return self.read[False]
-
     def poll(self, seconds):
         shares, found = self.deployment.shares, []
         for is_note, log in (True, self.deployment.notes), (False, shares.get(self.number, [])):
