@@ -112,11 +112,11 @@ class PartitionGroup:
             if not buffer.records and not buffer.at_end and buffer.fetched < ends.get(partition, 0)
         ]
 
-    def fetch(self, seconds: float, most: int = FETCH) -> int:
-        """Wait up to so long for so many more. Returns how many records came."""
+    def fetch(self, seconds: float) -> int:
+        """Wait up to so long for more. Returns how many records came."""
         self._pause_or_resume()
         count = 0
-        for partition, records, end in self._source.fetch(most, seconds):
+        for partition, records, end in self._source.fetch(FETCH, seconds):
             buffer = self.buffers[partition]
             if records:
                 count += buffer.put(records)

@@ -41,6 +41,9 @@ class RecordSource(Protocol):
     def fetch(self, most: int, seconds: float) -> Iterable[Fetched]:
         """Wait up to so long for records. Each partition's are in order, but those before a `stop` may come again."""
 
+    def has_news(self) -> bool:
+        """Whether `fetch` has anything to give at once."""
+
     def positions(self, partitions: Collection[Partition]) -> dict[Partition, int]:
         """How far the fetching has come, which also moves through aborted records."""
 
@@ -72,6 +75,9 @@ class Transport(Protocol):
 
     def poll(self, seconds: float) -> Sequence[Received]:
         """What has come, or what comes first within so long."""
+
+    def has_news(self) -> bool:
+        """Whether `poll` has anything to give at once."""
 
     def send_note(self, value: bytes) -> None:
         """Returns once it is written. A note counts on those before it, so none may follow one that failed."""

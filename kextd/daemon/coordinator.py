@@ -40,8 +40,8 @@ class Coordinator(Protocol):
     def end_idle(self, *, is_busy: bool) -> None:
         """End the names whose idle time-out has passed."""
 
-    def has_work(self) -> bool:
-        """Whether the last `read` brought anything, or something is about to happen without new input."""
+    def next_work(self) -> float:
+        """When, by the steady clock, it has work if nothing more comes; 0 if the last `read` found some."""
 
     def observe(self) -> Observation:
         """Ask how far all partitions reach that the shard's streams lie on."""

@@ -55,9 +55,9 @@ class IdleNames:
         if is_caught_up:
             self._end_until(self._live, monotonic, None)
 
-    def is_any_due(self, monotonic: float) -> bool:
-        """Whether a name will be idle by then, unless it has another event."""
-        return bool(self._live) and next(iter(self._live.values())) + self._timeout <= monotonic
+    def next_due(self) -> float:
+        """When the next name will be idle, unless it has another event."""
+        return next(iter(self._live.values()), math.inf) + self._timeout
 
     def stretches(self, records: Sequence[Record]) -> Iterator[Sequence[Record]]:
         """A batch in pieces, each to be taken before the next is asked for. In a backlog, names end between them."""

@@ -2,7 +2,7 @@
 
 from kextd.checkpoints.records import Head
 from kextd.codecs.base import Record
-from kextd.daemon.buffers import FETCH, PartitionGroup
+from kextd.daemon.buffers import PartitionGroup
 from kextd.daemon.connections import RecordSource
 from kextd.daemon.context import Context
 from kextd.daemon.marker_topic import MarkerTopic
@@ -33,8 +33,6 @@ class Input:
             positions=offsets,
         )
 
-        self.is_resting = False
-        """Then a fetch may wait long, and ends with the first record."""
         self.ends: dict[Partition, int] = {}
         """As of the last `refresh_ends`."""
         self.refreshed_at = -LIVE_SECONDS
@@ -69,7 +67,7 @@ class Input:
 
     def fetch(self, seconds: float) -> int:
         """Wait up to so long for records. Returns how many came."""
-        count = self.group.fetch(seconds, 1 if self.is_resting else FETCH)
+        count = self.group.fetch(seconds)
         if count:
             self.are_ends_fresh = False
         self.read_clock()

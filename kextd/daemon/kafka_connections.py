@@ -70,6 +70,7 @@ class KafkaSource:
         self._check = check
         self._progress = progress
         self._started: set[Partition] = set()
+        self._peeked: list[Message] = []
         self._epochs = Epochs({}, {}, lambda *_: None)
 
     def follow_epochs(self, head: Head) -> None:
@@ -112,8 +113,14 @@ class KafkaSource:
     def _assignment(self, offsets: Offsets) -> list[TopicPartition]:
         return [TopicPartition(self._name, partition.number, offset) for partition, offset in offsets.items()]
 
+    def has_news(self) -> bool:
+        if self._started and not self._peeked:
+            self._peeked = self.reader.consume(1, 0)
+        return bool(self._peeked)
+
     def fetch(self, most: int, seconds: float) -> Iterator[Fetched]:
-        messages = self.reader.consume(most, seconds)
+        messages = self.reader.consume(most - len(self._peeked), 0 if self._peeked else seconds)
+        messages[:0], self._peeked = self._peeked, []
         if not any(map(Message.error, messages)):
             yield from self._runs(messages)
             return

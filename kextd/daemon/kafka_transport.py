@@ -103,6 +103,9 @@ class KafkaTransport:
         reader.subscribe(self._subscription)  # only now, or a long restore would hold up the other shards
         return list(map(self._received, reader.poll(self._subscription, seconds)))
 
+    def has_news(self) -> bool:
+        return self._clients.reader.has_news(self._subscription)
+
     def _received(self, message: Message) -> Received:
         topic = message.topic() or ""
         offset = message.offset() or 0

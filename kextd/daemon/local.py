@@ -1,5 +1,6 @@
 """Layouts `topic` and `keyed`, in which a shard reads all that its streams have."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 from msgspec.structs import replace
@@ -11,7 +12,6 @@ from kextd.daemon.backpressure import Backpressure
 from kextd.daemon.buffers import FETCH
 from kextd.daemon.context import Context
 from kextd.daemon.coordinator import Commit
-from kextd.daemon.crowd import LONGEST_SECONDS
 from kextd.daemon.idle import IdleNames
 from kextd.daemon.input import Input
 from kextd.daemon.marker_topic import MarkerTopic, QueuedMarker
@@ -153,9 +153,10 @@ class LocalCoordinator:
         if self._idle:
             self._idle.end_idle(self._context.clock.monotonic(), is_caught_up=not is_busy and not self._input.lag())
 
-    def has_work(self) -> bool:
-        is_ending = self._idle is not None and self._idle.is_any_due(self._context.clock.monotonic() + LONGEST_SECONDS)
-        return not self.is_starving or is_ending
+    def next_work(self) -> float:
+        if not self.is_starving or self._input.group.has_records():
+            return 0
+        return self._idle.next_due() if self._idle else math.inf
 
     def observe(self) -> Observation:
         return self._input.observe()

@@ -101,7 +101,7 @@ class Membership(threading.Thread):
     def _poll(self, member: Consumer) -> bool:
         """Returns whether the client can go on."""
         try:
-            event = member.poll(0.1)
+            event = member.poll(0.2)
             error = None if event is None else event.error()
         except KafkaException as exception:
             error = error_of(exception)

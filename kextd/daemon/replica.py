@@ -81,7 +81,7 @@ class Replica:
             )
 
     def _watch(self) -> None:
-        time.sleep(0.05)
+        time.sleep(0.1)
         now = time.monotonic()
         group = self._group
         elapsed = min(now - self._ticked, 1.0)  # if the process was frozen, no thread is to blame

@@ -30,10 +30,10 @@ OBSERVE_SECONDS = 2.0
 """How often a shard looks for new partitions, for topics that were replaced, and for partitions that are idle."""
 OBSERVE_SOON_SECONDS = 0.02
 """How often, if a window waits for just that."""
-REST_AFTER_SECONDS = 1.5
-"""A shard that has had nothing to do for so long looks for work less often. An event wakes it at once."""
-OBSERVE_RESTING_SECONDS = 4.0
-"""And how often it observes then, unless something waits for time to pass."""
+OBSERVE_RESTING_SECONDS = 5.0
+"""And how often while it rests, unless a window waits for time to pass."""
+REST_AFTER_SECONDS = 1.0
+"""One of many shards rests when it has had nothing to do for so long."""
 COUNTING_SHARE = 0.01
 """Of its time, the most that a shard spends on building levels only for the metrics to count them."""
 NOTICED_EVENTS = 20_000
@@ -58,6 +58,7 @@ class Shard:
         clock = context.clock
         self._context = context
         self._clock = clock
+        self._connections = connections
         self._committer = connections.committer
         self._checkpoint = start.checkpoint
         self._grid = context.plan.setup.grid
@@ -85,6 +86,8 @@ class Shard:
             self._observe_seconds = min(OBSERVE_SECONDS, max(self._grid.idle / SECOND / 2, 0.1))
         self._observed_at = clock.monotonic()
         self._worked_at = clock.monotonic()
+        self._stepped_at = clock.monotonic()
+        self._is_resting = False
         self._committed_at = clock.monotonic()
         self._commit_took = 0.0
         self._count_levels_at = clock.monotonic()
@@ -152,31 +155,52 @@ class Shard:
             progress.waiting_for(_SOLUTIONS, streams=self._finishing_count())
         else:
             progress.done_waiting(_SOLUTIONS)
+        self._rest()
         self._input.read_clock()
         if is_paused:
             self._clock.sleep(0.005)
             return True
-        for records in self._coordinator.read(self._poll_seconds()):
+        seconds = 0.002 if self._finishing_count() else self._context.crowd.poll_seconds()
+        for records in self._coordinator.read(0 if self._is_resting else seconds):
             self._process(records)
         holds_solutions = self._grid is not None or view.waiting_count() > 0
         self._starvation.check(is_starving=self._coordinator.is_starving, holds_solutions=holds_solutions)
         return False
 
-    def _poll_seconds(self) -> float:
-        """How long the next read may wait."""
+    def _rest(self) -> None:
+        """If it has long had nothing to do, sleep until there is news or a duty."""
         now = self._clock.monotonic()
-        if self._coordinator.has_work() or self._outbox or self._finishing_count() or self._engine.view.waiting_count():
+        next_work = self._coordinator.next_work()
+        if next_work <= now or self._has_work_in_hand():
             self._worked_at = now
-        self._input.is_resting = now - self._worked_at >= REST_AFTER_SECONDS
-        if self._finishing_count():
-            return 0.002
-        seconds = self._context.crowd.poll_seconds(is_resting=self._input.is_resting)
-        return max(min(seconds, self._next_observation() - now + 0.001), 0.002)
+        self._is_resting = self._context.crowd.may_rest() and now - self._worked_at >= REST_AFTER_SECONDS
+        # What an observation or a commit has changed is acted on in the step after it.
+        if self._is_resting and self._stepped_at > max(self._observed_at, self._committed_at):
+            until = min(next_work, self._next_observation(), self._next_commit())
+            self._context.crowd.rest(until - now + 0.001, self._has_news)
+        self._stepped_at = now
+
+    def _has_work_in_hand(self) -> bool:
+        markers = self._input.markers
+        if self._coordinator.is_busy or self._input.lag() or (markers and (markers.queue or not markers.is_read())):
+            return True
+        is_ending = self._finishing_count() or self._engine.view.waiting_count()
+        return bool(is_ending or self._outbox) or self._coordinator.has_news()
+
+    def _has_news(self) -> bool:
+        input, _, markers, transport = self._connections
+        if self._context.progress.stopping.is_set() or input.has_news():
+            return True
+        return bool(markers and markers.has_news()) or bool(transport and transport.has_news())
+
+    def _next_commit(self) -> float:
+        interval = self._context.settings.checkpoint.interval_seconds
+        return (self._committed_at // interval + 1) * interval if self._is_resting else self._committed_at + interval
 
     def _next_observation(self) -> float:
         """All shards observe at the same moments, so that their questions can share a request."""
         period = self._observe_seconds
-        if self._input.is_resting and not self._awaits_time():
+        if self._is_resting and not self._awaits_time():
             period = OBSERVE_RESTING_SECONDS
         return (self._observed_at // period + 1) * period
 
@@ -196,7 +220,8 @@ class Shard:
         self._notices.observe(processed.batch, processed.suspicions, closely=self._notices.events < NOTICED_EVENTS)
 
     def _observe(self) -> None:
-        self._committer.check()
+        if not self._is_resting:  # each commit checks too
+            self._committer.check()
         self._engine.advance(self._coordinator.observe())
         self._observed_at = self._clock.monotonic()
         if len(self._input.cursor.positions) > self._partitions:
@@ -215,7 +240,7 @@ class Shard:
 
     def _should_commit(self, *, is_busy: bool) -> bool:
         since = self._clock.monotonic() - self._committed_at
-        if since >= self._context.settings.checkpoint.interval_seconds:
+        if self._clock.monotonic() >= self._next_commit():
             return True
         if self._outbox.is_full(self._coordinator.unsent_bytes()):
             return True

@@ -1,5 +1,6 @@
 """Layout `spread`, in which a shard reads one partition in step with the other shards. See `kextd.exchange`."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -14,7 +15,6 @@ from kextd.daemon.buffers import FETCH
 from kextd.daemon.connections import Connections
 from kextd.daemon.context import Context
 from kextd.daemon.coordinator import Commit
-from kextd.daemon.crowd import LONGEST_SECONDS
 from kextd.daemon.idle import IdleNames
 from kextd.daemon.input import Input
 from kextd.daemon.marker_topic import MarkerTopic
@@ -104,7 +104,8 @@ class SpreadCoordinator:
         self._held_for: list[Partition] = []
         self._shipped: tuple[dict[int, int], int] | None = None
         """What the shards have said of their windows, and where its partition of the shares topic ended after that."""
-        self._has_heard = False
+        self._has_talked = False
+        """Whether the last `read` wrote or read a note, or read a share."""
         self._asked_at = 0.0
         self._told_at = float("-inf")
         self._moved_at = self._clock.monotonic()
@@ -113,9 +114,9 @@ class SpreadCoordinator:
     def read(self, seconds: float) -> Iterator[Sequence[Record]]:
         was_blocked = bool(self._buffer.records) and not self.is_busy
         fetched = self._fetch_and_scan(seconds)
-        self._tell()
+        has_told = self._tell()
         heard = self._listen(seconds if was_blocked and not fetched else 0)
-        self._has_heard = bool(heard)
+        self._has_talked = has_told or bool(heard)
         self._merge_shipped()
         self._input.mark_processed()
         taken = 0
@@ -193,7 +194,8 @@ class SpreadCoordinator:
 
     # The other shards
 
-    def _tell(self) -> None:
+    def _tell(self) -> bool:
+        """Returns whether it had anything to tell, and it was time to."""
         exchange = self._exchange
         relayed = self._relay.take_notes(self._input_ends, self._ends) if self._relay else []
         is_awaited = (
@@ -207,11 +209,14 @@ class SpreadCoordinator:
         pause = self._tell_seconds
         if is_awaited:
             pause = max(5 * TELL_SOON_SECONDS if self.is_busy else TELL_SOON_SECONDS, exchange.shards / TELLS)
-        if relayed or exchange.is_urgent() or self._clock.monotonic() - self._told_at >= pause:
-            for note in [*relayed, *exchange.take_notes(self._input_ends)]:
-                for value in notes.written(note, self._transport.max_record_bytes):
-                    self._transport.send_note(value)
-                self._told_at = self._clock.monotonic()
+        if not (relayed or exchange.is_urgent() or self._clock.monotonic() - self._told_at >= pause):
+            return False
+        told = [*relayed, *exchange.take_notes(self._input_ends)]
+        for note in told:
+            for value in notes.written(note, self._transport.max_record_bytes):
+                self._transport.send_note(value)
+            self._told_at = self._clock.monotonic()
+        return bool(told)
 
     def _listen(self, seconds: float) -> int:
         """Returns how many records came."""
@@ -266,9 +271,10 @@ class SpreadCoordinator:
         aligner.note_ends(self._asked_at, self._ends[self._partition], ends)
         self._others = list(ends)
 
-    def has_work(self) -> bool:
-        is_ending = self._idle is not None and self._idle.is_any_due(self._clock.monotonic() + LONGEST_SECONDS)
-        return not self.is_starving or self._has_heard or is_ending
+    def next_work(self) -> float:
+        if not self.is_starving or self._has_talked or self._shipped or self._exchange.is_urgent():
+            return 0
+        return self._idle.next_due() if self._idle else math.inf
 
     def observe(self) -> Observation:
         """Each shard judges for itself which partitions are idle."""

@@ -142,7 +142,7 @@ class Clients:
         """
         defaults = {
             "fetch.queue.backoff.ms": min(max(5, one_of), 50),  # the default of a second leaves the loop starved
-            "fetch.wait.max.ms": min(max(100, 20 * one_of), 500),
+            "fetch.wait.max.ms": min(max(100, 40 * one_of), 1000),
             "max.partition.fetch.bytes": max(2**20 // one_of, 2**15),
             "queued.min.messages": 30_000 // one_of,
             "queued.max.messages.kbytes": max(8192 // one_of, 64),

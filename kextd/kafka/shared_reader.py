@@ -1,6 +1,7 @@
 """One consumer for several threads, each of which reads some partitions from offsets of its own."""
 
 import threading
+import time
 from collections import deque
 from collections.abc import Mapping
 
@@ -15,6 +16,7 @@ BATCH = 500
 MOST_BYTES = 8 * 2**20
 """While a subscription has so much that its thread has not taken, nothing is read for any."""
 _OVERHEAD = 300
+_FRESH_SECONDS = 0.01
 
 
 class Subscription:
@@ -52,6 +54,7 @@ class SharedReader:
     def __init__(self, consumer: Consumer) -> None:
         self._consumer = consumer
         self._reading = threading.Lock()
+        self._read_at = 0.0
         self._subscribed: set[Subscription] = set()
         self._served: set[Subscription] = set()
         """Those that the consumer's assignment was made for."""
@@ -71,6 +74,12 @@ class SharedReader:
             subscription.has_news.wait(seconds)
         return subscription.take()
 
+    def has_news(self, subscription: Subscription) -> bool:
+        """Many ask in a row, so the consumer is asked only for the first."""
+        if time.monotonic() - self._read_at > _FRESH_SECONDS:
+            self._read(0)
+        return subscription.has_news.is_set()
+
     def _read(self, seconds: float) -> bool:
         """Returns False if another thread is at it, or has to take what it was given first."""
         if not self._reading.acquire(blocking=False):
@@ -83,6 +92,7 @@ class SharedReader:
             messages = self._consumer.consume(1, seconds) if seconds else []
             for message in messages + self._consumer.consume(BATCH, 0):
                 self._deal(message)
+            self._read_at = time.monotonic()
             return True
         finally:
             self._reading.release()
