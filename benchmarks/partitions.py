@@ -82,7 +82,7 @@ def delay(servers: str, windows: int = int(os.environ.get("WINDOWS", "120")), ra
             delays = _live(rig, count, windows, rate)
             cores = (daemon.metric(CPU) - before) / windows
             records = (f"{len(rig.read(f'{rig.group}.{topic}')) / windows:.0f}" for topic in ("shares", "notes"))
-            times = (f"{seconds:.2f} s" for seconds in (median(delays), quantiles(delays, n=100)[98], max(delays)))
+            times = (f"{seconds:.2f} s" for seconds in (median(delays), quantiles(delays, n=100, method="inclusive")[98], max(delays)))
             row(count, *times, f"{cores:.2f}", *records)
 
 
