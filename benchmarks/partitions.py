@@ -82,7 +82,10 @@ def delay(servers: str, windows: int = int(os.environ.get("WINDOWS", "120")), ra
             delays = _live(rig, count, windows, rate)
             cores = (daemon.metric(CPU) - before) / windows
             records = (f"{len(rig.read(f'{rig.group}.{topic}')) / windows:.0f}" for topic in ("shares", "notes"))
-            times = (f"{seconds:.2f} s" for seconds in (median(delays), quantiles(delays, n=100, method="inclusive")[98], max(delays)))
+            times = (
+                f"{seconds:.2f} s"
+                for seconds in (median(delays), quantiles(delays, n=100, method="inclusive")[98], max(delays))
+            )
             row(count, *times, f"{cores:.2f}", *records)
 
 
@@ -97,6 +100,7 @@ def _live(rig: Rig, count: int, windows: int, rate: int) -> list[float]:
             while sent < ((now := time.time()) - began) * rate:
                 rig.producer.produce(rig.input, next(bids)[:-1] + b',"at":%d}' % (now * 1e6), partition=sent % count)
                 sent += 1
+            rig.producer.poll(0)
             if record := consumer.poll(0.01):
                 end = datetime.fromisoformat(json.loads(record.value())["window"]["end"]).timestamp()
                 delays.append(time.time() - end - GRACE)
