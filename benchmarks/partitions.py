@@ -3,7 +3,7 @@
 import json
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from datetime import datetime
 from pathlib import Path
@@ -71,28 +71,25 @@ def backlog(servers: str, events: int = 6_000_000) -> None:
                 daemon.kill()
 
 
-def delay(servers: str, windows: int = int(os.environ.get("WINDOWS", "120")), rate: int = 1000) -> None:
-    """Layout `spread`, live, with 1 s windows: from a window's end plus its grace to its solution in a consumer."""
-    header("partitions", "median", "99th percentile", "most", "cores", "shares a window", "notes a window")
-    for count in 6, *COUNTS:
-        with runs.topic(servers, WINDOWED, count, kafka__layout="spread") as rig:
+def delay(servers: str, seconds: int = int(os.environ.get("SECONDS_LIVE", "300")), rate: int = 1000) -> None:
+    """Layout `spread`, live: from a window's end plus its grace to its solution in a consumer."""
+    header("partitions", "window", "median", "99th percentile", "most", "cores", "shares a window", "notes a window")
+    for count, size in [(6, 1), *((count, 1) for count in COUNTS), (COUNTS[-1], 10)]:
+        with runs.topic(servers, WINDOWED, count, kafka__layout="spread", window__size=f"{size}s") as rig:
             daemon = rig.start()
             daemon.until(lambda daemon=daemon, count=count: daemon.metric("kextd_active_shards") == count, 300)
-            before = daemon.metric(CPU)
-            delays = _live(rig, count, windows, rate)
-            cores = (daemon.metric(CPU) - before) / windows
-            records = (f"{len(rig.read(f'{rig.group}.{topic}')) / windows:.0f}" for topic in ("shares", "notes"))
-            times = (
-                f"{seconds:.2f} s"
-                for seconds in (median(delays), quantiles(delays, n=100, method="inclusive")[98], max(delays))
-            )
-            row(count, *times, f"{cores:.2f}", *records)
+            before, began = daemon.metric(CPU), time.monotonic()
+            delays = _live(rig, count, seconds // size, workloads.bids(2 * (seconds + 60) * rate), rate)
+            cores = (daemon.metric(CPU) - before) / (time.monotonic() - began)
+            records = (len(rig.read(f"{rig.group}.{topic}")) // len(delays) for topic in ("shares", "notes"))
+            times = median(delays), quantiles(delays, n=100, method="inclusive")[98], max(delays)
+            row(count, f"{size} s", *(f"{time:.2f} s" for time in times), f"{cores:.2f}", *records)
 
 
-def _live(rig: Rig, count: int, windows: int, rate: int) -> list[float]:
+def _live(rig: Rig, count: int, windows: int, bids: Iterator[bytes], rate: int) -> list[float]:
     """Events go on until the last of the windows is out."""
     config = {"bootstrap.servers": rig.servers, "group.id": "delay", "isolation.level": "read_committed"}
-    bids, delays, sent = workloads.bids(3 * windows * rate), list[float](), 0
+    delays, sent = list[float](), 0
     with closing(Consumer(config)) as consumer:
         consumer.assign([TopicPartition(rig.output, 0, 0)])
         began = time.time()

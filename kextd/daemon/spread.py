@@ -45,6 +45,8 @@ TELL_SOON_SECONDS = 0.02
 """How often, if others may be waiting to hear."""
 TELLS = 500
 """And the most times in a second that all shards together do, since each has to read what all tell."""
+BUSY_HEARD = 500
+"""So many notes and shares at once are a backlog."""
 ASK_AGAIN_SECONDS = 0.02
 """The least time between two questions for the ends of the partitions that hold it back."""
 STAGGER_SECONDS = 0.03
@@ -129,7 +131,7 @@ class SpreadCoordinator:
             if len(records) < FETCH or self.engine.view.waiting_count() or self._outbox or self.has_news():
                 break
         has_more = bool(taken and self._buffer.records) or self._exchange.aligner.has_more
-        self.is_busy = has_more or fetched >= FETCH or heard > 100
+        self.is_busy = has_more or fetched >= FETCH or heard >= BUSY_HEARD
         self.is_starving = not fetched and not self._buffer.records
         self._outbox.add_strays(self._exchange.take_rejected())
         self._watch(has_moved=bool(taken))

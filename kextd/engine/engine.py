@@ -151,7 +151,7 @@ class Engine:
             case WindowEnded(name, window):
                 self._barriers.end_window(name, window)
 
-    def advance(self, news: Observation | Report | EndOfInput | None = None) -> list[Partition]:
+    def advance(self, news: Observation | EndOfInput | None = None) -> list[Partition]:
         """Close what the cursor and the time have reached.
 
         Returns the only partitions to read for now, if so many streams wait for them that the shard is nearly full.
@@ -160,13 +160,16 @@ class Engine:
             self._close_all()
         elif isinstance(news, Observation) and self._watermark:
             self._watermark.observe(news, [window.end for window in self._store.open_windows()])
-        elif isinstance(news, Report) and self._watermark:
-            self._watermark.hear(news)
         self._settle()
         self._close_windows()
         if isinstance(news, EndOfInput) or self._watermark:
             self._due.wake_ledgers(self._watermark.value if self._watermark else FOREVER)
         return self._barriers.relieve()
+
+    def hear(self, report: Report) -> None:
+        """Take in how far another shard's time has come. The next `advance` acts on it."""
+        if self._watermark:
+            self._watermark.hear(report)
 
     def _close_all(self) -> None:
         self._barriers.close_windows(FOREVER)

@@ -226,7 +226,7 @@ class Exchange:
             # The mergers have not waited for a partition that was added later.
             is_binding = self._seat.shard >= self._seat.mergers and self.engine.view.watermark() == NEVER
             report = Report(input_partition(note.shard), note.stream_time, note.watermark, note.is_alive, is_binding)
-            self.engine.advance(report)
+            self.engine.hear(report)
 
     def is_urgent(self) -> bool:
         """Whether it has more to tell than how far it has come."""

@@ -7,7 +7,7 @@ from collections import Counter
 from math import inf
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import kextd
@@ -59,6 +59,7 @@ def summary(solutions):
 )
 @settings(max_examples=settings().max_examples // 8)
 @given(seed=st.integers(0, 10**9))
+@example(seed=61879804)  # an idle partition has a record that is not read yet
 def test_every_run_passes_the_audit_and_publishes_the_same(layout, partitions, idle, delays, seed):
     draw = random.Random(seed)
     problem, waits = new_problem(draw), draw.choice(WAITS)

@@ -15,7 +15,7 @@ from kextd.checkpoints.records import Checkpoint
 from kextd.engine.entries import Change
 from kextd.exchange.merger import stored_shares
 from kextd.problem.problem import Problem
-from tests.support.deployment import Deployment
+from tests.support.deployment import Deployment, Link
 from tests.support.instances import matching
 from tests.support.shards import ANYTHING, NOW
 
@@ -164,6 +164,31 @@ def test_a_window_is_published_once_and_each_event_is_in_it_or_late(script, sche
     assert len(set(chosen)) + len(cluster.reasons) == sum(kind == "event" for kind, _, _ in script)
     assert all("is late" in reason for reason in cluster.reasons)
     assert_nothing_is_left(cluster)
+
+
+def test_a_note_that_overtakes_a_share_does_not_close_its_window(monkeypatch):
+    cluster = Cluster(window=MINUTE).wait(2)
+    poll = Link.poll
+    with monkeypatch.context() as patch:
+        patch.setattr(Link, "poll", lambda link, seconds: poll(link, seconds, has_shares=False))
+        for partition in range(3):
+            write(cluster, partition, "event", "x", partition, t=10)
+            write(cluster, 10 + partition, "event", "z", partition, t=10_000)
+        assert not cluster.finish()
+    assert list(map(ids, cluster.finish())) == [[0, 1, 2]]
+
+
+def test_the_records_for_a_window_grow_with_the_partitions_and_not_with_their_square():
+    def exchanged(partitions, windows=10):
+        deployment = Deployment(layout="spread", partitions=partitions, window=MINUTE).wait(2)
+        for n in range(windows + 1):
+            for partition in range(partitions):
+                write(deployment, partitions * n + partition, "event", "x", partition, t=60 * n)
+            deployment.wait(3)
+        assert [solution.size for solution in deployment.finish()] == [partitions] * windows
+        return len(deployment.notes) + sum(map(len, deployment.shares.values()))
+
+    assert exchanged(12) < 5 * exchanged(3)
 
 
 def test_a_backlog_of_many_short_streams_stays_within_the_limit_on_streams():

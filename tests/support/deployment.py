@@ -103,9 +103,11 @@ class Link:
     def shares_end(self):
         return len(self.deployment.shares[self.number])
 
-    def poll(self, seconds):
-        shares, found = self.deployment.shares, []
-        for is_note, log in (True, self.deployment.notes), (False, shares.get(self.number, [])):
+    def poll(self, seconds, has_shares=True):
+        logs, found = {True: self.deployment.notes}, []
+        if has_shares:
+            logs[False] = self.deployment.shares.get(self.number, [])
+        for is_note, log in logs.items():
             at = self.read[is_note]
             found += [Received(is_note, n, value) for n, value in enumerate(log[at : at + self.most], at)]
             self.read[is_note] = min(at + self.most, len(log))
