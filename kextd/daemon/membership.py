@@ -21,7 +21,6 @@ from kextd.daemon.owner import Owner, Shared
 from kextd.daemon.progress import Progress
 from kextd.errors import KextdError
 from kextd.kafka.clients import error_of, member_epoch
-from kextd.kafka.joint import JointTopics
 from kextd.kafka.topics import Topics
 from kextd.metrics import Metrics
 
@@ -44,8 +43,7 @@ class Membership(threading.Thread):
         self._reachable_for = reachable_for
         self._group: object = None
         self.plan = cache(settings.plan)
-        joint = JointTopics(topics.clients)
-        self._shared = Shared(settings, self.plan, joint, metrics, lambda: self._group, Crowd(), Transports())
+        self._shared = Shared(settings, self.plan, topics, metrics, lambda: self._group, Crowd(), Transports())
         self.progress = Progress(group=settings.kafka.group)
         self.owners: dict[int, Owner] = {}
         self._retired: list[Owner] = []

@@ -14,6 +14,7 @@ from kextd.daemon.progress import STALLED_SECONDS, STUCK_SECONDS
 from kextd.errors import KextdError
 from kextd.kafka.clients import Clients, error_of
 from kextd.kafka.coordinators import NoCoordinator, check_coordinators
+from kextd.kafka.joint import JointTopics
 from kextd.kafka.topics import Topics
 from kextd.metrics import Metrics, Reading
 
@@ -28,7 +29,7 @@ class Replica:
 
     def __init__(self, settings: Settings, topics: Topics | None = None) -> None:
         self.settings = settings
-        self.topics = topics or Topics(Clients(settings.kafka))
+        self.topics = topics or JointTopics(Clients(settings.kafka))
         self.clients = self.topics.clients
         self.metrics = Metrics(settings.limits, self._readings, self.ready)
         self.stopping = False
