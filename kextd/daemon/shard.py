@@ -24,14 +24,14 @@ from kextd.durations import SECOND
 from kextd.engine.cursor import MARKERS, by_number, on_topic
 from kextd.engine.entries import Contents
 from kextd.metrics import Reading
-from kextd.problem.windows import NEVER
+from kextd.problem.windows import FOREVER, NEVER
 
 OBSERVE_SECONDS = 2.0
 """How often a shard looks for new partitions, for topics that were replaced, and for partitions that are idle."""
 OBSERVE_SOON_SECONDS = 0.02
 """How often, if a window waits for just that."""
 OBSERVE_RESTING_SECONDS = 5.0
-"""And how often while it rests, unless a window waits for time to pass."""
+"""And how often while it rests, unless it waits for time to pass."""
 REST_AFTER_SECONDS = 1.0
 """One of many shards rests when it has had nothing to do for so long."""
 COUNTING_SHARE = 0.01
@@ -205,9 +205,13 @@ class Shard:
         return (self._observed_at // period + 1) * period
 
     def _awaits_time(self) -> bool:
+        """Whether a window may close, or a partition go idle. All shards have to find that at about the same time."""
+        if not self._grid:
+            return False
         view = self._engine.view
         is_open = view.size().open_streams or view.ledger_size().waiting or self._coordinator.merging_count()
-        return self._grid is not None and bool(is_open)
+        may_go_idle = self._grid.idle < FOREVER and len(view.idle_partitions()) < len(view.stream_times())
+        return bool(is_open) or may_go_idle
 
     def _process(self, records: Sequence[Record]) -> None:
         context = self._context

@@ -110,6 +110,8 @@ class Watermark:
         self._is_outrun = False
         """Whether it has taken in anything newer than that. Then an idle partition may have records by now too."""
         self._greatest_reported = NEVER
+        self._is_quiet_elsewhere = False
+        """Whether another shard has found all partitions idle, and none has woken since."""
         self._silent_until = FOREVER
         """An idle partition may have records that were written since, and are not read yet."""
 
@@ -247,17 +249,21 @@ class Watermark:
         self.include([report.partition], own=False)
         state = self._times[report.partition]
         state.time = max(state.time, report.time)
-        self._greatest_reported = max(self._greatest_reported, report.watermark)
         self._is_outrun = True
         if report.is_alive:
             self._wake(report.partition)
+        if report.watermark > self._greatest_reported:
+            self._greatest_reported = report.watermark
+            # Only silence on all partitions takes a watermark past the horizon of every one.
+            latest = max(one.time for one in self._times.values())
+            self._is_quiet_elsewhere |= report.watermark > latest - self._grid.grace
         if report.is_binding:
             self.raise_to(report.watermark)
 
     # What the wall clock does
 
     def _wake(self, partition: Partition) -> None:
-        if len(self.idle) == len(self._times):
+        if len(self.idle) == len(self._times) or self._is_quiet_elsewhere:
             self._wake_all()
             head_start = max(self._grid.idle / SECOND - BURST_SECONDS, 0)
             self._head_start = dict.fromkeys(self._times, head_start)
@@ -266,6 +272,7 @@ class Watermark:
         self._head_start.pop(partition, None)
 
     def _wake_all(self) -> None:
+        self._is_quiet_elsewhere = False
         self.idle.clear()
         self._silent_since.clear()
         self._head_start.clear()

@@ -144,19 +144,6 @@ def test_the_marker_topic_cuts_exactly_and_a_partition_that_is_added_counts(spre
     assert len(rig.dead_letters()) == 1
 
 
-def test_a_name_is_idle_only_when_it_is_on_every_partition_and_an_event_can_end_a_stream(spread):
-    rig = spread(MATCHING.replace("[problem]", '[problem]\nend_when = "done"'), limits__idle_timeout_seconds=2)
-    rig.start().active(3).ready()
-    deal(rig, [*matching(3), *matching(5, "y"), {"s": "y", "done": True}])
-    for n in range(8):
-        rig.send(matching(1, first=3 + n), 1)
-        time.sleep(0.5)
-    assert [(s["stream"], s["trigger"], s["stats"]["seen"]) for s in rig.solutions(2)] == [
-        ("y", "end", 5),
-        ("x", "idle", 11),
-    ]
-
-
 def test_lost_notes_and_a_changed_shares_topic_are_refused_until_a_reset(spread):
     rig = spread(partitions=2)
     notes, shares = f"{rig.group}.notes", f"{rig.group}.shares"

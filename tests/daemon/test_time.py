@@ -6,7 +6,6 @@ import time
 import pytest
 
 from tests.daemon.test_windows import START, starts
-from tests.support.waiting import until
 
 PROBLEM = """
 [problem]
@@ -52,19 +51,6 @@ def test_what_lies_too_far_ahead_is_judged_by_the_records_timestamp_and_a_fast_c
     rig.start()
     assert [solution["elements"][0]["id"] for solution in rig.solutions(2, 30)] == ["2", "4"]
     assert ["max_ahead" in reason for reason in reasons(rig)] == [True]
-
-
-def test_a_device_that_sends_time_zero_stops_no_window(new_rig):
-    rig = new_rig(PROBLEM + 'size = "1s"\ngrace = "0s"\nidle = "1s"', partitions=2)
-    rig.start()
-    ids = iter(range(10**6))
-
-    def go_on():
-        rig.send([event(next(ids), time.time())])
-        rig.send([event(next(ids), 0)], 1)
-        return len(rig.published()) >= 3
-
-    until(go_on, 30)
 
 
 def test_starting_over_from_the_committed_offsets_publishes_no_window_again(new_rig):

@@ -61,19 +61,6 @@ def test_a_crash_while_windows_close_and_bids_are_withdrawn(new_rig, layout, mom
     assert essence(rig.solutions(4)[3]) == essence(rig.solve(events)[3]) | {"trigger": "end"}
 
 
-def test_a_quiet_topic_gets_its_last_window_and_a_burst_on_it_is_not_late(new_rig):
-    rig = new_rig(WINDOWS, partitions=3)
-    rig.send(timed(10, 1))
-    rig.start()
-    assert starts(rig.solutions()) == [0]
-    burst = timed(600, 1, first=60)
-    for partition in range(3):
-        rig.send(burst[partition::3], partition)
-        time.sleep(0.3)
-    assert [solution["stats"]["seen"] for solution in rig.solutions(11)[1:]] == [60] * 10
-    assert rig.dead_letters() == []
-
-
 def test_a_partition_behind_an_open_transaction_is_not_idle(new_rig):
     rig = new_rig(WINDOWS, partitions=2)
     (producer := rig.new_producer(**{"transactional.id": rig.input})).init_transactions(30)

@@ -1,5 +1,6 @@
 """Idle partitions, wrong clocks and open transactions, through the shard loop with a clock that the test sets."""
 
+import random
 from datetime import datetime
 
 import pytest
@@ -50,6 +51,35 @@ def test_a_quiet_topic_publishes_its_last_window_and_old_data_is_then_not_late(l
     deployment.write(event(2, 70), event(3, 900)).wait(2).write(event(4, 60), partition=1)  # a burst
     assert published(deployment.wait(70)) == [(0, [1]), (60, [2, 4]), (900, [3])]
     assert deployment.dead_letters == []
+
+
+@shared_layouts
+@pytest.mark.parametrize("seed", range(20))
+def test_a_burst_on_a_quiet_topic_is_not_late_on_the_partition_that_it_reaches_last(layout, seed):
+    """Shards find at different times that the last partition has gone idle, and all the more if they rest."""
+    draw = random.Random(seed)
+    deployment = Deployment(layout=layout, partitions=4, window=MINUTE | {"idle": "2s"})
+    deployment.crowd.size = 4
+
+    def wait(seconds):
+        end = deployment.clock.now + seconds
+        while deployment.clock.now < end:
+            deployment.clock.now += 0.05
+            for number in draw.sample(range(4), 3):
+                deployment.step(number)
+
+    wait(draw.uniform(0, 5))
+    for partition in 2, 1, 0:
+        deployment.write(event(partition, 10), partition=partition)
+        wait(draw.choice([0, 0.3, 1, 3]) * draw.random())
+    while not deployment.solutions:
+        wait(0.1)
+    wait(draw.uniform(0, 3))
+    for partition in range(3):
+        deployment.write(event(10 + partition, 70), event(20 + partition, 900), partition=partition)
+        wait(draw.uniform(0.3, 0.6))
+    wait(12)
+    assert chosen(deployment)[-6:] == [10, 11, 12, 20, 21, 22]
 
 
 def test_after_a_quiet_spell_an_empty_partition_holds_windows_open_for_five_seconds():

@@ -191,6 +191,17 @@ def test_the_records_for_a_window_grow_with_the_partitions_and_not_with_their_sq
     assert exchanged(12) < 5 * exchanged(3)
 
 
+def test_a_name_is_idle_only_when_it_is_on_every_partition_and_an_event_can_end_a_stream():
+    cluster = Cluster(ANYTHING.model_copy(update={"end_when": "done"}), idle_timeout_seconds=2).wait(1)
+    for n in range(8):
+        cluster.write({"id": n, "s": "x" if n < 3 else "y", "weight": 1}, partition=n % 3)
+    cluster.write({"s": "y", "done": True}, partition=2)
+    for n in range(8, 16):
+        cluster.write({"id": n, "s": "x", "weight": 1}, partition=1).wait(0.5, 0.1)
+    found = [(s.stream, s.trigger, s.stats.seen) for s in cluster.wait(5).solutions]
+    assert found == [("y", "end", 5), ("x", "idle", 11)]
+
+
 def test_a_backlog_of_many_short_streams_stays_within_the_limit_on_streams():
     cluster = Cluster(max_open_streams=40)
     for n in range(300):

@@ -45,6 +45,13 @@ class Clock:
         self.now += seconds
 
 
+class Restless(Crowd):
+    """Its shards behave as at rest, but do not sleep: the test says when each takes a step."""
+
+    def rest(self, seconds, has_news):
+        pass
+
+
 class Source:
     """A `RecordSource`. A fetch gives up to `most` records, of the partitions in `only` or of all."""
 
@@ -166,7 +173,7 @@ class Deployment:
         self.input, self.markers, self.open_transactions = [[] for _ in range(partitions)], [[]], {}
         self.notes, self.shares = [], {n: [] for n in range(partitions)}
         self.checkpoints, self.committed, self.solutions, self.dead_letters = {}, {}, [], []
-        self.decisions, self.running = [], {}
+        self.decisions, self.running, self.crowd = [], {}, Restless(1)
 
     def reconfigure(self, **sections):
         self.settings = self.settings.model_copy(update=sections)
@@ -219,7 +226,7 @@ class Deployment:
                 Link(self, number, head.exchange) if head.exchange else None,
             )
             log = structlog.wrap_logger(self.log, processors=[])
-            context = Context(number, self.settings, self.plan, self.clock, Progress(), METRICS, log, Crowd())
+            context = Context(number, self.settings, self.plan, self.clock, Progress(), METRICS, log, self.crowd)
             self.running[number] = Shard(context, Start(checkpoint, head, entries), connections), connections, context
         return self.running[number][0]
 
