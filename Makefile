@@ -16,7 +16,7 @@ install: .venv/.has-base ## kextd itself, as .venv/bin/kextd
 
 test: .venv/.has-dev ## unit, property and fault tests, on Apache Kafka and Apicurio Registry
 	$(BIN)/python -m compileall -q kextd tests/support # hundreds of processes import them, even where none may write bytecode
-	$(PYTEST) -n 3 --dist loadgroup
+	$(PYTEST) -n 4 --dist loadgroup
 
 lint: .venv/.has-dev ## ruff, strict mypy and the import rules
 	$(BIN)/ruff check
