@@ -137,13 +137,15 @@ class Settings(BaseSettings):
 
     @model_validator(mode="after")
     def _limits_can_last(self) -> Self:
-        lasting.check(self.problem, Grid(self.window) if self.window else None, is_spread=self.kafka.layout == "spread")
+        lasting.check(self.problem, self.grid(), is_spread=self.kafka.layout == "spread")
         return self
+
+    def grid(self) -> Grid | None:
+        return Grid(self.window) if self.window else None
 
     def has_ledger(self) -> bool:
         """Whether anything outlasts a window."""
-        waits = self.window is not None and bool(self.window.wait or self.window.wait_until)
-        return waits or any(constraint.lasting_settings() for constraint in self.problem.constraints)
+        return bool(lasting.ledger_settings(self.problem, self.grid()))
 
     def may_release(self) -> bool:
         """Whether an element may be taken back after it was chosen."""
@@ -162,7 +164,7 @@ class Settings(BaseSettings):
             format=open_format(input, catalog, self.kafka.input_topic),
             catalog=catalog,
             max_record_bytes=self.limits.max_record_bytes,
-            grid=Grid(self.window) if self.window else None,
+            grid=self.grid(),
             keyed=not file_input and self.kafka.layout == "keyed",
             changes=bool(input.envelope),
             key_formats=_key_formats(input, self.kafka.input_topic) if input.envelope else (),

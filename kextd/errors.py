@@ -1,4 +1,4 @@
-"""The two errors that kextd raises on purpose."""
+"""The errors that kextd raises on purpose, and how a user's text is shown in a message."""
 
 
 class KextdError(Exception):
@@ -24,6 +24,12 @@ def quote(value: object, most: int = 60) -> str:
         return "an object" if isinstance(value, dict) else "a list"
     shown = repr(value[: most + 1]) if isinstance(value, str | bytes) else str(value)
     return shown if len(shown) <= most else shown[:most] + "…"
+
+
+def printable(text: object) -> str:
+    """With control characters, and those that turn text around, spelled out."""
+    shown = str(text)
+    return shown if shown.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in shown)
 
 
 def blamed(error: BaseException) -> BadEvent:

@@ -87,7 +87,7 @@ def test_ids_and_digests_of_a_merged_window():
             notes.MarkersFound(notes.source_number(notes.TIME_OUTS), "id", 0),
             ["Found", -2147483648, "id", 0, 0, [], [], False],
         ),
-        (notes.ShardProgress(1, "id", 2, 3, 4, True), ["Reached", 1, "id", 2, 3, 4, True]),
+        (notes.ShardProgress(1, "id", 2, 3, 4, True, notes.Shipped(5, 6)), ["Reached", 1, "id", 2, 3, 4, True, [5, 6]]),
         (notes.ActiveNames(1, ["x"]), ["Active", 1, ["x"]]),
         (notes.EndsFollowed([("x", "1.2.3")]), ["Followed", [["x", "1.2.3"]]]),
         (notes.WindowsEnded([("x", Window(0, 60))]), ["Ended", [["x", [0, 60]]]]),
@@ -96,6 +96,11 @@ def test_ids_and_digests_of_a_merged_window():
 def test_notes(note, sent):
     assert list(notes.written(note, 999)) == [msgspec.msgpack.encode(sent)]
     assert notes.read(msgspec.msgpack.encode(sent)) == note
+
+
+def test_the_second_releases_progress_says_nothing_of_shipping():
+    note = notes.read(msgspec.msgpack.encode(["Reached", 1, "id", 2, 3, 4, True]))
+    assert note == notes.ShardProgress(1, "id", 2, 3, 4, True, shipped=None)
 
 
 def test_parcels():

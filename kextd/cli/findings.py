@@ -13,7 +13,6 @@ from kextd.diagnostics import spans
 from kextd.diagnostics.report import CheckReport, Example
 from kextd.errors import quote
 from kextd.expressions import Expression
-from kextd.problem.windows import Grid
 from kextd.solver import System
 from kextd.solver.greedies import guarantee, log_k
 
@@ -34,7 +33,7 @@ def describe(settings: config.Settings) -> None:
     terminal.say("")
     for sentence in _sentences(settings):
         terminal.say(sentence)
-    grid = Grid(settings.window) if settings.window else None
+    grid = settings.grid()
     for number, constraint in enumerate(problem.constraints, 1):
         scope = f", counting only those where {Expression(constraint.where)}" if constraint.where else ""
         name = f" ({constraint.name})" if constraint.name else ""

@@ -17,7 +17,7 @@ from kextd.cli import terminal
 from kextd.codecs.json import encode
 from kextd.config import Settings
 from kextd.engine.solutions import Solution
-from kextd.errors import KextdError, quote
+from kextd.errors import KextdError, printable, quote
 from kextd.problem.windows import Grid
 from kextd.report.totals import Totals
 from kextd.solver import Total
@@ -171,7 +171,7 @@ def _write_csv(solutions: list[Solution]) -> None:
 def _write_rows(rows: Iterable[Sequence[object]]) -> None:
     stdout = codecs.getwriter("utf-8")(sys.stdout.buffer, "backslashreplace")
     if sys.stdout.isatty():  # an event's escape sequences must not act
-        rows = ([terminal.safe(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+        rows = ([printable(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
     # Quoted, text stays one cell even in a spreadsheet that splits on semicolons.
     csv.writer(stdout, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
 

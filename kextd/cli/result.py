@@ -93,7 +93,7 @@ def _look_back(
         if report_path:
             spared = [config_path or config.DEFAULT_PATH]
             stack.enter_context(saving.reported(report_path, run, settings, kafka.input_topic, spared))
-        grid = Grid(settings.window) if settings.window else None
+        grid = settings.grid()
         history = History(stack.enter_context(connected(kafka)), grid, stream, since, until)
         solutions = history.solutions()
         if not (first := next(solutions, None)):

@@ -11,28 +11,25 @@ from rich.status import Status
 from rich.table import Table
 from rich.text import Text
 
+from kextd.errors import printable
+
 T = TypeVar("T")
 out = Console(markup=False, emoji=False, highlight=False)
 err = Console(markup=False, emoji=False, highlight=False, stderr=True)
 
 
-def safe(text: object) -> str:
-    shown = str(text)
-    return shown if shown.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in shown)
-
-
 def say(text: str, style: str = "") -> None:
     """A result, on standard output."""
-    out.print(Text(safe(text), style), soft_wrap=True)
+    out.print(Text(printable(text), style), soft_wrap=True)
 
 
 def tell(text: str) -> None:
     """A remark, on standard error."""
-    err.print("\n".join(map(safe, text.split("\n"))), soft_wrap=True)
+    err.print("\n".join(map(printable, text.split("\n"))), soft_wrap=True)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    lines = [[safe(cell) for cell in line] for line in (header, *rows)]
+    lines = [[printable(cell) for cell in line] for line in (header, *rows)]
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
     if not out.is_terminal or sum(widths) + 2 * len(widths) <= out.width:  # nothing to fold, which is slow
         first, *rest = ("  ".join(map(set_cell_size, line, widths)).rstrip() for line in lines)
@@ -72,7 +69,7 @@ class BadRows:
         """With None, for one whose place is no longer known."""
         self.count += 1
         if self.count <= self.SHOWN:
-            tell(f"a {self.unit}: {safe(cause)}" if line is None else f"{self.place} {line}: {safe(cause)}")
+            tell(f"a {self.unit}: {printable(cause)}" if line is None else f"{self.place} {line}: {printable(cause)}")
 
     def close(self, fate: str) -> None:
         if self.count:

@@ -9,7 +9,6 @@ from kextd.kafka import io
 from kextd.kafka.clients import Clients
 from kextd.kafka.coordinators import check_coordinators
 from kextd.kafka.topics import Topic, Topics, connected
-from kextd.problem.windows import Grid
 
 
 def check_properties(kafka: Kafka) -> None:
@@ -51,5 +50,5 @@ def _check_checkpoints(settings: Settings, topics: Topics, source: Topic | None,
             recovery.check_problem(settings, checkpoint.head, entries)
             recovery.check_identity(checkpoint.head, Topic("none, as it does not exist", 0))
         if checkpoint.head:
-            grid = Grid(settings.window) if settings.window else None
+            grid = settings.grid()
             check_entries(entries, checkpoint.head.format, settings.problem, grid)

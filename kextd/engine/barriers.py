@@ -273,7 +273,7 @@ class Barriers:
         """Keep a backlog from filling the shard. Returns the only partitions to read for now, if it is nearly full."""
         while self._waiting:
             self._store.measure()
-            pressure = max(len(self._waiting) / CROWD, 4 * self._store.usage.fullness())
+            pressure = max(len(self._waiting) / CROWD, 4 * self._store.tally.fullness())
             if pressure < 1:
                 break
             oldest = next(iter(self._waiting.values()))

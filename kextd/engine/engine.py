@@ -109,7 +109,7 @@ class Engine:
             take(intake, range(start, len(records)))
         intake.count_pinned_as_duplicates()
         self._unsettled_records += len(records)
-        if store.usage.is_cheap_to_measure():
+        if store.tally.is_cheap_to_measure():
             store.measure()
         return intake.result
 
@@ -194,7 +194,7 @@ class Engine:
         """Forget a stream whose solution goes out with the next checkpoint. That may make others due."""
         self._due.retire(stream)
         self._barriers.settle_name(stream.name)
-        if not self._cursor.is_endless and self._store.changed_count() > 2 * self._store.usage.streams + 1000:
+        if not self._cursor.is_endless and self._store.changed_count() > 2 * self._store.tally.streams + 1000:
             self._store.take_changed()  # nothing is stored, so nobody else takes them
 
     def adopt(self, stream: Stream, barrier: Barrier | None = None) -> None:

@@ -38,8 +38,8 @@ class Handles:
         return list(dict.fromkeys(self._ids.get((name, handle), ())))
 
     def tidy(self) -> None:
-        usage = self._store.usage
-        if self._count > 2 * usage.held + 10_000:
+        tally = self._store.tally
+        if self._count > 2 * tally.held + 10_000:
             self._store.measure()
-        if self._count > 2 * usage.held + usage.streams + 10_000:
+        if self._count > 2 * tally.held + tally.streams + 10_000:
             self._rebuild()

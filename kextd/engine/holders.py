@@ -89,8 +89,8 @@ class Holders:
 
     def tidy(self) -> None:
         """Keep it within twice what is held: stale entries keep finished streams in memory."""
-        usage = self._store.usage
-        if len(self) > 2 * usage.held + self._due + 1000:
+        tally = self._store.tally
+        if len(self) > 2 * tally.held + self._due + 1000:
             self._store.measure()
-        if len(self) > 2 * usage.held + self._due + usage.streams + 1000:
+        if len(self) > 2 * tally.held + self._due + tally.streams + 1000:
             self._rebuild()

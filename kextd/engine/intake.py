@@ -106,14 +106,14 @@ class Intake:
         overlap = self._grid.overlap if self._grid else 1
         elements = overlap * len(batch.records)
         nbytes = elements * WORST_BYTES + overlap * batch.nbytes
-        if not store.usage.surely_fits(elements, nbytes):
+        if not store.tally.surely_fits(elements, nbytes):
             store.measure()
-        self._is_near_limit = not store.usage.surely_fits(elements, nbytes)
+        self._is_near_limit = not store.tally.surely_fits(elements, nbytes)
         self._may_shed = True
         self._replaces_waiting = self._plan.replaces and self._plan.waits
         is_plain = self._is_simple and not self._is_near_limit and not self._replaces_waiting
         self._may_collect = is_plain and store.memory.reserve is not None
-        store.usage.expect(elements, nbytes)
+        store.tally.expect(elements, nbytes)
 
     def marker_indexes(self) -> list[int]:
         """Where a stream may end."""
@@ -143,13 +143,13 @@ class Intake:
     def take_run(self, run: range) -> None:
         """Take records among which no stream ends."""
         self._note_handles(run)
-        usage = self._store.usage
+        tally = self._store.tally
         cuts = None
-        if len(run) >= Screen.LEAST and self._may_collect and usage.surely_has_spare_memory():
+        if len(run) >= Screen.LEAST and self._may_collect and tally.surely_has_spare_memory():
             collector = Collector(
                 self._batch, self._keys, self._settled_streams, self._holders, self._cursor.id_of, self._counts
             )
-            cuts = collector.cuts(run, usage.streams)
+            cuts = collector.cuts(run, tally.streams)
         if cuts is None:
             self._take_in_order(run)
             return
@@ -217,7 +217,7 @@ class Intake:
                     self.take(index)
         finally:
             self._counts["kept"] += collected
-            self._store.usage.expect(0, collected * (PACKED_BYTES - WORST_BYTES))
+            self._store.tally.expect(0, collected * (PACKED_BYTES - WORST_BYTES))
 
     def _settled_streams(self, index: int) -> list[Stream]:
         """The streams of all records with this one's key, if they are open and nothing can change that."""
@@ -301,7 +301,7 @@ class Intake:
         self.result.rejected.append((index, blamed(error)))
         name = batch.names[index]
         if name is not None and not is_late and not (self._grid and self._batch.times[index] is None):
-            create = not self._store.usage.is_full()
+            create = not self._store.tally.is_full()
             try:
                 streams = self._barriers.route(name, self._windows(index), batch.records[index], create=create)
             except BadEvent:
@@ -386,8 +386,8 @@ class Intake:
     def _make_space(self) -> None:
         """Near a limit, each element is weighed against it."""
         self._store.measure()
-        if self._store.usage.is_full() and self._may_shed:
+        if self._store.tally.is_full() and self._may_shed:
             self._may_shed = False
             self._store.shed()
-        if self._store.usage.is_full():
-            raise self._store.usage.refusal()
+        if self._store.tally.is_full():
+            raise self._store.tally.refusal()

@@ -121,4 +121,4 @@ class DueStreams:
 
     def may_copy(self, name: str) -> bool:
         """Every stream may have one copy, so that none waits for another. More must fit in `COPY_SHARE`."""
-        return name not in self._copies or self._copied_bytes < COPY_SHARE * self._store.usage.limits.max_state_bytes
+        return name not in self._copies or self._copied_bytes < COPY_SHARE * self._store.tally.limits.max_state_bytes

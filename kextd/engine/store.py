@@ -14,8 +14,8 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from kextd.engine.answers import Answers
 from kextd.engine.barrier import Barrier
 from kextd.engine.stream import State, Stream
+from kextd.engine.tally import Tally
 from kextd.engine.undo import Undo
-from kextd.engine.usage import Usage
 from kextd.problem.options import Limits
 from kextd.problem.plan import Plan
 from kextd.problem.windows import Window
@@ -31,8 +31,8 @@ class StreamStore:
     def __init__(self, plan: Plan, memory: Memory, limits: Limits, guides: Guides, answers: Answers) -> None:
         self.plan = plan
         """The one that new streams begin under."""
-        self.usage = Usage(limits)
-        self.memory = memory._replace(has_room=self.usage.has_spare_memory, lists_losses=plan.setup.decides)
+        self.tally = Tally(limits)
+        self.memory = memory._replace(has_room=self.tally.has_spare_memory, lists_losses=plan.setup.decides)
         self.undo = Undo(answers.decisions)
         self._answers = answers if plan.setup.decides else None
         self._guides = guides
@@ -87,8 +87,8 @@ class StreamStore:
 
     def check_limit(self) -> None:
         """Raises BadEvent if there may be no further stream."""
-        if self.usage.streams >= self.usage.limits.max_open_streams:
-            raise self.usage.refusal("max_open_streams")
+        if self.tally.streams >= self.tally.limits.max_open_streams:
+            raise self.tally.refusal("max_open_streams")
 
     def empty(self, name: str, window: Window | None = None) -> Stream:
         """A new stream, which is in no store yet."""
@@ -134,7 +134,7 @@ class StreamStore:
             self._remove_open(stream)
         else:
             del self._waiting[stream.serial]
-        self.usage.remove(stream)
+        self.tally.remove(stream)
         self.undo.forget(stream)
         self._plans[stream.plan] -= 1
         if not self._plans[stream.plan]:
@@ -158,7 +158,7 @@ class StreamStore:
 
     def _count_in(self, stream: Stream) -> None:
         stream.answers = self._answers
-        self.usage.add(stream)
+        self.tally.add(stream)
         self._plans[stream.plan] += 1
 
     def _remove_open(self, stream: Stream) -> None:
@@ -171,7 +171,7 @@ class StreamStore:
     def touch(self, stream: Stream) -> None:
         """Call it before changing a stream that takes events."""
         self._changed[stream.serial] = stream
-        self.usage.touch(stream)
+        self.tally.touch(stream)
 
     def rewrite(self, stream: Stream) -> None:
         """Have the next checkpoint store a stream, in whatever state it is."""
@@ -184,7 +184,7 @@ class StreamStore:
         self._routes.clear()
 
     def measure(self) -> None:
-        self.usage.measure()
+        self.tally.measure()
         self._routes.clear()  # their streams have to be touched again
 
     def shed(self) -> None:

@@ -50,16 +50,16 @@ class View:
         """It may be a few batches old, unless it is measured afresh."""
         if afresh:
             self._store.measure()
-        usage = self._store.usage
+        tally = self._store.tally
         waiting = len(self._barriers)
-        return Size(usage.streams - waiting, waiting, usage.held, usage.levels, usage.nbytes, usage.fullness())
+        return Size(tally.streams - waiting, waiting, tally.held, tally.levels, tally.nbytes, tally.fullness())
 
     def count_levels(self) -> None:
         """Have `size` take in the levels of streams that are held whole."""
-        self._store.usage.count_levels()
+        self._store.tally.count_levels()
 
     def has_spare_memory(self) -> bool:
-        return self._store.usage.has_spare_memory()
+        return self._store.tally.has_spare_memory()
 
     # Streams
 

@@ -85,11 +85,20 @@ def _signature(constraint: AnyConstraint, part: int) -> Signature:
     return Signature(*(msgspec.json.encode(canonical(one)).decode() for one in ([constraint.type, fields], [*variant])))
 
 
+def _waiting_settings(grid: Grid | None) -> list[str]:
+    return [f"window.{name}" for name in ("wait", "wait_until") if grid and getattr(grid.options, name)]
+
+
+def ledger_settings(problem: Problem, grid: Grid | None) -> list[str]:
+    """Those of its settings by which something outlasts a window."""
+    lasting = [setting for constraint in problem.constraints for setting in constraint.lasting_settings()]
+    return lasting + _waiting_settings(grid)
+
+
 def check(problem: Problem, grid: Grid | None, *, is_spread: bool) -> None:
     """Raises ValueError if settings that reach across windows cannot work with the others."""
-    used = [setting for constraint in problem.constraints for setting in constraint.lasting_settings()]
-    waits = [f"window.{name}" for name in ("wait", "wait_until") if grid and getattr(grid.options, name)]
-    used += waits + ["problem.withdraw_by"] * bool(problem.withdraw_by)
+    waits = _waiting_settings(grid)
+    used = ledger_settings(problem, grid) + ["problem.withdraw_by"] * bool(problem.withdraw_by)
     if not used:
         return
     if is_spread:

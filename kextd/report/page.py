@@ -16,7 +16,7 @@ from kextd.config import Settings
 from kextd.constraints import AnyConstraint
 from kextd.diagnostics import spans
 from kextd.durations import SECOND, in_words
-from kextd.problem.windows import Grid
+from kextd.errors import printable
 from kextd.report import charts
 from kextd.report.axes import Timeline
 from kextd.report.charts import BLUE, GREY, ORANGE, PALE_BLUE, Chart, Series
@@ -75,7 +75,7 @@ def render(run: Run, settings: Settings, source: str) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"amount": amount, "percent": percent, "text": _printable}
+    environment.filters |= {"amount": amount, "percent": percent, "text": printable}
     return environment.get_template("page.html").render(page=Page(run, settings), run=run, source=source)
 
 
@@ -86,7 +86,7 @@ class Page:
         self._run = run
         self._constraints = settings.problem.constraints
         self._points = run.earnings.points
-        self.grid = Grid(settings.window) if settings.window else None
+        self.grid = settings.grid()
         self._timeline = Timeline(self._points, self.grid) if len(self._points) > 1 else None
         self.version = metadata.version("kextd")
         self.lasts = settings.has_ledger()
@@ -211,8 +211,3 @@ def amount(number: float | Decimal) -> str:
 def percent(share: float | Decimal) -> str:
     """Rounded down, so that "at least" stays true."""
     return f"{math.floor(round(float(min(share, 10**9)) * 1000, 9)) / 10:,g}%"
-
-
-def _printable(text: object) -> str:
-    """Control characters, and those that turn text around, are spelled out."""
-    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in str(text))

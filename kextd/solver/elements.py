@@ -56,15 +56,15 @@ class Offers(NamedTuple):
 class Held(dict[Id, Element]):
     """The elements that are held, by id, in their order of arrival."""
 
-    __slots__ = ("event_bytes", "journal", "lost", "on_change", "pinned", "reshapes")
+    __slots__ = ("candidate", "event_bytes", "journal", "lost", "on_change", "reshapes")
 
     def __init__(self, elements: Sequence[Element] = ()) -> None:
         self.event_bytes = 0
         if elements:
             self.update(zip(map(attrgetter("id"), elements), elements, strict=True))
             self.event_bytes = sum(map(len, map(attrgetter("event"), elements)))
-        self.pinned: Sequence[Id] | dict[Id, None] = ()
-        """Elements that stay although no greedy set and no reserve contains them."""
+        self.candidate: Sequence[Id] | dict[Id, None] = ()
+        """The best solution of earlier phases. It stays, though no greedy set and no reserve may contain it."""
         self.journal: list[Element | Id] | None = None
         """What came and what was withdrawn since the state was last saved. None if more than that happened."""
         self.reshapes = 0
@@ -98,9 +98,9 @@ class Held(dict[Id, Element]):
         if self.on_change:
             self.on_change(element.footprint, -1)
 
-    def unpin(self, id: Id) -> None:
-        if isinstance(self.pinned, dict) and id in self.pinned:
-            del self.pinned[id]
+    def strike_from_candidate(self, id: Id) -> None:
+        if isinstance(self.candidate, dict) and id in self.candidate:
+            del self.candidate[id]
             self.journal = None
 
     def has(self, element: Element) -> bool:
@@ -109,7 +109,7 @@ class Held(dict[Id, Element]):
 
     def release(self, element: Element) -> None:
         """Forget an element, unless something still contains it. Call `reshape` first."""
-        if not element.levels and not element.reserved and element.id not in self.pinned and self.has(element):
+        if not element.levels and not element.reserved and element.id not in self.candidate and self.has(element):
             self.drop(element)
             self.lose(element)
 

@@ -24,7 +24,7 @@ def merge(whole: Phases, share: Phases, new_id: Callable[[Id], Id]) -> tuple[int
     held = whole.held
     theirs = share.closed()
     candidates = [[e.id for e in whole.paper()], [new_id(e.id) for e in share.paper()]]
-    held.pinned = dict.fromkeys(chain(*candidates))
+    held.candidate = dict.fromkeys(chain(*candidates))
     if whole.reserve:
         whole.reserve.merge(share.reserve, float(theirs.bound) if share.greedies and not share.reserve else 0.0)
     held.reshape()
@@ -49,9 +49,9 @@ def merge(whole: Phases, share: Phases, new_id: Callable[[Id], Id]) -> tuple[int
     whole.past = whole.past.joined(replace(theirs, withdrawn=theirs.withdrawn or left_out > 0))
 
     best = greedies.heaviest([[held[id] for id in ids] for ids in candidates[: 1 if left_out else 2]])
-    unpinned = held.pinned
-    held.pinned = dict.fromkeys([element.id for element in best])
-    for id in unpinned:
+    rivals = held.candidate
+    held.candidate = dict.fromkeys([element.id for element in best])
+    for id in rivals:
         if id in held:
             held.release(held[id])
     held.reshape()
@@ -66,7 +66,7 @@ def _take(whole: Phases, algorithm: Greedies, id: Id, element: Element, *, sorte
     footprint = element.footprint
     group, levels = algorithm.feed(weight, footprint) if element.levels or not sorted_out else (None, 0)
     reserved = whole.refined and (element.reserved or not sorted_out)
-    if levels or reserved or id in whole.held.pinned:
+    if levels or reserved or id in whole.held.candidate:
         whole.hold(Stored(id, weight, element.event, footprint, levels, reserved), group)
     else:
         whole.held.lose(replace(element, id=id))

@@ -46,7 +46,7 @@ class Phases:
             self.refined = saved.refined
             self.spans = saved.spans
             self.past = saved.past
-            self.held.pinned = dict.fromkeys(state.pinned) or ()
+            self.held.candidate = dict.fromkeys(state.candidate) or ()
             if saved.ell:
                 self.greedies = Greedies(system, saved.ell, self.held, saved.ranges, state.elements, state.ghosts)
             self.reserve = Reserve(system, self.held, memory, state.reserve, saved.withdrawn) if state.reserve else None
@@ -99,14 +99,16 @@ class Phases:
         assert self.greedies
         held = self.held
         old = self.greedies
-        if self.reserve and ell == old.ell and not held.pinned:
+        if self.reserve and ell == old.ell and not held.candidate:
             members = old.members()  # the reserve may be far larger, and need not be looked at
         else:
-            members = [e for e in held.values() if e.levels or e.id in held.pinned or (e.reserved and not self.reserve)]
+            members = [
+                e for e in held.values() if e.levels or e.id in held.candidate or (e.reserved and not self.reserve)
+            ]
         if old.groups:
             candidate = [] if self.past.withdrawn else self.paper()
             self.past = self.closed()
-            held.pinned = dict.fromkeys([element.id for element in candidate])
+            held.candidate = dict.fromkeys([element.id for element in candidate])
         for element in () if self.reserve else members:
             element.reserved = False
         self.greedies = Greedies.begun_on(Columns.of(self.system, members), ell, held, members)
@@ -124,7 +126,7 @@ class Phases:
     def paper(self) -> list[Element]:
         """The heaviest solution that any instance of the algorithm has given."""
         if self.greedies:
-            return greedies.heaviest([self.greedies.solution(), [self.held[id] for id in self.held.pinned]])
+            return greedies.heaviest([self.greedies.solution(), [self.held[id] for id in self.held.candidate]])
         elements = list(self.held.values())
         return [elements[i] for i in self.run(elements).solution]
 

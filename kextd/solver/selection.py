@@ -170,7 +170,7 @@ class Selection(Phases):
 
     def withdraw(self, element: Element) -> None:
         """Take back a held element. The cover has paid for all that was let go, so the bound holds."""
-        self.held.unpin(element.id)
+        self.held.strike_from_candidate(element.id)
         self.held.drop(element)
         if not self.past.withdrawn:
             self.past = self.past.joined(Past(withdrawn=True))
@@ -213,7 +213,7 @@ class Selection(Phases):
         """A view that shares the elements: encode it before the next offer."""
         ghosts = self.greedies.ghosts if self.greedies else []
         reserve = self.reserve.state if self.reserve else None
-        return State(list(self.held.values()), self.progress(), ghosts, list(self.held.pinned), reserve)
+        return State(list(self.held.values()), self.progress(), ghosts, list(self.held.candidate), reserve)
 
     def change(self) -> Change[Footprint] | None:
         """What happened since `saved`; None if only the whole state tells."""

@@ -55,7 +55,7 @@ class State(msgspec.Struct, Generic[F], array_like=True):
     elements: list[Stored[F]]
     progress: Progress
     ghosts: list[Stored[F]] = []
-    pinned: list[Id] = []
+    candidate: list[Id] = []
     reserve: ReserveState | None = None
 
 

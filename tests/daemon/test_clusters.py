@@ -162,7 +162,7 @@ def with_gaps(crash):
 
 def paused_reader(rig, stack):
     """One that has read the log, and is then not fetching, as under backpressure."""
-    topics = Topics(Clients(Kafka(bootstrap_servers=rig.servers)))
+    topics = Topics(Clients(Kafka(bootstrap_servers=rig.servers, input_topic=rig.input)))
     reader = stack.enter_context(closing(topics.clients.reader()))
     source = KafkaSource(topics, reader, INPUT, rig.input, lambda _: None, Progress())
     source.follow_epochs(SimpleNamespace(offsets={0: 0}, epochs={}))

@@ -31,15 +31,15 @@ def test_a_cancellation_after_k_has_grown_copies_nothing():
     selection = offered(
         [kextd.Capacity(fields=["keys"], limit=1)], [*events, {"id": -1, "weight": 1.0, "keys": [*"abc"]}]
     )
-    pinned = selection.held.pinned
+    candidate = selection.held.candidate
     reshapes = selection.held.reshapes
     selection.saved()
     for n in range(20):
         selection.withdraw(selection.held[n])
-    assert selection.held.pinned is pinned
-    assert list(pinned) == list(range(20, 400))
+    assert selection.held.candidate is candidate
+    assert list(candidate) == list(range(20, 400))
     assert selection.held.reshapes == reshapes
-    assert selection.change() is None  # a journal cannot say that an element is no longer pinned
+    assert selection.change() is None  # a journal cannot say that an element has left the candidate
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ class _Size(NamedTuple):
 _NOTHING = _Size()
 
 
-class Usage:
+class Tally:
     """Totals over the open and the waiting streams, as of the last `measure`."""
 
     def __init__(self, limits: Limits) -> None:
