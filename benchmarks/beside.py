@@ -47,7 +47,7 @@ def delays(servers: str, order: str) -> list[float]:
 
 def main() -> None:
     header("the large stream's weights", "median", "99th percentile", "most")
-    with brokers.any_broker() as servers:
+    with brokers.any_broker(brokers.OPTIMISED) as servers:
         for order in "shuffled", "rising":
             found = delays(servers, order)
             row(order, *(f"{s * 1000:.0f} ms" for s in (median(found), quantiles(found, n=100)[98], max(found))))

@@ -10,7 +10,7 @@ from confluent_kafka import Consumer, TopicPartition
 
 from benchmarks import runs, workloads
 from benchmarks.report import header, row
-from tests.support.brokers import any_broker
+from tests.support.brokers import OPTIMISED, any_broker
 from tests.support.registry import any_registry
 from tests.support.rig import Rig
 from tests.support.serializers import Serde
@@ -48,7 +48,7 @@ def deserialize(rig: Rig, serde: Serde, count: int) -> float:
 
 def main(events: int, rounds: int) -> None:
     with ExitStack() as stack:
-        servers, url = stack.enter_context(any_broker()), stack.enter_context(any_registry())
+        servers, url = stack.enter_context(any_broker(OPTIMISED)), stack.enter_context(any_registry())
         example = json.loads(next(workloads.bids(1)))
         serdes = {kind: Serde(url, kind, example) for kind in ("avro", "protobuf")}
         rigs = {}

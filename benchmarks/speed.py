@@ -18,7 +18,7 @@ from benchmarks.runs import fill_bids, micros
 from kextd import config, files
 from kextd.problem.problem import Problem
 from tests.support import released
-from tests.support.brokers import any_broker
+from tests.support.brokers import OPTIMISED, any_broker
 from tests.support.rig import Rig
 
 MODES = "paper", "refined"
@@ -220,6 +220,6 @@ if __name__ == "__main__":
         "add": releases.adding,
         "failover": failover,
     }
-    with any_broker() as broker:
+    with any_broker(OPTIMISED) as broker:
         for part in arguments.parts or parts:
             parts[part](broker)

@@ -18,7 +18,7 @@ from kextd.engine.plans import Plans
 from kextd.exchange.combiner import Combiner
 from kextd.exchange.shares import Part, ShareSink
 from kextd.problem.lines import Line
-from tests.support.brokers import any_broker
+from tests.support.brokers import OPTIMISED, any_broker
 from tests.support.rig import Rig
 
 PARTITIONS, BATCH = 6, 1000
@@ -41,7 +41,7 @@ def replicas(rig: Rig, layout: str, count: int) -> tuple[list[float], float]:
 def on_kafka(events: int) -> float:
     """Returns the CPU seconds that two replicas take together."""
     set_ups = ("topic", 1), ("spread", 2)
-    with any_broker() as servers, runs.topic(servers, workloads.PROBLEM, PARTITIONS) as rig:
+    with any_broker(OPTIMISED) as servers, runs.topic(servers, workloads.PROBLEM, PARTITIONS) as rig:
         runs.fill_bids(rig, events, partitions=PARTITIONS)
         rig.mark("default")
         rounds = [[replicas(rig, *set_up) for set_up in set_ups] for _ in range(ROUNDS)]

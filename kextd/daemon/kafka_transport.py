@@ -1,6 +1,8 @@
 """Layout `spread` on Kafka: the notes topic and the shares topic. A replica's shards use the same two clients."""
 
+import math
 import threading
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -17,6 +19,9 @@ from kextd.kafka import io
 from kextd.kafka.shared_reader import SharedReader, Subscription
 from kextd.kafka.watchdog import TIMEOUT
 from kextd.logs import Throttle
+
+CHECK_SECONDS = 1.5
+"""The least time between two looks at whether the topics have been replaced."""
 
 
 class _SharedClients:
@@ -77,6 +82,7 @@ class KafkaTransport:
         self._key = store.topic_id.encode()
         self.max_record_bytes = store.max_record_bytes - len(self._key)
         self._throttle = Throttle(structlog.get_logger().bind(shard=store.shard))
+        self._checked_at = -math.inf
         self._undelivered = 0
         self._failure: KafkaError | None = None
         starts = {(self._kafka.notes_topic, 0): saved.notes}
@@ -89,7 +95,9 @@ class KafkaTransport:
 
     def notes_end(self) -> int:
         def ask() -> int:
-            places.check_topics(self._topics, self._saved)
+            if time.monotonic() - self._checked_at >= CHECK_SECONDS:
+                places.check_topics(self._topics, self._saved)
+                self._checked_at = time.monotonic()
             return self._topics.ends(self._kafka.notes_topic, [0])[0]
 
         return self._progress.await_broker(self._topics.clients, ask)

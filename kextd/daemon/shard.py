@@ -37,7 +37,7 @@ REST_AFTER_SECONDS = 1.0
 COUNTING_SHARE = 0.01
 """Of its time, the most that a shard spends on building levels only for the metrics to count them."""
 NOTICED_EVENTS = 20_000
-"""How many events after each start are looked through for likely misunderstandings."""
+"""How many events after each start a replica looks through for likely misunderstandings."""
 _SOLUTIONS = "solutions, before reading on"
 
 
@@ -221,10 +221,11 @@ class Shard:
         self._outbox.add_rejected(records, processed.rejected)
         if context.settings.limits.idle_timeout_seconds:
             self._coordinator.note_active(processed.active_names())
-        self._notices.observe(processed.batch, processed.suspicions, closely=self._notices.events < NOTICED_EVENTS)
+        closely = self._notices.events < context.crowd.part_of(NOTICED_EVENTS, least=500)
+        self._notices.observe(processed.batch, processed.suspicions, closely=closely)
 
     def _observe(self) -> None:
-        if not self._is_resting:  # each commit checks too
+        if not self._is_resting and self._clock.monotonic() - self._committed_at > OBSERVE_SECONDS:  # a commit checks
             self._committer.check()
         self._engine.advance(self._coordinator.observe())
         self._observed_at = self._clock.monotonic()

@@ -49,6 +49,8 @@ BUSY_HEARD = 500
 """So many notes and shares at once are a backlog."""
 ASK_AGAIN_SECONDS = 0.02
 """The least time between two questions for the ends of the partitions that hold it back."""
+REFRESH_SECONDS = 1.5
+"""How old what it knows of its own lag may be. Short windows are observed far more often."""
 STAGGER_SECONDS = 0.03
 """Each shard's idle time-out is this much longer than the last one's, so that usually only one ends a stream."""
 HELD_SECONDS = 20.0
@@ -280,7 +282,10 @@ class SpreadCoordinator:
 
     def observe(self) -> Observation:
         """Each shard judges for itself which partitions are idle."""
-        now = self._input.observe().now
+        now = self._clock.time()
+        if self._clock.monotonic() - self._input.refreshed_at >= REFRESH_SECONDS:
+            self._input.refresh_ends()
+        self._input.read_clock()
         self._notes_end = self._transport.notes_end()
         self._ask_for_ends()
         return Observation(self._asked_at, now, self._ends, {p: self._exchange.position(p) for p in self._ends})

@@ -14,6 +14,7 @@ from kextd.kafka.topics import Topic, Topics
 from kextd.kafka.watchdog import TIMEOUT
 
 T = TypeVar("T")
+_OffsetsRequest = Callable[[str, Iterable[int]], dict[int, int]]
 
 PATIENCE_SECONDS = 1.0
 """A thread that has waited so long for another's request makes its own."""
@@ -85,7 +86,7 @@ class JointTopics(Topics):
     def __init__(self, clients: Clients) -> None:
         super().__init__(clients)
         self._finds: dict[str, Question[Topic | None]] = {}
-        self._ends: dict[str, Question[dict[int, int]]] = {}
+        self._offset_questions: dict[tuple[_OffsetsRequest, str], Question[dict[int, int]]] = {}
 
     def find(self, name: str, timeout: float = TIMEOUT) -> Topic | None:
         find = super().find
@@ -96,8 +97,14 @@ class JointTopics(Topics):
         return self._finds[name].ask(set())
 
     def ends(self, name: str, partitions: Iterable[int]) -> dict[int, int]:
-        if name not in self._ends:
-            self._ends[name] = Question(partial(super().ends, name))
+        return self._offsets_jointly(super().ends, name, partitions)
+
+    def stable_ends(self, name: str, partitions: Iterable[int]) -> dict[int, int]:
+        return self._offsets_jointly(super().stable_ends, name, partitions)
+
+    def _offsets_jointly(self, request: _OffsetsRequest, name: str, partitions: Iterable[int]) -> dict[int, int]:
+        if (request, name) not in self._offset_questions:
+            self._offset_questions[request, name] = Question(partial(request, name))
         wanted = list(partitions)
-        found = self._ends[name].ask(set(wanted))
+        found = self._offset_questions[request, name].ask(set(wanted))
         return {partition: found[partition] for partition in wanted}

@@ -113,6 +113,10 @@ def await_brokers(servers, count=1, seconds=120):
     raise NoBroker(f"Kafka at {servers} did not answer in {seconds} s")
 
 
+OPTIMISED = ("-XX:TieredStopAtLevel=4",)
+"""For a node that runs long: Java's own default."""
+
+
 class Node:
     """One KRaft process."""
 
@@ -235,7 +239,7 @@ def in_container():
 
 
 @contextmanager
-def any_broker():
+def any_broker(java_options=()):
     """A broker's address: from the environment, else from testcontainers, else of a local node."""
     if servers := os.environ.get(ENVIRONMENT):
         await_brokers(servers, seconds=20)
@@ -244,14 +248,14 @@ def any_broker():
         with in_container() as servers:
             yield servers
     else:
-        with Cluster() as cluster:
+        with Cluster(java_options=java_options) as cluster:
             yield cluster.servers
 
 
 if __name__ == "__main__":
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with suppress(KeyboardInterrupt), Cluster(port=int(sys.argv[1])) as cluster:
+        with suppress(KeyboardInterrupt), Cluster(port=int(sys.argv[1]), java_options=OPTIMISED) as cluster:
             print(f"Apache Kafka is listening on {cluster.servers}. Ctrl-C stops it and deletes its data.", flush=True)
             cluster.nodes[0].process.wait()
     except NoBroker as error:
