@@ -49,8 +49,8 @@ registry: .venv/.has-base ## Apicurio Registry on 127.0.0.1:8081 until Ctrl-C; n
 broker: .venv/.has-base ## Apache Kafka on 127.0.0.1:9092 until Ctrl-C; needs Java and Maven
 	@$(BIN)/python -m tests.support.brokers 9092
 
-chaos: .venv/.has-dev ## 100 faults in each of nine set-ups on three brokers, and a million stream names
-	$(PYTEST) -s -m slow
+chaos: .venv/.has-dev ## 75 faults in each of ten set-ups on three brokers, two at a time, and a million stream names
+	$(PYTEST) -n 2 --dist worksteal -v -rP -m slow
 
 fuzz: .venv/.has-dev .venv/.has-fuzz ## atheris on each decoder, for FUZZ_SECONDS each
 	for target in events values markers checkpoints; do \

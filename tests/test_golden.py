@@ -5,6 +5,7 @@ import pytest
 
 import kextd
 from kextd import marker
+from kextd.checkpoints.records import Checkpoint
 from kextd.checkpoints.store import Answered, Merged
 from kextd.engine.barrier import Ticket, WentIdle
 from kextd.engine.cursor import MARKERS, Partition, Position, input_partition
@@ -101,6 +102,16 @@ def test_notes(note, sent):
 def test_the_second_releases_progress_says_nothing_of_shipping():
     note = notes.read(msgspec.msgpack.encode(["Reached", 1, "id", 2, 3, 4, True]))
     assert note == notes.ShardProgress(1, "id", 2, 3, 4, True, shipped=None)
+
+
+def test_a_head_with_leader_epochs_opens():
+    head = (
+        b'{"format":3,"problem":"p","layout":"topic","input_topic":"in","input_id":"id","origin":"o","recreati'
+        b'ons":0,"offsets":{"0":7},"epochs":{"0":2},"marker_id":"","marker_offsets":{},"began_with":0,"exchang'
+        b'e":null,"other_inputs":[],"time":0.0,"checksum":8162145306077870}'
+    )
+    (checkpoint := Checkpoint()).load({b"head": head})
+    assert (checkpoint.head.offsets, checkpoint.head.epochs) == ({0: 7}, {0: 2})
 
 
 def test_parcels():

@@ -11,11 +11,11 @@ import pytest
 from tests.support.brokers import Cluster
 from tests.support.chaos.checker import Checker
 from tests.support.chaos.faults import Faults
-from tests.support.chaos.traffic import PARTITIONS, Avro, Dispatch, Traffic, Windows
+from tests.support.chaos.traffic import Avro, Dispatch, Traffic, Wide, Windows
 from tests.support.waiting import until
 
 SEED = int(os.environ.get("CHAOS_SEED", "1"))
-STEPS = int(os.environ.get("CHAOS_STEPS", "100"))
+STEPS = int(os.environ.get("CHAOS_STEPS", "75"))
 SET_UPS = [
     ("topic", "classic", Traffic),
     ("keyed", "classic", Traffic),
@@ -24,6 +24,7 @@ SET_UPS = [
     ("keyed", "classic", Avro),
     ("spread", "classic", Traffic),
     ("spread", "consumer", Windows),
+    ("spread", "classic", Wide),
     ("topic", "classic", Dispatch),
     ("keyed", "consumer", Dispatch),
 ]
@@ -32,7 +33,7 @@ SET_UPS = [
 def storm(new_rig, layout, protocol, kind, cluster, steps, **sizes):
     settings = {"kafka__layout": layout, "kafka__client__group_protocol": protocol, "solver__reserve": 1}
     settings["limits__max_open_streams"] = 2000  # fewer than an outage's backlog has
-    rig = new_rig(kind.problem, on=cluster and cluster.servers, partitions=PARTITIONS, **settings)
+    rig = new_rig(kind.problem, on=cluster and cluster.servers, partitions=kind.partitions, **settings)
     if kind is not Avro:  # one set-up goes without
         rig.with_decisions()
     traffic = kind(rig, random.Random(f"{SEED} traffic {layout} {protocol}"), steps, **sizes)
@@ -69,7 +70,7 @@ def test_a_little_chaos(new_rig, kind):
 
 
 def test_the_checker_catches_a_broken_commit(new_rig):
-    rig = new_rig(partitions=PARTITIONS, kafka__layout="topic")
+    rig = new_rig(partitions=Traffic.partitions, kafka__layout="topic")
     traffic = Traffic(rig, random.Random(SEED), steps=2, small=10, large=0, large_size=0)
     traffic.send(0)
     traffic.send(1)

@@ -75,6 +75,16 @@ def test_an_overlay_builds_valid_objects_that_find_each_other(overlay, tmp_path,
     assert settings_of(objects, tmp_path, monkeypatch).problem.k() == 1
 
 
+@pytest.mark.parametrize("overlay", ["base", "autoscaling"])
+def test_a_replica_that_is_left_with_every_shard_stays_within_the_sizing_rule(overlay, tmp_path, monkeypatch):
+    objects = built(overlay)
+    settings = settings_of(objects, tmp_path, monkeypatch)
+    (container,) = objects["Deployment"]["spec"]["template"]["spec"]["containers"]
+    shards = 1 if settings.kafka.layout == "topic" else objects["HorizontalPodAutoscaler"]["spec"]["maxReplicas"]
+    memory = int(container["resources"]["limits"]["memory"].removesuffix("Gi")) * 2**30
+    assert shards * settings.limits.max_state_bytes <= memory / 4
+
+
 def test_the_autoscaler_reads_a_metric_that_exists_and_adds_replicas_that_work(tmp_path, monkeypatch):
     objects = built("autoscaling")
     scaler, deployment = objects["HorizontalPodAutoscaler"]["spec"], objects["Deployment"]

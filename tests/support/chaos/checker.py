@@ -13,7 +13,6 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 import kextd
 from kextd.problem.problem import Problem
 from tests.support import auditor, time_model
-from tests.support.chaos.traffic import PARTITIONS
 from tests.support.rig import essence
 from tests.support.waiting import until
 
@@ -33,7 +32,7 @@ class Checker:
         """A new stream on each partition gets its solution."""
         if not self.follower.assignment():
             self.follower.assign([TopicPartition(self.rig.output, 0, OFFSET_BEGINNING)])
-        names, began = self.traffic.short_streams(PARTITIONS), time.monotonic()
+        names, began = self.traffic.short_streams(self.traffic.partitions), time.monotonic()
 
         def solved():
             self.solved |= {record.key() for record in self.follower.consume(10_000, 0.05) if not record.error()}

@@ -10,13 +10,12 @@ import fastavro
 from tests.support.instances import matching
 from tests.support.rig import MATCHING
 
-PARTITIONS = 6
-
 
 class Traffic:
     """Interleaved streams of JSON, dealt into steps. A stream's home is its one partition, or None if it has all."""
 
     problem = MATCHING
+    partitions = 6
 
     def __init__(self, rig, draw, steps, small, large, large_size):
         self.rig, self.draw, self.keyed = rig, draw, rig.settings["kafka__layout"] == "keyed"
@@ -25,7 +24,7 @@ class Traffic:
         for n, size in enumerate([draw.randint(1, 30) for _ in range(small)] + [large_size] * large):
             name, first = f"s{n}", draw.randrange(steps)
             last = min(first + draw.randrange(max(steps // 2, 1)), steps - 1)
-            self.homes[name] = draw.randrange(PARTITIONS) if self.keyed or n % 2 else None
+            self.homes[name] = draw.randrange(self.partitions) if self.keyed or n % 2 else None
             events = [event | {"w": "bad"} if draw.random() < 0.002 else event for event in matching(size, name, n)]
             share = -(-size // (last - first + 1))
             for step in range(first, last + 1):
@@ -47,7 +46,7 @@ class Traffic:
         self.flush()
 
     def follow_up(self, name, ends):
-        where = self.homes[name] if self.keyed else self.draw.randrange(PARTITIONS)
+        where = self.homes[name] if self.keyed else self.draw.randrange(self.partitions)
         if ends:
             for _ in range(self.draw.choice([1, 1, 2])):  # some markers are retried
                 self.mark(name, "end", where)
@@ -59,7 +58,7 @@ class Traffic:
         """Streams of one event and an end, dealt over the partitions. Returns their names."""
         names = [f"s{len(self.homes) + n}" for n in range(count)]
         for n, name in enumerate(names):
-            self.homes[name] = n % PARTITIONS
+            self.homes[name] = n % self.partitions
             self.add(name, matching(1, name, n))
             self.mark(name, "end", self.homes[name])
         self.flush()
@@ -80,7 +79,7 @@ class Traffic:
     def add(self, name, events):
         home = self.homes[name]
         for event in events:
-            self._produce(name, self.encode(event), event["id"] % PARTITIONS if home is None else home)
+            self._produce(name, self.encode(event), event["id"] % self.partitions if home is None else home)
         self.acknowledged[name] += events
 
     def mark(self, name, kind, partition):
@@ -142,7 +141,13 @@ class Windows(Traffic):
 
     def finish(self):
         self.step += 10
-        self.short_streams(PARTITIONS)  # moves the watermark past every window before
+        self.short_streams(self.partitions)  # moves the watermark past every window before
+
+
+class Wide(Windows):
+    """So many partitions that each replica's shards rest between faults."""
+
+    partitions = 12
 
 
 class Dispatch(Windows):
@@ -161,7 +166,7 @@ class Dispatch(Windows):
 
     def __init__(self, rig, draw, steps, small, large, large_size):
         super().__init__(rig, draw, steps, small, large, large_size // 20)
-        self.logs = [[] for _ in range(PARTITIONS)]
+        self.logs = [[] for _ in range(self.partitions)]
 
     def add(self, name, events):
         """A tenth of a name's earlier offers are cancelled, whatever has become of them."""
@@ -177,8 +182,8 @@ class Dispatch(Windows):
         Traffic.add(self, name, events)
         for event in events:
             home = self.homes[name]
-            self.logs[event["id"] % PARTITIONS if home is None else home].append((event, time.time()))
+            self.logs[event["id"] % self.partitions if home is None else home].append((event, time.time()))
 
     def finish(self):
         self.step += 30
-        self.short_streams(PARTITIONS)  # moves the watermark past every wait
+        self.short_streams(self.partitions)  # moves the watermark past every wait
