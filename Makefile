@@ -69,7 +69,7 @@ bench: .venv/.has-bench .venv-peer/.ready .venv-rivals/.ready ## speed, memory a
 bench-formats: .venv/.has-bench .venv/.has-test ## Avro and Protobuf, against JSON and against Confluent's deserializer
 	$(BIN)/python -m benchmarks.formats
 
-bench-spread: .venv/.has-bench .venv/.has-test ## layout spread against layout topic, and a model of many replicas
+bench-spread: .venv/.has-bench .venv/.has-test ## layout spread against layout topic
 	$(BIN)/python -m benchmarks.spread
 
 quality: .venv/.has-bench ## solution quality over CASES=folder

@@ -57,7 +57,8 @@ def table(names: tuple[str, ...], rows: Iterator[tuple[str, list[tuple[float, fl
     for name, own in rows:
         row(name, *(cell(*score) for score in own))
         scores.append(own)
-    row("mean", *(cell(*map(mean, zip(*column, strict=True))) for column in zip(*scores, strict=True)))
+    for title, of in ("worst", min), ("mean", mean):
+        row(title, *(cell(*map(of, zip(*column, strict=True))) for column in zip(*scores, strict=True)))
 
 
 def overview(cases: Iterator[Case]) -> None:
@@ -77,10 +78,14 @@ def overview(cases: Iterator[Case]) -> None:
 
 
 def orders(cases: Iterator[Case], **options: Any) -> None:
-    def scores(case: Case) -> list[tuple[float, float]]:
-        return [scored(case.solver(case.ordered(order), **options).solution(), case.best) for order in ORDERS]
+    """The worst weight and the worst certified share may be of different orders."""
 
-    table(ORDERS, ((case.name, scores(case)) for case in cases))
+    def scores(case: Case) -> list[tuple[float, float]]:
+        each = [scored(case.solver(case.ordered(order), **options).solution(), case.best) for order in ORDERS]
+        shares, certified = zip(*each, strict=True)
+        return [(min(shares), min(certified)), (mean(shares), mean(certified))]
+
+    table(("worst order", "mean"), ((case.name, scores(case)) for case in cases))
 
 
 def thinned(cases: Iterator[Case]) -> None:
