@@ -3,12 +3,15 @@
 import argparse
 import gc
 import json
+import math
 import random
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import mean
 from typing import Any
+
+import numpy as np
 
 import kextd
 from benchmarks import synthetic
@@ -70,11 +73,15 @@ def overview(cases: Iterator[Case]) -> None:
         found = {"k": paper.k, "paper": paper.weight, "paper_size": paper.size, "paper_levels": paper.stats.levels}
         if wrong := [key for key, value in found.items() if case.known.get(key, value) != value]:
             sys.exit(f"{case.name}: paper mode gives {found}, and best.json differs in {wrong}")
-        own = scored(paper, case.best)[0], case.known["offline_greedy"] / case.best, *scored(refined, case.best)
+        own = (
+            scored(paper, case.best)[0],
+            case.known.get("offline_greedy", math.nan) / case.best,
+            *scored(refined, case.best),
+        )
         row(case.name, f"{refined.stats.seen:,}", *(f"{share:.2%}" for share in own), f"{refined.stats.held:,}")
         shares[case.name] = own
     columns = list(zip(*shares.values(), strict=True))
-    row("mean", "", *(f"{mean(column):.2%}" for column in columns), "")
+    row("mean", "", *(f"{np.nanmean(column):.2%}" for column in columns), "")
 
 
 def orders(cases: Iterator[Case], **options: Any) -> None:

@@ -73,9 +73,10 @@ def test_the_python_producer_fails_if_the_write_does(new_rig):
     assert "MSG_SIZE_TOO_LARGE" in done.stderr
 
 
-@pytest.mark.parametrize("title", ["The solver without Kafka", "A history from Python"])
-def test_a_python_example_runs(title):
-    subprocess.run([sys.executable, "-c", block(RECIPES[title], "python")], check=True)
+def test_the_python_api_is_documented_and_its_examples_run():
+    page = (DOCS / "python.md").read_text()
+    assert [name for name in kextd.__all__ if f"`{name}" not in page] == []
+    subprocess.run([sys.executable, "-c", "\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))], check=True)
 
 
 def test_the_readmes_dispatch_runs_and_check_says_what_each_rule_spans(new_rig):
