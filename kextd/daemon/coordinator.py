@@ -46,7 +46,7 @@ class Coordinator(Protocol):
     def observe(self) -> Observation:
         """Ask how far all partitions reach that the shard's streams lie on."""
 
-    def has_news(self) -> bool:
+    def is_commit_awaited(self) -> bool:
         """Whether anyone waits for its next checkpoint."""
 
     def unsent_bytes(self) -> int: ...

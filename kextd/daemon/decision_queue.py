@@ -47,16 +47,16 @@ class DecisionQueue:
         """What goes into the next transaction: records, and changes to the checkpoint."""
         going = []
         changes = []
-        room = MOST_BYTES
+        bytes_left = MOST_BYTES
         for number in list(self._stored):
-            if room > 0:
+            if bytes_left > 0:
                 going.append(self._stored.pop(number))
                 changes.append(Change(f"{ENTRY}{number:x}", None))
-                room -= going[-1].nbytes
+                bytes_left -= going[-1].nbytes
         for page in self._fresh:
-            if room > 0 or not page.has_only_refusals:
+            if bytes_left > 0 or not page.has_only_refusals:
                 going.append(page)
-                room -= page.nbytes
+                bytes_left -= page.nbytes
             else:
                 number = next(self._numbers)
                 self._stored[number] = page.compressed()

@@ -62,8 +62,10 @@ class Finisher:
         self._jobs: dict[str, _Job] = {}
         self.count = 0
         """Of the streams in the queues."""
-        self._nbytes = 0
+        self.nbytes = 0
+        """An estimate of their memory."""
         self._final_bytes = 0
+        """The same without the peeks."""
         self._is_effort_usual = context.settings.solver.effort <= 1
         self._quick_size = 0
         """Streams of up to so many elements have lately been quick."""
@@ -123,11 +125,6 @@ class Finisher:
             # A daemon thread, so that a stop need not wait: the stream is safe in the checkpoint.
             threading.Thread(target=self._work, args=(queue[0], job.future), name="finish", daemon=True).start()
 
-    @property
-    def nbytes(self) -> int:
-        """An estimate of the memory of the streams in the queues."""
-        return self._nbytes
-
     def oldest_due(self) -> float | None:
         """When the stream that has been longest in the queues became due."""
         return min((queue[0].due_at for queue in self._queues.values()), default=None)
@@ -135,7 +132,7 @@ class Finisher:
     def is_behind(self, due: int) -> bool:
         """Whether reading should pause, with so many more streams due."""
         is_queue_long = self.count > 2 * THREADS and self._final_bytes >= self._crowd.part_of(QUEUE_BYTES, least=2**20)
-        return is_queue_long or self.count + due >= MOST_STREAMS or self._nbytes >= self._max_state_bytes
+        return is_queue_long or self.count + due >= MOST_STREAMS or self.nbytes >= self._max_state_bytes
 
     def is_stalled(self) -> bool:
         """Whether every thread has been at its stream for long."""
@@ -145,7 +142,7 @@ class Finisher:
     def _book(self, stream: Stream, sign: int) -> None:
         change = sign * stream.selection.nbytes()
         self.count += sign
-        self._nbytes += change
+        self.nbytes += change
         if not (stream.barrier and stream.barrier.is_peek):
             self._final_bytes += change
 

@@ -30,7 +30,9 @@ def connect(
     context: Context, topics: Topics, transports: Transports, group: Callable[[], object], resources: ExitStack
 ) -> tuple[Start, Connections]:
     """Fence, then read the checkpoint, then check it against the input. `group` is as for `Store.commit`."""
-    settings, shard, progress = context.settings, context.shard, context.progress
+    settings = context.settings
+    shard = context.shard
+    progress = context.progress
     kafka = settings.kafka
     store = resources.enter_context(closing(Store(topics, shard)))
     checkpoint = Checkpoint()

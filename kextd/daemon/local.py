@@ -161,7 +161,7 @@ class LocalCoordinator:
     def observe(self) -> Observation:
         return self._input.observe()
 
-    def has_news(self) -> bool:
+    def is_commit_awaited(self) -> bool:
         return False
 
     def unsent_bytes(self) -> int:

@@ -185,7 +185,7 @@ class Shard:
         if self._coordinator.is_busy or self._input.lag() or (markers and (markers.queue or not markers.is_read())):
             return True
         is_ending = self._finishing_count() or self._engine.view.waiting_count()
-        return bool(is_ending or self._outbox) or self._coordinator.has_news()
+        return bool(is_ending or self._outbox) or self._coordinator.is_commit_awaited()
 
     def _has_news(self) -> bool:
         input, _, markers, transport = self._connections
@@ -195,7 +195,9 @@ class Shard:
 
     def _next_commit(self) -> float:
         interval = self._context.settings.checkpoint.interval_seconds
-        return (self._committed_at // interval + 1) * interval if self._is_resting else self._committed_at + interval
+        if self._is_resting:  # at the same moment as the other shards, so that their questions can share a request
+            return (self._committed_at // interval + 1) * interval
+        return self._committed_at + interval
 
     def _next_observation(self) -> float:
         """All shards observe at the same moments, so that their questions can share a request."""
@@ -250,7 +252,7 @@ class Shard:
         if self._outbox.is_full(self._coordinator.unsent_bytes()):
             return True
         # Output need not wait for the interval, but under load commits get no more than 4% of the time.
-        has_output = bool(self._outbox) or self._coordinator.has_news()
+        has_output = bool(self._outbox) or self._coordinator.is_commit_awaited()
         return has_output and since >= self._commit_took * (25 if is_busy else 1)
 
     def commit(self) -> None:

@@ -130,7 +130,7 @@ class SpreadCoordinator:
                 yield events
             self._input.mark_processed()
             taken += len(records)
-            if len(records) < FETCH or self.engine.view.waiting_count() or self._outbox or self.has_news():
+            if len(records) < FETCH or self.engine.view.waiting_count() or self._outbox or self.is_commit_awaited():
                 break
         has_more = bool(taken and self._buffer.records) or self._exchange.aligner.has_more
         self.is_busy = has_more or fetched >= FETCH or heard >= BUSY_HEARD
@@ -303,8 +303,8 @@ class SpreadCoordinator:
 
     # Checkpoints
 
-    def has_news(self) -> bool:
-        return self._exchange.has_news()
+    def is_commit_awaited(self) -> bool:
+        return self._exchange.is_commit_awaited()
 
     def unsent_bytes(self) -> int:
         return self._exchange.unshipped_bytes()

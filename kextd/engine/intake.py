@@ -17,7 +17,7 @@ from kextd.engine.cursor import Cursor, input_partition
 from kextd.engine.screen import Screen
 from kextd.engine.store import StreamStore
 from kextd.engine.stream import Stream
-from kextd.engine.undo import Change
+from kextd.engine.undo import Edit
 from kextd.engine.watermark import Timing
 from kextd.engine.withdrawals import Finders, Suspicion, Withdrawals
 from kextd.errors import BadEvent, blamed
@@ -185,7 +185,7 @@ class Intake:
         if len(run) >= Screen.LEAST and len(self._batches) == 1 and not self._is_near_limit:
             screen = Screen.of(self._batch, self._keys, run, self._settled_streams, self._holders)
             if not screen and self._is_among_packed_streams(run):
-                self._collect(run)
+                self._take_packed(run)
                 return
         if not screen:
             for index in run:
@@ -205,7 +205,7 @@ class Intake:
         streams = self._store.cached_route(self._keys[run.start]) or ()
         return all(isinstance(stream.holding, Packed) for stream in streams)
 
-    def _collect(self, run: range) -> None:
+    def _take_packed(self, run: range) -> None:
         """For a run of short streams: an element that its stream only has to collect goes straight there."""
         routes = map(self._store.cached_route, self._keys[run.start : run.stop])
         collected = 0
@@ -331,7 +331,7 @@ class Intake:
             stream.check(*its_offer)
         if not self._has_oracle:
             return self._apply(offers, replaced, offer[0], index)
-        changes: list[tuple[Stream, Change]] = [(stream, methodcaller("add", *its)) for stream, its in offers]
+        changes: list[tuple[Stream, Edit]] = [(stream, methodcaller("add", *its)) for stream, its in offers]
         changes += [(stream, methodcaller("withdraw", offer[0])) for stream in replaced]
         with self._store.undo.all_or_nothing(changes):
             return self._apply(offers, replaced, offer[0], index)

@@ -13,7 +13,7 @@ from kextd.engine import snapshots
 from kextd.engine.stream import Stream
 from kextd.errors import BadEvent
 
-Change = Callable[[Stream], object]
+Edit = Callable[[Stream], object]
 
 
 class _History:
@@ -21,7 +21,7 @@ class _History:
 
     def __init__(self, stream: Stream) -> None:
         self.snapshot = snapshots.whole(stream)
-        self.changes: list[Change] = []
+        self.changes: list[Edit] = []
 
     def rebuild(self, stream: Stream) -> None:
         twin = snapshots.resume(self.snapshot, lambda _: stream.plan, stream.holding.memory)
@@ -47,7 +47,7 @@ class Undo:
         self._histories.pop(stream, None)
 
     @contextmanager
-    def all_or_nothing(self, changes: Iterable[tuple[Stream, Change]]) -> Iterator[None]:
+    def all_or_nothing(self, changes: Iterable[tuple[Stream, Edit]]) -> Iterator[None]:
         """For a block that makes these changes, in this order. If it raises BadEvent, none is made."""
         planned = [(stream, change, self._history(stream)) for stream, change in changes]
         before = [(stream.counts, len(stream.recalls)) for stream, _, _ in planned]

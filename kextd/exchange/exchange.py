@@ -32,7 +32,7 @@ from kextd.exchange.notes import (
     WindowsEnded,
     source_number,
 )
-from kextd.exchange.parcels import Arrivals, Parcel
+from kextd.exchange.parcels import Parcel, Reassembly
 from kextd.exchange.scanner import MarkerScanner
 from kextd.exchange.shares import Share, ShareSink
 from kextd.problem.options import Limits, SolverOptions
@@ -98,7 +98,7 @@ class Exchange:
         )
         whole_memory = memory._replace(has_room=view.has_spare_memory)
         self._combiner = Combiner(self._plans, whole_memory, self.engine.answers, tick)
-        self._arrivals = Arrivals(stored.entries)
+        self._reassembly = Reassembly(stored.entries)
         self.merger = Merger(
             self.engine, ended, self._combiner, cursor.origin, saved.watermarks, stored.entries, has_windows=has_windows
         )
@@ -234,13 +234,13 @@ class Exchange:
 
     def has_passed_edge(self) -> bool:
         """Whether its time or its shipping has come to another pane than the others know, so that a window may wait."""
-        told, grid = self._told_progress, self._grid
+        told = self._told_progress
+        grid = self._grid
         if not grid or not told:
             return grid is not None
         time = self.engine.view.stream_time(self.partition)
-        return told.shipped != self._shipped or self._pane(time - grid.grace) != self._pane(
-            told.stream_time - grid.grace
-        )
+        has_moved = self._pane(time - grid.grace) != self._pane(told.stream_time - grid.grace)
+        return has_moved or told.shipped != self._shipped
 
     def has_active_names(self) -> bool:
         return bool(self._active)
@@ -321,7 +321,7 @@ class Exchange:
     def _has_closed_pane(self) -> bool:
         return self._pane(self.engine.view.watermark()) != self._pane(self._shipping.watermark)
 
-    def has_news(self) -> bool:
+    def is_commit_awaited(self) -> bool:
         """Whether a checkpoint is awaited, by a merger or by `kextd result --wait`."""
         return bool(self._sink.shares) or self.merger.has_completed or self._has_closed_pane()
 
@@ -355,7 +355,7 @@ class Exchange:
 
     def receive(self, value: bytes) -> None:
         """Take a record of the shares topic."""
-        if parcel := self._arrivals.take(value):
+        if parcel := self._reassembly.take(value):
             self._receive(parcel)
 
     def _receive(self, parcel: Parcel) -> None:
@@ -389,7 +389,7 @@ class Exchange:
 
     def changes(self) -> Iterator[Change]:
         """What differs from the checkpoint, in all of the shard. Call `take_parcels` first."""
-        yield from self._arrivals.changes()
+        yield from self._reassembly.changes()
         yield from self.merger.changes()
         saved = _Saved(self.aligner.saved(), self.merger.watermarks, self._progress, self.last_marker)
         yield Change(PEER, msgspec.msgpack.encode(saved))

@@ -80,7 +80,7 @@ class ShardProgress(msgspec.Struct, array_like=True, tag="Reached"):
     is_alive: bool = False
     """Whether the partition has shown a sign of life since the last such note."""
     shipped: Shipped | None = None
-    """None from the second release, which tells this, and has to be told, in a parcel for every merger."""
+    """None from a replica that writes checkpoint format 2. That tells and hears this only by parcels."""
 
 
 class ActiveNames(msgspec.Struct, array_like=True, tag="Active"):

@@ -43,7 +43,7 @@ def slices(parcel: Parcel, max_bytes: int) -> Iterator[bytes]:
         yield msgspec.msgpack.encode(Slice(parcel.shard, start, len(data), data[start : start + step]))
 
 
-class Arrivals:
+class Reassembly:
     """Parcels of which only some slices have been read. Those of different senders lie among each other."""
 
     def __init__(self, stored: Mapping[str, bytes]) -> None:

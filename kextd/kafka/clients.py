@@ -99,6 +99,8 @@ def error_of(exception: KafkaException) -> KafkaError:
 
 
 class Clients:
+    """Makes clients from the user's properties and kextd's own, and remembers the trouble that they report."""
+
     def __init__(self, kafka: Kafka) -> None:
         self.kafka = kafka
         self.trouble: KafkaError | None = None

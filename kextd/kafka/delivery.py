@@ -26,11 +26,13 @@ class Delivery:
 
     def drain(self) -> None:
         """Wait for as long as the queue gets shorter. The transaction's own time-out bounds that."""
-        queued, moved_at = 0, time.monotonic()
+        queued = 0
+        moved_at = time.monotonic()
         while left := self._producer.flush(ASK_WHY_SECONDS / 3):
             now = time.monotonic()
             if left != queued or self._topics.clients.is_throttled():
-                queued, moved_at = left, now
+                queued = left
+                moved_at = now
             elif now - moved_at > PATIENCE_SECONDS:
                 cause = f"the broker has taken none of {left:,} records in {PATIENCE_SECONDS:g} s"
                 raise KafkaException(KafkaError(KafkaError._TIMED_OUT, cause))

@@ -35,9 +35,12 @@ def first_rewritten(topics: Topics, name: str, partition: int, position: int, ep
             record = first_from(offset)
             return record is None or (record.leader_epoch() or 0) > epoch
 
-        high, step = position, 1
+        # Each look is a fetch, and the boundary is mostly near: so go back in growing steps, and then bisect.
+        high = position
+        step = 1
         while high > start and is_newer(max(high - step, start)):
-            high, step = max(high - step, start), 4 * step
+            high = max(high - step, start)
+            step *= 4
         low = max(high - step, start)
         boundary = low + bisect_left(range(low, high), True, key=is_newer)
         record = first_from(boundary) if boundary < position else None

@@ -43,11 +43,9 @@ class Tokens:
             from aws_msk_iam_sasl_signer import MSKAuthTokenProvider
         except ImportError as error:
             raise KextdError(f"kafka.msk_region needs the extra 'msk' ({error}): pip install 'kextd[msk]'") from None
-        self._sign, self._region, self._on_failure = (
-            MSKAuthTokenProvider.generate_auth_token_from_credentials_provider,
-            region,
-            on_failure,
-        )
+        self._sign = MSKAuthTokenProvider.generate_auth_token_from_credentials_provider
+        self._region = region
+        self._on_failure = on_failure
 
     def __call__(self, config: str | None) -> tuple[str, float]:
         try:

@@ -44,6 +44,8 @@ _COORDINATOR_STARTING = (
 
 
 class Topic(NamedTuple):
+    """A topic as the broker describes it. One that is recreated has another id."""
+
     id: str
     partitions: int
 
@@ -52,7 +54,8 @@ class Topics:
     """Safe to share between threads. A method raises KafkaException when the broker does not answer."""
 
     def __init__(self, clients: Clients) -> None:
-        self.clients, self.kafka = clients, clients.kafka
+        self.clients = clients
+        self.kafka = clients.kafka
         self.admin = clients.admin()
         self._throttle = Throttle(log, seconds=3600)
 
@@ -149,7 +152,9 @@ class Topics:
         """If librdkafka times this request out, it aborts the process when the coordinator then appears. So the
         time is kept here, and the request has a client of its own, which takes it along when it is dropped.
         """
-        group, deadline, own = self.kafka.group, time.monotonic() + seconds, [self.clients.admin()]
+        group = self.kafka.group
+        deadline = time.monotonic() + seconds
+        own = [self.clients.admin()]
 
         def listen() -> None:
             own[0].poll(0)
@@ -185,15 +190,13 @@ class Topics:
         kafka = self.kafka
         found = self.find(kafka.input_topic)
         partitions = found.partitions if found else kafka.input_partitions
-        self._ensure(
-            {name: (1, {}) for name in kafka.topics}
-            | {
-                kafka.input_topic: (partitions, {}),
-                kafka.checkpoint_topic: (1 if kafka.layout == "topic" else partitions, CHECKPOINT_CONFIG),
-            }
-            | {name: (n, INTERNAL_CONFIG) for name, n in zip(kafka.internal_topics, (1, partitions), strict=False)},
-            dry_run,
-        )
+        wanted: dict[str, tuple[int, dict[str, str]]] = {name: (1, {}) for name in kafka.topics}
+        wanted[kafka.input_topic] = partitions, {}
+        wanted[kafka.checkpoint_topic] = 1 if kafka.layout == "topic" else partitions, CHECKPOINT_CONFIG
+        if kafka.internal_topics:
+            wanted[kafka.notes_topic] = 1, INTERNAL_CONFIG
+            wanted[kafka.shares_topic] = partitions, INTERNAL_CONFIG
+        self._ensure(wanted, dry_run)
         self.check_outputs(may_be_missing=dry_run)
         if kafka.internal_topics and (shares := self.find(kafka.shares_topic)) and shares.partitions > partitions:
             raise KextdError(
@@ -248,6 +251,7 @@ class Topics:
         return topic.id
 
     def _ensure(self, wanted: dict[str, tuple[int, dict[str, str]]], dry_run: bool = False) -> None:
+        """`wanted` has each topic's number of partitions, and its settings."""
         refused = [
             self._command("create", name, partitions, config)
             for name, (partitions, config) in wanted.items()

@@ -27,6 +27,7 @@ in_local_call: dict[int | None, object] = {}
 """The threads that are in such a call, each with a token that is new for every call, for whoever watches them."""
 
 has_closed_any = threading.Event()
+"""Set once a consumer is told to close. It may still be at it when the process is to exit."""
 
 _Job = tuple[Callable[[], object], Future[object]]
 

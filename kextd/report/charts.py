@@ -14,10 +14,14 @@ from matplotlib.figure import Figure
 
 from kextd.report.axes import DAY, Bins, Values
 
-BLUE, PALE_BLUE, ORANGE, GREY = "#1f5fae", "#b9d2f0", "#c8590a", "#667085"
+BLUE = "#1f5fae"
+PALE_BLUE = "#b9d2f0"
+ORANGE = "#c8590a"
+GREY = "#667085"
 GREATEST = 1e300
 """Greater values, such as a bound that proves nothing, are not drawn."""
-_WIDE, _NARROW = (9.4, 2.9), (3.7, 2.7)
+_WIDE = (9.4, 2.9)
+_NARROW = (3.7, 2.7)
 _DATES = ["%Y", "%b", "%b %d", "%H:%M", "%H:%M", "%M:%S"]
 _FIRST_DATES = ["", "%Y", "%b %d", "%b %d", "%H:%M", "%M:%S"]
 """For ticks that are years apart, or months, days and so on; and for the tick at which the next larger unit begins."""

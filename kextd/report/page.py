@@ -55,7 +55,7 @@ class Outcome(NamedTuple):
     number: int
 
 
-class Rule(NamedTuple):
+class Section(NamedTuple):
     """A constraint's section."""
 
     constraint: AnyConstraint
@@ -105,7 +105,8 @@ class Page:
         return f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}, {zone.key}"
 
     def running_total(self) -> Chart | None:
-        timeline, baseline = self._timeline, self._run.baseline
+        timeline = self._timeline
+        baseline = self._run.baseline
         if not timeline or not baseline:
             return None
         series = []
@@ -115,19 +116,22 @@ class Page:
         return charts.along(timeline.bins, series)
 
     def weight_and_bound(self) -> Chart:
-        weights, bounds = [point.weight for point in self._points], [point.bound for point in self._points]
+        weights = [point.weight for point in self._points]
+        bounds = [point.bound for point in self._points]
         if not self._timeline:
             values = {"upper bound": sum(bounds), "kextd": sum(weights)}
             if self.baseline is not None:
                 values["first come"] = float(self.baseline)
             return charts.bars(list(values), [Series("", np.array(list(values.values())), BLUE, "area")], "weight")
-        bins, places = self._timeline.bins, self._timeline.places(self._points)
+        bins = self._timeline.bins
+        places = self._timeline.places(self._points)
         weight = Series("weight chosen", bins.sums(places, weights), PALE_BLUE, "area")
         return charts.along(bins, [weight, Series("upper bound", bins.sums(places, bounds), BLUE, "steps")])
 
     def outcomes(self) -> list[Outcome]:
         """Each event is in one row, apart from those that only take another back."""
-        run, events = self._run, self._run.totals.events
+        run = self._run
+        events = self._run.totals.events
         counts: Counter[tuple[str, str | None]] = Counter()
         for fate, number in run.fates.items():
             counts[fate.reason or fate.decision, fate.constraint] = number
@@ -142,18 +146,19 @@ class Page:
         rows = [Outcome(kind, *_FATES[kind], rule, number) for (kind, rule), number in counts.items() if number > 0]
         return sorted(rows, key=lambda row: (list(_FATES).index(row.kind), -row.number))
 
-    def rules(self) -> Iterator[Rule]:
+    def rules(self) -> Iterator[Section]:
         shown = set()
         for number, constraint in enumerate(self._constraints):
-            title, span = constraint.title(), spans.span(constraint, self.grid)
+            title = constraint.title()
+            span = spans.span(constraint, self.grid)
             if title in shown:  # a solution tells its constraints apart by nothing else
-                yield Rule(constraint, span, False, None, [])
+                yield Section(constraint, span, False, None, [])
                 continue
             shown.add(title)
             keys = sorted(self._run.keys[title].items(), key=lambda item: (-item[1].price_sum, -item[1].listed))
             is_full = bool(keys) and all(one.mean >= 1 for one in self._run.fullness[title])
             chart = self._use(constraint, is_full=is_full) if number < MOST_CHARTED_RULES else None
-            yield Rule(constraint, span, is_full, chart, keys[:MOST_KEYS])
+            yield Section(constraint, span, is_full, chart, keys[:MOST_KEYS])
 
     def _use(self, constraint: AnyConstraint, *, is_full: bool) -> Chart | None:
         """Over the constraint's period if it has one, and otherwise over the run."""

@@ -64,7 +64,8 @@ class KeyUse:
 
     def add(self, use: LimitUse) -> None:
         if not self.listed or _share(use.used, use.limit) > _share(self.used, self.limit):
-            self.used, self.limit = use.used, use.limit
+            self.used = use.used
+            self.limit = use.limit
         self.listed += 1
         if use.price is not None:
             self.priced += use.price > 0
@@ -152,7 +153,8 @@ class Run:
             uses[use.constraint].append(use)
             self.keys[use.constraint][use.key].add(use)
         for constraint, own in uses.items():
-            shares, price = [_share(use.used, use.limit) for use in own], max([use.price or 0.0 for use in own])
+            shares = [_share(use.used, use.limit) for use in own]
+            price = max([use.price or 0.0 for use in own])
             self.fullness[constraint].append(Fullness(len(self.earnings.points), max(shares), fmean(shares), price))
         self.totals.add(solution)
         self.earnings.add_solution(solution)
