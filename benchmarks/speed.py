@@ -17,7 +17,6 @@ from benchmarks.report import chart, header, row, spread
 from benchmarks.runs import fill_bids, micros
 from kextd import config, files
 from kextd.problem.problem import Problem
-from tests.support import released
 from tests.support.brokers import OPTIMISED, any_broker
 from tests.support.rig import Rig
 
@@ -34,12 +33,11 @@ def main_workload(servers: str) -> None:
     with runs.topic(servers, workloads.PROBLEM) as rig:
         fill_bids(rig, EVENTS)
         rig.mark("default")
-        floors, long, first = [], {mode: [] for mode in MODES}, {mode: [] for mode in MODES}
+        floors, long = [], {mode: [] for mode in MODES}
         for _ in range(ROUNDS):  # in turns, so that a noisy machine treats all alike
             for mode in MODES:
                 floors.append(runs.floor(rig, EVENTS))
                 long[mode].append(runs.kextd(rig, mode))
-                first[mode].append(runs.kextd(rig, mode, release=released.FIRST).seconds)
         peer = 5 * runs.peer(rig, EVENTS // 5)  # its state stops growing within the first 100,000 events
     floor = median(floors)
     seconds = {mode: median(run.seconds for run in long[mode]) for mode in MODES}
@@ -53,9 +51,6 @@ def main_workload(servers: str) -> None:
         share = median(run.checkpoint_share for run in long[mode])
         times = with_range([run.seconds for run in long[mode]])
         row(mode, times, f"{floor / seconds[mode]:.2f}", f"{peer / seconds[mode]:.1f}", f"{share:.1%}")
-    for mode in MODES:
-        then = median(first[mode])
-        row(f"{mode}, first release", with_range(first[mode]), f"{floor / then:.2f}", f"{peer / then:.1f}", "")
     row("peer", micros(peer, EVENTS), f"{floor / peer:.2f}", 1, "")
 
     header("mode", "peak RSS, 1M events", "10M events", "ratio", "µs an event, 1M to 5M", "5M to 9M")
@@ -213,6 +208,7 @@ if __name__ == "__main__":
         "ledger": lasting.growth,
         "delay": lasting.latency,
         "decisions": decisions.cost,
+        "refusals": decisions.many_refusals,
         "idle": partitions.idle,
         "backlog": partitions.backlog,
         "exchange": partitions.delay,
