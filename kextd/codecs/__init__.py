@@ -16,7 +16,7 @@ from kextd.codecs.writing import Writer
 
 __all__ = ["Catalog", "Writer", "detect", "open_format"]
 
-_FILES = ("ssl.ca.location", "ssl.certificate.location", "ssl.key.location", "ssl.key.password")
+_TLS_FILE_SETTINGS = ("ssl.ca.location", "ssl.certificate.location", "ssl.key.location", "ssl.key.password")
 
 
 def open_format(
@@ -33,7 +33,9 @@ def open_format(
         with extra("registry"):
             from kextd.codecs.registry.client import Client
             from kextd.codecs.registry.lookup import Lookup
-        settings = {name: value for name, value in input.registry.items() if not (offline and name in _FILES)}
+        settings = {
+            name: value for name, value in input.registry.items() if not (offline and name in _TLS_FILE_SETTINGS)
+        }
         client = Client(settings, topic and f"{topic}-{'key' if of_keys else 'value'}")
         if not offline:
             client.check_credentials()

@@ -1,4 +1,4 @@
-"""Avro and Protobuf with a schema from a file. Some writers put a few bytes before the event all the same."""
+"""Avro and Protobuf with a schema from a file, not a registry. Some producers still put a prefix before the event."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,10 @@ from kextd.errors import BadEvent
 
 
 class BareAvro:
-    """Tells Avro's single-object encoding from none, and refuses what may as well be in another frame."""
+    """Gives each record its schema's handle. It accepts plain Avro and Avro's single-object encoding.
+
+    A value that also decodes as some other framing followed by an event is ambiguous, and is rejected.
+    """
 
     def __init__(self, schema: Schema, catalog: Catalog) -> None:
         from kextd.codecs.avro.types import fingerprint
@@ -37,7 +40,7 @@ class BareAvro:
 
 
 class BareProtobuf:
-    """Tells a message that its length precedes, as `writeDelimitedTo` writes it, from one with no prefix."""
+    """Gives each record its schema's handle. A message may have its length before it, as `writeDelimitedTo` writes."""
 
     def __init__(self, schema: Schema, catalog: Catalog) -> None:
         from kextd.codecs.protobuf.reading import fits

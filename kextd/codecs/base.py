@@ -1,4 +1,4 @@
-"""What a format owes: a batch of records in, a column for each wanted field out."""
+"""The interface of a format: a batch of records in, a column for each wanted field out."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
@@ -13,14 +13,14 @@ Column = list[object]
 A BadEvent stands for a value that the record lacks, and fails the event only if that field is read.
 """
 ColumnTypes = Mapping[str, "type[float] | type[Decimal] | ColumnTypes"]
-"""The fields to decode, and how each needs a number with a fraction: as a float will do, or with all its digits.
+"""The fields to decode. Each maps to `float` if a float is precise enough, or to `Decimal` if all digits are needed.
 
-Or, of an object, which of its own fields are needed.
-It only saves time, and never changes a result. A format that has floats and decimals of its own gives those.
+A field that holds an object may instead map to those of its own fields that are needed.
+The types only save time, and never change a result. A format that has floats and decimals of its own gives those.
 """
 
 WHOLE = ""
-"""Not a field's name: its column has each event whole, as a dict."""
+"""A pseudo-field: its column has each whole event, as a dict."""
 CHANGE = "kextd.change"
 """The column that an envelope fills with "update" or "delete". It is None for any other event."""
 LOST_HEADERS: Headers = [("kextd.cut", b"headers")]
@@ -62,7 +62,7 @@ class Decoded(NamedTuple):
 
 
 def columns_of(events: Column, fields: Iterable[str]) -> dict[str, Column]:
-    """Of events that were decoded whole. One that failed is None."""
+    """Split whole events into columns. An event that failed to decode is None in each."""
     return {
         name: list(events) if name == WHOLE else [e.get(name) if isinstance(e, dict) else None for e in events]
         for name in fields
@@ -96,7 +96,7 @@ class Catalog(Protocol):
 
 
 class NotOfEvents(ValueError):
-    """A sound schema, but of values that are no records, such as a key's."""
+    """The schema is valid, but does not describe records. The schema of a key is often so."""
 
 
 class Unavailable(Exception):
@@ -104,4 +104,4 @@ class Unavailable(Exception):
 
 
 class Behind(Unavailable):
-    """The registry answers, but lacks a schema that it may be about to have."""
+    """The registry answers, but lacks a schema that may not have been replicated to it yet."""

@@ -14,14 +14,17 @@ from kextd.errors import KextdError
 
 
 class Catalog:
-    """Threads share it with no lock: an entry never changes, and one made twice is made the same."""
+    """Schemas by handle. A handle is a hash of its schema, or empty for plain JSON.
+
+    Threads share it with no lock: an entry never changes, and two threads that add one add the same.
+    """
 
     def __init__(self) -> None:
         self._schemas = {b"": JSON}
         self._readers: dict[bytes, Reader] = {}
 
     def enter(self, schema: Schema) -> bytes:
-        """Returns its handle."""
+        """Add a schema, and return its handle."""
         handle = sha256(msgspec.msgpack.encode(schema)).digest()[:8]
         self._schemas[handle] = schema
         return handle

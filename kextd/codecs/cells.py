@@ -24,7 +24,7 @@ _decode = msgspec.json.Decoder(float_hook=Decimal).decode
 
 @contextmanager
 def field(name: str) -> Iterator[None]:
-    """Makes a failure within name this field, and the path to it."""
+    """Turn a failure inside the block into a BadEvent that names this field, by its dotted path if it is nested."""
     try:
         yield
     except BadEvent as error:
@@ -96,12 +96,11 @@ def ticks(value: object, name: str) -> int:
         if name in logical.DAYS:
             return (date.fromisoformat(spelled) - logical.EPOCH.date()).days
         if name in logical.TIMES_OF_DAY:
-            moment, per_second = (
-                datetime.combine(logical.EPOCH, time.fromisoformat(spelled)),
-                logical.TIMES_OF_DAY[name],
-            )
+            moment = datetime.combine(logical.EPOCH, time.fromisoformat(spelled))
+            per_second = logical.TIMES_OF_DAY[name]
         else:
-            moment, per_second = datetime.fromisoformat(spelled), logical.INSTANTS[name][0]
+            moment = datetime.fromisoformat(spelled)
+            per_second, _ = logical.INSTANTS[name]
     except ValueError:
         raise unfit(value, "an ISO 8601 time") from None
     since = moment.replace(tzinfo=moment.tzinfo or UTC) - logical.EPOCH.replace(tzinfo=UTC)

@@ -11,7 +11,7 @@ from kextd.errors import BadEvent
 OMITTED = object()
 """As a default: a field that the event lacks is left out."""
 REQUIRED = object()
-"""As a default: it is refused."""
+"""As a default: an event that lacks the field is rejected."""
 
 
 class ListOf(NamedTuple):
@@ -43,7 +43,7 @@ class Field(NamedTuple):
 
 @dataclass(eq=False)
 class Record:
-    """An object with known names. Its fields are added after it is made, since it may hold its own kind."""
+    """An object with named fields. They are added after it is made, since the type may be recursive."""
 
     fields: dict[str, Field] = field(default_factory=dict)
     keeps_others: bool = False
@@ -55,11 +55,11 @@ class Branch(NamedTuple):
     name: str
     target: "Target"
     natural: tuple[type, ...]
-    """The types of the values that try it first."""
+    """Values of these Python types try this branch first."""
 
 
 class Choice(NamedTuple):
-    """A union. A value becomes the name of the branch that it fits best, and its value there."""
+    """A union. A value becomes a pair: the name of the branch that fits it best, and the value coerced to it."""
 
     branches: Sequence[Branch]
 

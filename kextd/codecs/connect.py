@@ -19,7 +19,7 @@ _ABSENT = msgspec.Raw()
 _NONE: dict[str, Convert] = {}
 
 
-class Wrapper(msgspec.Struct, gc=False):
+class _Wrapper(msgspec.Struct, gc=False):
     schema: msgspec.Raw = _ABSENT
     payload: msgspec.Raw = _ABSENT
 
@@ -34,7 +34,7 @@ class _Type(msgspec.Struct):
     values: "_Type | None" = None
 
 
-unwrap = msgspec.json.Decoder(Wrapper).decode
+_unwrap = msgspec.json.Decoder(_Wrapper).decode
 
 
 class ConnectReader:
@@ -61,13 +61,15 @@ class ConnectReader:
                 for name, column in columns.items():
                     if convert := by_field.get(name):
                         column[n] = convert(column[n])
-        for n in failures if WHOLE in columns else ():
-            columns[WHOLE][n] = None
+        if WHOLE in columns:
+            for n in failures:
+                columns[WHOLE][n] = None
         return Decoded(columns, failures | unreadable_payloads)
 
     def _open(self, value: bytes) -> tuple[dict[str, Convert], bytes]:
+        """The converters for a value's schema, and its payload."""
         try:
-            wrapper = unwrap(value)
+            wrapper = _unwrap(value)
         except ERRORS as error:
             raise unreadable(error, value) from None
         if wrapper.schema and wrapper.payload:
@@ -81,7 +83,7 @@ class ConnectReader:
 
 
 def _converters(schema: bytes) -> dict[str, Convert]:
-    """For each field that needs one, and for the whole."""
+    """A converter for each top-level field that needs one, and one under `WHOLE` for the whole event."""
     top: _Type | None = msgspec.json.decode(schema, type=_Type | None)
     fields = [(field.field, convert) for field in (top.fields if top else ()) if (convert := _compile(field, 1))]
     return {**dict(fields), WHOLE: partial(struct, fields)} if fields else _NONE

@@ -14,8 +14,12 @@ SOURCE = "source."
 _UNAVAILABLE = "__debezium_unavailable_value"
 _UNAVAILABLE_BYTES = logical.base64(_UNAVAILABLE.encode())
 _PLACEHOLDERS: tuple[object, ...] = (
-    *(_UNAVAILABLE, _UNAVAILABLE_BYTES, [_UNAVAILABLE], [_UNAVAILABLE_BYTES]),
-    *(list(_UNAVAILABLE.encode()), {_UNAVAILABLE: _UNAVAILABLE}),
+    _UNAVAILABLE,
+    _UNAVAILABLE_BYTES,
+    [_UNAVAILABLE],
+    [_UNAVAILABLE_BYTES],
+    list(_UNAVAILABLE.encode()),
+    {_UNAVAILABLE: _UNAVAILABLE},
 )
 """What an update has for a large column that did not change, by the column's type."""
 _LEFT_OUT = (
@@ -62,7 +66,10 @@ def _fill_from_source(name: str, column: Column, found: Column, sources: Column)
 
 
 def _mark_unavailable(name: str, column: Column) -> None:
-    """The row fails only where this field is read. So its id is still known, and its old version is withdrawn."""
+    """Replace each placeholder with a BadEvent, which fails the row only if this field is read.
+
+    So the row's id is still known, and its old version is withdrawn.
+    """
     types = set(map(type, column))
     in_text = str in types and (_UNAVAILABLE in column or _UNAVAILABLE_BYTES in column)
     if in_text or list in types or dict in types:

@@ -1,4 +1,4 @@
-"""Libraries that only some formats need, or the report."""
+"""Optional dependencies, which only some formats and the report need."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +12,7 @@ class MissingExtra(KextdError):
 
 @contextmanager
 def extra(name: str, user: str = "this format") -> Iterator[None]:
-    """Around the imports that the extra `name` makes possible."""
+    """Wrap the imports that need the pip extra `name`, so that a failure says what to install."""
     try:
         yield
     except ImportError as error:

@@ -18,7 +18,7 @@ SINGLE_OBJECT = b"\xc3\x01"
 """Avro's single-object encoding starts with this, and then 8 bytes of its schema's fingerprint."""
 AVRO_CONTAINER = b"Obj\x01"
 _GLUE = (b"\3\0", b"\3\5")
-"""Its version, and whether it is compressed. The id of the schema follows."""
+"""How a frame of AWS Glue starts: its version, and whether it is compressed. The id of the schema follows."""
 FOREIGN_STARTS = frozenset({SINGLE_OBJECT, AVRO_CONTAINER[:2], *_GLUE})
 
 
@@ -98,8 +98,12 @@ def _index(frame: bytes, start: int) -> tuple[int, int]:
 
 
 def prefix(id: int, indexes: Sequence[int] = ()) -> bytes:
+    """Confluent's prefix: a zero, the schema id and, for Protobuf, the message indexes as zigzag varints."""
     framed = bytearray(b"\0" + id.to_bytes(4))
-    for number in [0] if list(indexes) == [0] else [len(indexes), *indexes] if indexes else []:
+    numbers = list(indexes)
+    if numbers not in ([], [0]):  # the usual path, [0], is written with no count
+        numbers.insert(0, len(numbers))
+    for number in numbers:
         number <<= 1
         while number >= 0x80:
             framed.append(number & 0x7F | 0x80)
@@ -109,12 +113,12 @@ def prefix(id: int, indexes: Sequence[int] = ()) -> bytes:
 
 
 def apparent_id(value: bytes) -> tuple[SchemaId, int] | None:
-    """For a value that may be anything. Bare Avro and UTF-16 may begin with a zero too, but hardly with two."""
+    """`schema_id`, for a value of unknown format. Bare Avro and UTF-16 may start with a zero too, but rarely two."""
     return schema_id(value) if value.startswith((b"\0\0", b"\1")) else None
 
 
 def foreign(value: bytes) -> tuple[str, int] | None:
-    """A framing that no schema registry of kextd's knows: its name and remedy, and where the event would start."""
+    """If the value has a framing other than Confluent's or Apicurio's: a description, and where the event starts."""
     if value.startswith(SINGLE_OBJECT) and len(value) >= 10:
         remedy = 'set input.format = "avro", and input.schema to the very schema that it was written with'
         return f"Avro's single-object encoding, with the fingerprint {value[2:10].hex()}: {remedy}", 10

@@ -35,15 +35,18 @@ class Shape:
 
     @property
     def scalar(self) -> str | None:
+        """The Avro type for the values that are neither objects nor lists. None if it has seen only those."""
         kinds = self.kinds - {"record", "array"}
         if not kinds:
             return None if self.kinds else "string"
         if kinds <= {"long", "wide"}:
             return "long"
-        return "double" if kinds <= {"long", "double"} else "boolean" if kinds == {"boolean"} else "string"
+        if kinds <= {"long", "double"}:
+            return "double"
+        return "boolean" if kinds == {"boolean"} else "string"
 
     def avro(self, name: str = "Event") -> dict[str, object]:
-        """Of a record. Every field is optional."""
+        """The Avro schema of a record of this shape. Every field is optional."""
         for field in self.fields:
             if not (field.isascii() and field.isidentifier()):
                 raise KextdError(f"Avro allows no field named {quote(field)}: use letters, digits and _ only")
@@ -70,7 +73,7 @@ class Shape:
 
 
 def _kind(value: object) -> str:
-    """A wide integer is one that a double would round."""
+    """The Avro type that holds the value unchanged, or "wide" for a long that a double would round."""
     if isinstance(value, bool):
         return "boolean"
     if isinstance(value, str) and (not _PLAIN_NUMBER.fullmatch(value) or value == "-0"):

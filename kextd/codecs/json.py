@@ -57,7 +57,7 @@ class JsonDecoder:
         self._blank: object = shape()
         has_decimals = any(kind is not float for kind in fields.values())
         self._decode = msgspec.json.Decoder(shape, float_hook=Decimal if has_decimals else None).decode
-        # With a hook, 1e999 decodes and is rejected where it is read, by when its stream is known.
+        # With a float hook, 1e999 decodes. It is rejected later, where the field is read and its stream is known.
         self._decode_slowly = msgspec.json.Decoder(lenient, float_hook=_decimal if has_decimals else float).decode
 
     def __call__(self, values: list[bytes], records: Sequence[Record] = ()) -> Decoded:
@@ -127,13 +127,16 @@ def past_limits(values: list[bytes]) -> Iterator[tuple[int, BadEvent]]:
 
 
 def _many_openings(values: list[bytes], joined: bytearray) -> list[int]:
-    """The values with enough `[` and `{` to be too deep. Overwrites `joined`: fresh memory costs more than the scan."""
+    """The places of the values with enough `[` and `{` to be too deep.
+
+    It overwrites `joined`, since a copy would cost more than the scan.
+    """
     if len(values) < 100:
         return [n for n, value in enumerate(values) if value.count(b"[") + value.count(b"{") > MAX_NESTING]
     import numpy as np
 
     codes = np.frombuffer(joined, np.uint8)
-    codes |= 0x20  # the one bit in which the two differ
+    codes |= 0x20  # turns [ into {
     places = np.flatnonzero(np.equal(codes, ord("{"), out=codes.view(np.bool_)))
     ends = np.cumsum(np.fromiter(map(len, values), np.int64, len(values)) + 1)
     return list(map(int, np.flatnonzero(np.diff(np.searchsorted(places, ends), prepend=0) > MAX_NESTING)))

@@ -1,4 +1,4 @@
-"""JSON that has a JSON Schema. A value says all that is needed to read it, but for Connect's decimals in base64."""
+"""JSON that has a JSON Schema. The schema is needed only to read Kafka Connect's decimals, which are in base64."""
 
 import json
 from collections.abc import Mapping

@@ -13,7 +13,7 @@ from struct import Struct
 
 EPOCH = datetime(1970, 1, 1)
 MAX_DECIMAL_BYTES = 512
-"""Making digits of bytes takes quadratic time."""
+"""Converting bytes to decimal digits takes quadratic time."""
 
 _SINGLE = Struct("f")
 _SECONDS = range(-62135596800, 253402300800)
@@ -63,7 +63,7 @@ def _second(seconds: int) -> str:
 
 
 def _fraction(ticks: int, per_second: int) -> str:
-    """Of 0, 3, 6 or 9 digits, the fewest that will do."""
+    """The fraction of a second, with 0, 3, 6 or 9 digits: the fewest that lose nothing."""
     return "." + str(per_second + ticks)[1:].removesuffix("000").removesuffix("000") if ticks else ""
 
 

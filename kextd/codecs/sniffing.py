@@ -25,8 +25,9 @@ class Detected(NamedTuple):
     """The settings of `[input]` that some records call for."""
 
     formats: tuple[str, ...]
-    """Any one of them."""
+    """The formats that could read them."""
     changes: bool = False
+    """Whether the records are Debezium's change events."""
 
     def __str__(self) -> str:
         settings = "input.format = " + " or ".join(f'"{format}"' for format in self.formats)
@@ -35,8 +36,10 @@ class Detected(NamedTuple):
         return f'{settings} and input.envelope = "debezium"' if self.changes else settings
 
     def fits(self, input: Input) -> bool:
-        either_way = input.format == "json" and bool(input.envelope) and "connect" in self.formats
-        return (input.format in self.formats or either_way) and (bool(input.envelope) or not self.changes)
+        if self.changes and not input.envelope:
+            return False
+        reads_connect_too = input.format == "json" and bool(input.envelope)
+        return input.format in self.formats or (reads_connect_too and "connect" in self.formats)
 
 
 def markers(values: list[bytes]) -> Iterator[int]:
@@ -82,7 +85,7 @@ def json_object(value: bytes) -> dict[str, object] | None:
 
 
 def detect(records: Iterable[Record]) -> Detected | None:
-    """What most of the records call for. None if none tells."""
+    """The settings that most of the records call for. None if no record shows its format."""
     sample = list(records)
     ids = [named[0] for record in sample if (named := framing.apparent_id(record.value() or b""))]
     framed = len(ids) < 4 or len(set(ids)) <= len(ids) / 2  # real ids repeat
@@ -104,6 +107,6 @@ def _detected(record: Record, framed: bool) -> Detected | None:
         return Detected(("json",), is_change(event))
     if value.startswith(framing.SINGLE_OBJECT):
         return Detected(("avro",))
-    if value.removeprefix(BOM_UTF8).decode(errors="surrogateescape").translate({9: 32, 10: 32, 13: 32}).isprintable():
-        return None
-    return Detected(("avro", "protobuf"))
+    text = value.removeprefix(BOM_UTF8).decode(errors="surrogateescape")
+    is_binary = not text.translate(str.maketrans("\t\n\r", "   ")).isprintable()
+    return Detected(("avro", "protobuf")) if is_binary else None

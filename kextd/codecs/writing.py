@@ -33,7 +33,7 @@ class Writer:
     """Call it with a JSON event. It raises BadEvent, with the field, for one that the schema cannot hold."""
 
     def __init__(self, input: Input, topic: str, sample: Iterable[bytes] = ()) -> None:
-        """`sample` is read, to its end, only if there is no schema but one inferred from it."""
+        """`sample` is read, to its end, only if a schema has to be inferred from it."""
         self._input = input
         self.left_out: set[str] = set()
         """The fields that events had, and the schema has not."""

@@ -18,6 +18,7 @@ from kextd.errors import BadEvent
 
 Code = list[str]
 
+# Each leaves a varint's value in `n`, or skips it. The short forms are inlined, and `wire` reads the others.
 _COUNT = ["n = b[p]", "if n & 129: n, p = count(b, p)", "else: n >>= 1; p += 1"]
 _VARINT = [
     "n = b[p]",
@@ -72,7 +73,7 @@ class _Compiler:
         return self.scope["batch"]  # type: ignore[no-any-return]  # it is defined on the line above
 
     def event(self, kind: Type, slots: dict[str, str]) -> Code:
-        """The outermost record, in line. A field that was renamed still answers to its aliases."""
+        """Inline code for the top-level record. A field that was renamed is also found by its aliases."""
         if kind["type"] != "record":
             return ["raise malformed('no record')"]
         names = [field["name"] for field in kind["fields"]]

@@ -28,7 +28,7 @@ class Types:
             *references, last = json.loads(definition, object_hook=_unchecked_decimal)
             for schema in references:
                 self._parse(schema)
-            # A record of one field has the bytes of that field, and carries the named types even for a union.
+            # Wrapping it in a record changes no byte, and lets fastavro find the named types even if it is a union.
             self.holder = self._parse({"type": "record", "name": "_kextd", "fields": [{"name": "it", "type": last}]})
         except Exception as error:  # fastavro raises whatever a malformed schema leads it to
             raise ValueError(f"it is not an Avro schema ({type(error).__name__}: {str(error)[:200]})") from error
@@ -52,19 +52,22 @@ class Types:
 
 
 def without_comments(schema: str) -> str:
-    """Java's parser allows them, and JSON does not."""
+    """The schema without its comments, which Java's parser allows and JSON does not."""
     return _TEXT_OR_COMMENT.sub(r"\1", schema)
 
 
 def fingerprint(definition: bytes) -> bytes:
-    """Of a schema with no references, as the single-object encoding has it."""
+    """The fingerprint that the single-object encoding uses, of a schema with no references."""
     (schema,) = json.loads(definition, object_hook=_unchecked_decimal)
     canonical = to_parsing_canonical_form(fastavro.parse_schema(schema, _ignore_default_error=True))
     return bytes.fromhex(fingerprint_of(canonical, "CRC-64-AVRO"))
 
 
 def _unchecked_decimal(kind: Type) -> Type:
-    """Connect writes a scale that is negative or above the precision, for which fastavro refuses the whole schema."""
+    """Rename the logical type `decimal`, so that fastavro does not check it.
+
+    Connect may write a scale that is negative or above the precision, for which fastavro refuses the whole schema.
+    """
     return kind | {"logicalType": _DECIMAL} if kind.get("logicalType") == "decimal" else kind
 
 

@@ -7,7 +7,10 @@ from kextd.codecs.json import TOO_DEEP
 from kextd.errors import BadEvent
 
 VALUES_PER_BYTE, SPARE_VALUES = 4, 1000
-"""Nulls and empty records take no bytes, so a few bytes could claim billions. A record may hold this many."""
+"""A record may hold so many values for each of its bytes, plus the spare ones.
+
+Nulls and empty records take no bytes, so without a limit a few bytes could claim billions.
+"""
 
 ERRORS = (BadEvent, IndexError, OverflowError, UnicodeDecodeError, struct.error)
 TRUNCATED = "is not Avro of its schema: it ends too soon"

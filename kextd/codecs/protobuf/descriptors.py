@@ -26,8 +26,9 @@ Files = dict[str, FileDescriptorProto]
 
 _IMPORT = re.compile(r"""\bimport\s+(?:public\s+|weak\s+)?["']([\w./-]+)["']""")
 _MAP_ENTRY = re.compile(r"\boption\s+map_entry\s*=\s*true")
-_STAND_IN = "option no_standard_descriptor_accessor = true"
 """Registries print a map as its entry message with this option, which protoc refuses in text."""
+_STAND_IN = "option no_standard_descriptor_accessor = true"
+"""A harmless option that takes the place of `_MAP_ENTRY` while protoc runs."""
 _CONFLUENT_OPTION = re.compile(r"\(\s*\.?confluent\.\w+_meta\s*\)")
 _META = "confluent/meta.proto"
 _BUILT_IN = re.compile(r"(google/(protobuf|type|api|rpc)|confluent(/types?)?)/\w+\.proto")

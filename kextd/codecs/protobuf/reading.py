@@ -75,7 +75,7 @@ class _Converters:
         self._getters: dict[str, dict[str, Convert]] = {}
 
     def fields(self, kind: Descriptor) -> Convert:
-        """A message as a dict. Its getters are made when first needed, since a message may hold its own kind."""
+        """A message as a dict. Its getters are made when first needed, since the type may be recursive."""
 
         def convert(message: Message) -> object:
             if (getters := self._getters.get(kind.full_name)) is None:
@@ -110,7 +110,7 @@ class _Converters:
             case field.TYPE_BYTES:
                 return logical.base64
             case field.TYPE_STRING if not _is_proto3(field.containing_type):
-                return _key  # only proto3 checks that text is UTF-8
+                return _text  # only proto3 checks that text is UTF-8
         return None
 
     def message(self, kind: Descriptor) -> Convert:
@@ -122,24 +122,16 @@ class _Converters:
             case "google.protobuf.Timestamp":
                 return lambda time: logical.instant(10**9, "Z", time.seconds * 10**9 + time.nanos)
             case "google.protobuf.Duration":
-                return lambda span: (
-                    self.number(f"{span.seconds * 10**9 + span.nanos}e-9") if span.nanos else span.seconds
-                )
+                return lambda span: _number(f"{span.seconds * 10**9 + span.nanos}e-9") if span.nanos else span.seconds
             case "confluent.type.Decimal":
                 return lambda amount: logical.decimal(amount.value, amount.scale)
             case "google.type.Decimal":
-                return lambda amount: self.number(_key(amount.value))
+                return lambda amount: _number(_text(amount.value))
             case "google.type.Date":
                 return lambda day: _date(day) or whole(day)
         if kind.file.name in (WRAPPERS, "google/protobuf/struct.proto"):
             return lambda message: _content(whole(message))
         return whole
-
-    def number(self, text: str) -> object:
-        with suppress(ArithmeticError):
-            if (amount := Decimal(text)).is_finite():
-                return amount
-        return text
 
 
 _F = FieldDescriptor
@@ -150,7 +142,7 @@ _SHAPES = {
     "google.type.Decimal": {"value": _F.TYPE_STRING},
     "google.type.Date": {"year": _F.TYPE_INT32, "month": _F.TYPE_INT32, "day": _F.TYPE_INT32},
 }
-"""A schema may define these names for itself, and otherwise."""
+"""The fields that each well-known type must have. A schema may use one of these names for a different message."""
 
 
 def _is_proto3(kind: Descriptor | None) -> bool:
@@ -161,16 +153,23 @@ def _same(value: object) -> object:
     return value
 
 
-def _key(key: object) -> str:
-    if isinstance(key, bytes):
-        return key.decode(errors="replace")
-    return str(key).lower() if isinstance(key, bool) else str(key)
+def _number(text: str) -> object:
+    with suppress(ArithmeticError):
+        if (amount := Decimal(text)).is_finite():
+            return amount
+    return text
+
+
+def _text(value: object) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def _map(entries: Any, each: Convert) -> object:
     """In the order of its keys, since a map's own order differs from one process to the next."""
     try:
-        return {_key(key): each(entries[key]) for key in sorted(entries, key=_key)}
+        return {_text(key): each(entries[key]) for key in sorted(entries, key=_text)}
     except ValueError:  # proto2 lets a key be bytes that are not UTF-8, and then cannot look it up
         return None
 

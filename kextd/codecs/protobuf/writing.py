@@ -99,7 +99,10 @@ _WELL_KNOWN: dict[str, Target] = {
 
 
 def for_registry(definition: bytes) -> dict[str, tuple[str, list[str]]]:
-    """Each file as Confluent's serializer registers it, in base64 and less the built-in ones; and its imports."""
+    """The files to register, by name: each in base64, as Confluent's serializer sends it, with its imports.
+
+    Google's and Confluent's built-in files are left out.
+    """
     *imported, last = FileDescriptorSet.FromString(definition).file
     files = [
         *(file for file in imported if not file.name.startswith(("google/protobuf/", "google/type/", "confluent/"))),

@@ -30,7 +30,7 @@ def _at(path: str, get: Callable[[str], str]) -> Source:
 
 
 def _kind(text: str) -> str:
-    """The API does not say it."""
+    """The schema's type, guessed from its text, since the API does not give it."""
     try:
         schema = json.loads(without_comments(text))
     except ValueError:

@@ -15,11 +15,11 @@ from kextd.codecs.schemas import Schema
 from kextd.errors import BadEvent, KextdError
 
 PATIENCE_SECONDS = 10
-"""How long a plausible id is waited for. The node that answers may be behind the one that gave it out."""
+"""How long to wait for a plausible id. The node that answers may lag behind the one that issued it."""
 GIVEN_UP_SECONDS = 600
-"""How long after that the id is not waited for again."""
+"""For this long after its first miss, an id is not waited for a second time."""
 MISS_SECONDS = 5
-"""How long the registry is then believed when it lacks an id."""
+"""How long a miss is cached once the waiting is over."""
 FLOOD = 50
 """With this many misses in memory, ids far above any that the registry has given are not looked up."""
 LOW_IDS = 200_000
@@ -94,7 +94,7 @@ class SchemaCache:
             if schema.kind == "avro":
                 schema.reader({WHOLE: Decimal})
             if schema.kind == "json" and not has_decimals(schema.definition):
-                schema = Schema("json")  # a value says all that is needed to read it
+                schema = Schema("json")  # JSON can be read without its schema
             self._schemas[id] = schema
             self._highest = max(self._highest, _number(id))
             self._first_missed.pop(id, None)

@@ -14,7 +14,7 @@ from kextd.codecs.base import Unavailable
 from kextd.codecs.framing import ApicurioId, SchemaId
 from kextd.codecs.registry import apicurio
 from kextd.codecs.registry.credentials import Credentials
-from kextd.codecs.registry.sources import NotFound, Source, whole
+from kextd.codecs.registry.sources import NotFound, Source, resolve
 from kextd.codecs.schemas import Schema
 from kextd.errors import KextdError
 
@@ -34,7 +34,7 @@ class Client:
     """The registry, as one topic sees it."""
 
     def __init__(self, settings: Mapping[str, SecretStr], subject: str) -> None:
-        """`subject` is the topic's. Each of a registry's contexts numbers its own ids, and it tells which is meant."""
+        """`subject` is the topic's. It selects the registry's context, since each context numbers its own ids."""
         self._credentials = Credentials(settings)
         given = self._credentials.properties
         self._subject = subject
@@ -44,41 +44,41 @@ class Client:
             typed = {name: float(value) if _NUMBERS.fullmatch(name) else value for name, value in given.items()}
             self._client = confluent.SchemaRegistryClient(DEFAULTS | typed)
         except (ValueError, TypeError, OSError) as error:
-            raise KextdError(f"bad [input.registry]: {self._credentials.told(error)}") from None
+            raise KextdError(f"bad [input.registry]: {self._credentials.redacted(error)}") from None
         self._rest = self._client._rest_client  # for requests that it has no method for, with the same credentials
 
     def check_credentials(self) -> None:
         """So that a wrong password shows at the start, and not with the first record."""
-        with suppress(Unavailable, NotFound, Forbidden), self._asking():
+        with suppress(Unavailable, NotFound, Forbidden), self._translating_errors():
             self._client.get_schema_types()
 
     def seems_empty(self) -> bool:
         """Whether it shows no subject. To a user with no ACL, Karapace answers as if it held nothing."""
-        with suppress(NotFound, Forbidden), self._asking():
+        with suppress(NotFound, Forbidden), self._translating_errors():
             return not self._rest.get("subjects", {"limit": 1, "deleted": "true"})
         return False
 
     def schema(self, id: SchemaId) -> Schema:
         """Raises ValueError for a schema that cannot be used."""
         if isinstance(id, ApicurioId):
-            return whole(apicurio.source(id, self._from_apicurio))
+            return resolve(apicurio.source(id, self._from_apicurio))
         if isinstance(id, UUID):
-            with self._asking(knows_the_route=False):
+            with self._translating_errors(optional_endpoint=True):
                 found = self._client.get_schema_by_guid(str(id))
-            return whole(self._source(found, ""))
+            return resolve(self._source(found, ""))
         if self._subject:
             with suppress(NotFound, Forbidden):  # the schema may have a subject that is not the topic's
                 return self._by_id(id, self._subject)
         return self._by_id(id, None)
 
     def _by_id(self, id: int, subject: str | None) -> Schema:
-        with self._asking():
+        with self._translating_errors():
             found = self._client.get_schema(id, subject)
-        return whole(self._source(found, self._context(id) if subject and found.references else ""))
+        return resolve(self._source(found, self._context(id) if subject and found.references else ""))
 
     def _context(self, id: int) -> str:
         """The context in which the topic's subject has this id."""
-        with suppress(NotFound, Forbidden), self._asking(knows_the_route=False):
+        with suppress(NotFound, Forbidden), self._translating_errors(optional_endpoint=True):
             subjects = self._rest.get(f"schemas/ids/{id}/subjects", {"subject": self._subject})
             return _context_of(subjects[0]) if subjects else ""
         return ""
@@ -94,7 +94,7 @@ class Client:
         return Source(schema.schema_type or "AVRO", schema.schema_str or "", references)
 
     def _version(self, subject: str, version: int) -> Source:
-        with self._asking():
+        with self._translating_errors():
             found = self._client.get_version(subject, version, True)
         return self._source(found.schema, _context_of(subject))
 
@@ -108,7 +108,7 @@ class Client:
         return self._get_text(last, path)
 
     def _get_text(self, url: str, path: str) -> str:
-        with self._asking():
+        with self._translating_errors():
             headers: dict[str, str] = {}
             if self._rest.bearer_auth_credentials_source:
                 self._rest.handle_bearer_auth(headers)
@@ -119,22 +119,26 @@ class Client:
             return str(response.text)
 
     def latest(self) -> tuple[int, Schema]:
-        with self._asking():
+        with self._translating_errors():
             found = self._client.get_latest_version(self._subject)
-        return found.schema_id or 0, whole(self._source(found.schema, _context_of(found.subject or "")))
+        return found.schema_id or 0, resolve(self._source(found.schema, _context_of(found.subject or "")))
 
     def register(
         self, subject: str, kind: str, text: str, references: Sequence[tuple[str, int]] = ()
     ) -> tuple[int, int]:
-        """Returns the id and the version. A reference is a subject that is named as it is imported, and a version."""
+        """Returns the id and the version. A reference is an import's name, which is also its subject, and a version."""
         named = [confluent.SchemaReference(name, name, version) for name, version in references]
         schema = confluent.Schema(text, kind.upper(), named)
-        with self._asking():
+        with self._translating_errors():
             id = self._client.register_schema(subject, schema)
             return id, self._client.lookup_schema(subject, schema).version or 1
 
     @contextmanager
-    def _asking(self, knows_the_route: bool = True) -> Iterator[None]:
+    def _translating_errors(self, optional_endpoint: bool = False) -> Iterator[None]:
+        """Turn the client's errors into `Unavailable` (retry), `NotFound` or KextdError (stop).
+
+        Not every registry has an `optional_endpoint`, so there any HTTP 404 counts as `NotFound`.
+        """
         registry = f"the schema registry at {self.url}"
         try:
             yield
@@ -144,20 +148,20 @@ class Client:
                 raise KextdError(f"{registry} refuses the credentials (HTTP 401): check [input.registry]") from None
             if status == 403:
                 raise Forbidden(f"{registry} denies access (HTTP 403): check [input.registry] and its ACLs") from None
-            if status == 404 and knows_the_route and error.error_code not in range(40400, 40500):
+            if status == 404 and not optional_endpoint and error.error_code not in range(40400, 40500):
                 # From a proxy, or a wrong path. To believe it would be to dead-letter every record.
                 raise Unavailable(
                     f"{registry} answers HTTP 404 as no registry does: check input.registry.url"
                 ) from None
             if status in (400, 404, 409, 422):
-                raise NotFound(self._credentials.told(error)) from None
+                raise NotFound(self._credentials.redacted(error)) from None
             raise Unavailable(f"{registry} answers HTTP {status}") from None
         except Exception as error:  # noqa: BLE001 - of whichever HTTP and OAuth libraries this release of the client uses
             if re.search(r"invalid_client|unauthorized_client", str(error)):
                 raise KextdError(
                     f"the token server refuses the credentials for {registry}: check [input.registry]"
                 ) from None
-            cause = f"{type(error).__name__}: {self._credentials.told(error)}"
+            cause = f"{type(error).__name__}: {self._credentials.redacted(error)}"
             raise Unavailable(f"{registry} does not answer ({cause})") from None
 
 

@@ -18,7 +18,7 @@ class Credentials:
     """The client's properties, with any password moved out of the URL, which gets logged."""
 
     def __init__(self, settings: Mapping[str, SecretStr]) -> None:
-        """A secret that is read from a file often ends in a line break, which no header may hold."""
+        # A secret that is read from a file often ends in a line break, which no HTTP header may hold.
         given = {name: value.get_secret_value().strip("\r\n") for name, value in settings.items()}
         urls = []
         for url in _NEXT_URL.split(given["url"]):
@@ -37,11 +37,11 @@ class Credentials:
         if proxy_user := _USER_INFO.match(given.get("proxy", "")):
             secrets.append(proxy_user[1])
         passwords = [secret.partition(":")[2] for secret in secrets]
-        self._secrets = [secret for secret in secrets + passwords if secret]
-        if proxy_user:  # a parser takes the part before such a sign for a port, and says so
+        self._secrets = secrets + passwords
+        if proxy_user:  # a URL parser takes the password up to a /, ? or # for a port, and quotes it in its error
             self._secrets.append(re.split(r"[/?#]", passwords[-1])[0])
 
-    def told(self, error: Exception) -> str:
+    def redacted(self, error: Exception) -> str:
         """An error's text, short and with no secret."""
         text = str(error)
         for secret in filter(None, self._secrets):

@@ -27,8 +27,8 @@ class Source(NamedTuple):
     """How to fetch each, by the name under which it is imported."""
 
 
-def whole(source: Source) -> Schema:
-    """Raises ValueError for a schema that cannot be used."""
+def resolve(source: Source) -> Schema:
+    """Fetch the source's references, and combine them with it. Raises ValueError for a schema that cannot be used."""
     if source.kind == "JSON":
         return Schema("json", source.text.encode())
     texts: dict[str, str] = {}

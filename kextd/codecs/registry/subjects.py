@@ -15,7 +15,10 @@ from kextd.errors import KextdError
 
 
 def schema_to_write(input: Input, subject: str, infer: Callable[[], Shape]) -> tuple[int, Schema, list[int]]:
-    """`input.schema`, else the subject's latest, else an inferred one. With its id, and its message indexes."""
+    """The id, the schema and its Protobuf message indexes.
+
+    The schema is `input.schema`, else the subject's latest, else an inferred one.
+    """
     client = Client(input.registry, subject)
     if input.schema:
         schema = local_schema(input, input.schema)
