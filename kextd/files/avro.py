@@ -12,7 +12,7 @@ from kextd.codecs.avro.types import Types
 from kextd.codecs.json import encode
 from kextd.errors import KextdError
 from kextd.files import header
-from kextd.files.rows import Roles, Row, sound_rows
+from kextd.files.rows import Roles, Row, valid_rows
 
 
 def batches(raw: io.BufferedReader, roles: Roles) -> Iterator[list[Row]]:
@@ -22,7 +22,7 @@ def batches(raw: io.BufferedReader, roles: Roles) -> Iterator[list[Row]]:
         schema = json.loads(blocks.metadata["avro.schema"])
         types = Types(json.dumps([schema]).encode())
         header.require([field["name"] for kind in types.branches(types.top) for field in kind.get("fields", ())], roles)
-        # A block's count and records are an array's encoding, but for the zero that ends one.
+        # A block's count and records, with a zero added at the end, are the encoding of an array.
         rows = {"name": "rows", "type": {"type": "array", "items": schema}}
         holder = json.dumps([{"type": "record", "name": "_block", "fields": [rows]}]).encode()
         read = avro_reader(holder, ["rows"], 0)
@@ -32,7 +32,7 @@ def batches(raw: io.BufferedReader, roles: Roles) -> Iterator[list[Row]]:
             if decoded.failures:
                 raise KextdError(f"the block that starts at row {first} {decoded.failures[0]}")
             events = cast("list[object]", decoded.columns["rows"][0])
-            yield sound_rows(range(first, first + len(events)), map(encode, events))
+            yield valid_rows(range(first, first + len(events)), map(encode, events))
             first += len(events)
     except KextdError:
         raise
@@ -41,7 +41,7 @@ def batches(raw: io.BufferedReader, roles: Roles) -> Iterator[list[Row]]:
 
 
 class _Counted:
-    """fastavro asks for its place in the file, which a pipe cannot tell."""
+    """Counts the bytes read. fastavro calls `tell`, which a pipe does not support."""
 
     def __init__(self, raw: io.BufferedReader) -> None:
         self._raw, self._place = raw, 0

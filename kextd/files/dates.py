@@ -1,4 +1,4 @@
-"""Dates and times as people and programs write them, in ISO 8601."""
+"""Converting dates and times, as people and programs write them, to ISO 8601."""
 
 import calendar
 import re
@@ -6,7 +6,7 @@ from contextlib import suppress
 from datetime import datetime
 from functools import partial
 
-from kextd.files.spellings import Habit, Readings
+from kextd.files.spellings import Convention, Readings
 
 ORDERS = ("dmy", "mdy", "ymd")
 
@@ -27,7 +27,7 @@ _ZONES = {
     "pst": "-08",
     "pdt": "-07",
 }
-"""CST, IST, BST and the like each name several zones."""
+"""CST, IST, BST and the like are left out, since each names several zones."""
 
 _CLOCK = r"(\d{1,2})[:.](\d\d)(?:[:.](\d\d)([.,]\d+)?)?\s*([ap]m)?"
 _DATE = re.compile(
@@ -44,7 +44,10 @@ _YEAR_LAST = re.compile(r"([a-z]{3} [a-z]{3} +\d\d?) (\d\d:\d\d:\d\d(?: \S+)?) (
 
 
 def readings(text: str, dots: str = "dmy") -> Readings:
-    """By the order of day, month and year. `dots` is the order of 03.04.2024, which few write month first."""
+    """The text in ISO 8601, under each order of day, month and year that it fits.
+
+    `dots` is the order assumed for 03.04.2024, which is rarely written month first.
+    """
     text = text.lower()
     if clock := _TIME_OF_DAY.fullmatch(text):
         return dict.fromkeys(ORDERS, f"{_hours(clock[1], clock[4]):02}:{clock[2]}:{clock[3] or '00'}")
@@ -85,7 +88,7 @@ def _hours(hour: str, half: str) -> int:
 
 
 def _iso(day: str, time: str, fraction: str) -> str:
-    """A date with no time of day stays one: where its day begins depends on the zone that it is used in."""
+    """Raises ValueError for an impossible date. One with no time stays a date, since its start depends on the zone."""
     iso = datetime.fromisoformat(day + time).isoformat()
     if not time:
         return day
@@ -94,5 +97,5 @@ def _iso(day: str, time: str, fraction: str) -> str:
     return iso
 
 
-def habit(stated: str | None) -> Habit:
-    return Habit(partial(readings, dots=stated or "dmy"), "--dates", ORDERS, stated)
+def convention(stated: str | None) -> Convention:
+    return Convention(partial(readings, dots=stated or "dmy"), "--dates", ORDERS, stated)

@@ -13,18 +13,19 @@ from kextd.codecs.json import JsonDecoder
 from kextd.errors import BadEvent, KextdError
 from kextd.expressions import values
 from kextd.files import dates, spellings
-from kextd.files.rows import MOST_CHARACTERS, Dialect, Roles, Row, sound_rows
+from kextd.files.rows import MOST_CHARACTERS, Dialect, Roles, Row, valid_rows
 from kextd.files.text import Lines, utf8
 
 _SPACE = re.compile(r"\s*")
 _SKIP = json.JSONDecoder(parse_int=len, parse_float=len, strict=False).raw_decode
+"""Finds where a JSON value ends. The value is not used, so `len` stands in for the parsing of numbers."""
 
 
 def lines(source: Iterable[Lines]) -> Iterator[list[Row]]:
     for first, batch in source:
         texts = list(map(str.strip, batch))
         try:
-            yield sound_rows(compress(count(first), texts), map(str.encode, filter(None, texts)))
+            yield valid_rows(compress(count(first), texts), map(str.encode, filter(None, texts)))
         except UnicodeEncodeError:
             yield from ([Row(line, utf8(text, line))] for line, text in enumerate(texts, first) if text)
 
@@ -88,7 +89,7 @@ def with_iso_times(batches: Iterator[list[Row]], roles: Roles, dialect: Dialect)
     """Respell the dates that the daemon would not read. Any other row stays byte for byte."""
     fields = [field for field, role in roles.items() if role == "time"]
     decode = JsonDecoder(dict.fromkeys(fields, float))
-    habit = dates.habit(dialect.dates)
+    convention = dates.convention(dialect.dates)
 
     def unchanged(batch: list[Row]) -> list[Row] | None:
         columns = decode([row.value for row in batch]).columns.values()
@@ -99,13 +100,13 @@ def with_iso_times(batches: Iterator[list[Row]], roles: Roles, dialect: Dialect)
             event, changes = msgspec.json.decode(row.value, type=dict[str, msgspec.Raw]), {}
             for field in fields:
                 cell = msgspec.json.decode(event.get(field, b"null"))
-                if isinstance(cell, str) and not _is_moment(cell) and (iso := habit.read(cell.strip(), row.line)):
+                if isinstance(cell, str) and not _is_moment(cell) and (iso := convention.read(cell.strip(), row.line)):
                     changes[field] = iso
             if changes:
                 return Row(row.line, msgspec.json.encode(event | changes))
         return row
 
-    return spellings.settled(batches, unchanged, respell, respell) if fields else batches
+    return spellings.with_look_ahead(batches, unchanged, respell, respell) if fields else batches
 
 
 def _is_moment(text: str) -> bool:

@@ -20,7 +20,7 @@ TITLE_LINES = 50
 """How far down the header may be."""
 
 _BY_RARITY = (*"\t;,|", SPACES)
-"""A comma or a bar within a cell is commoner than a tab or a semicolon is."""
+"""Delimiters, in the order that breaks ties: a tab or a semicolon is rarer inside a cell than a comma or a bar."""
 _COMMENT = re.compile(r"[#%]+(\s+|$)|%%")
 _SEPARATOR = re.compile(r'"?sep=([^"\w])"?[,;\s]*', re.IGNORECASE)
 """The first line with which a file tells Excel its delimiter."""
@@ -34,7 +34,7 @@ class Start(NamedTuple):
     """How many lines lie above the header, or above the first row if there is none."""
     delimiter: str
     names: Sequence[str] = ()
-    """Of the columns, if there is no header."""
+    """The names of the columns, if there is no header."""
 
 
 def find(source: Iterator[Lines], roles: Roles, dialect: Dialect) -> tuple[Start, Iterator[Lines]]:
@@ -47,20 +47,21 @@ def find(source: Iterator[Lines], roles: Roles, dialect: Dialect) -> tuple[Start
             dialect = replace(dialect, delimiter=dialect.delimiter or stated[1])
             top[0] = ""
         if not dialect.columns:
-            start = _header(top[:TITLE_LINES], roles, dialect.delimiter, least=2)
+            start = _header(top[:TITLE_LINES], roles, dialect.delimiter, min_cells=2)
         if start or len(top) >= TITLE_LINES:
             break
     if dialect.columns:
         start = _first_row(top, dialect.columns, dialect.delimiter)
     else:
         start = start or _rarer_header(top[:TITLE_LINES], roles, dialect.delimiter)
-        _doubt(top, start, roles, dialect)
+        _check_is_header(top, start, roles, dialect)
         if start.delimiter == SPACES and _is_commented(top, start.above):
             top[start.above] = top[start.above].removeprefix("#")
     return start, chain([(start.above + 1, top[start.above :])], source)
 
 
-def loose(name: str) -> str:
+def normalized(name: str) -> str:
+    """A name in the form in which it is matched: whatever its case, and with spaces, _ and - alike."""
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", name).strip().casefold().removeprefix("# "))
 
 
@@ -70,8 +71,9 @@ def columns(line: int, names: Sequence[str], roles: Roles) -> list[str]:
     utf8("".join(names), line)
     for field in roles:
         places = [i for i, name in enumerate(names) if name == field]
-        places = places or [i for i, name in enumerate(names) if loose(name) == loose(field) and name not in roles]
-        if not places and loose(field) not in map(loose, names):
+        similar = [i for i, name in enumerate(names) if normalized(name) == normalized(field)]
+        places = places or [i for i in similar if names[i] not in roles]
+        if not similar:
             raise lacking(field, names)
         if len(places) != 1:
             raise KextdError(f"line {line}: {len(places)} columns are named {quote(field)}; exactly one must be")
@@ -80,21 +82,24 @@ def columns(line: int, names: Sequence[str], roles: Roles) -> list[str]:
 
 
 def require(names: Sequence[str], roles: Roles) -> None:
-    """For a file with a schema, where a column may be an object."""
+    """Check that a file with a schema has every field. A field may be nested in a column that holds objects."""
     for field in roles:
         if not any(field == name or field.startswith(f"{name}.") for name in names):
             raise lacking(field, names)
 
 
 def lacking(field: str, names: Sequence[str], listed: str = "its columns are", remedy: str = "") -> KextdError:
-    near = difflib.get_close_matches(field, names, n=1) or [name for name in names if loose(name) == loose(field)]
+    near = difflib.get_close_matches(field, names, n=1)
+    near = near or [name for name in names if normalized(name) == normalized(field)]
+    hint = f" (did you mean {quote(near[0])}?)" if near else ""
+    shown = ", ".join(map(quote, list(filter(None, names))[:12]))
     return KextdError(
-        f"the file has no column {quote(field)}{f' (did you mean {quote(near[0])}?)' if near else ''}; {listed} "
-        f"{', '.join(map(quote, list(filter(None, names))[:12]))}. Change the name in [problem]{remedy}"
+        f"the file has no column {quote(field)}{hint}; {listed} {shown}. Change the name in [problem]{remedy}"
     )
 
 
-def _readings(top: list[str], delimiter: str | None) -> Iterator[tuple[Start, list[str]]]:
+def _candidates(top: list[str], delimiter: str | None) -> Iterator[tuple[Start, list[str]]]:
+    """Each line as a possible header, split by each possible delimiter."""
     for above, line in enumerate(top):
         for each in [delimiter] if delimiter else sorted(DELIMITERS, key=line.count, reverse=True):
             if names := split(line, each):
@@ -102,57 +107,61 @@ def _readings(top: list[str], delimiter: str | None) -> Iterator[tuple[Start, li
 
 
 def _names_all(names: Iterable[str], roles: Roles) -> bool:
-    return set(map(loose, names)).issuperset(map(loose, roles))
+    return set(map(normalized, names)).issuperset(map(normalized, roles))
 
 
-def _header(top: list[str], roles: Roles, delimiter: str | None, least: int) -> Start | None:
-    """The first line that names every field, and has at least so many cells. A line of one is likelier a title."""
-    for start, names in _readings(top, delimiter):
-        if len(names) >= least and _names_all(names, roles) and (roles or _fills(top, start, len(names))):
+def _header(top: list[str], roles: Roles, delimiter: str | None, min_cells: int) -> Start | None:
+    """The first line that names every field and has at least `min_cells`. A line of one cell is likely a title."""
+    for start, names in _candidates(top, delimiter):
+        if len(names) >= min_cells and _names_all(names, roles) and (roles or _fits_rows_below(top, start, len(names))):
             return start
     return None
 
 
-def _fills(top: list[str], start: Start, width: int) -> bool:
-    """With no field to look for, a header is the first line that is as wide as those below it."""
+def _fits_rows_below(top: list[str], start: Start, width: int) -> bool:
+    """Whether most of the next rows have several cells, and at most `width`. Used if there is no field to look for."""
     below = [len(cells) for line in top[start.above + 1 :] if (cells := split(line, start.delimiter))][:3]
     return 2 * sum(1 < cells <= width for cells in below) > len(below)
 
 
 def _rarer_header(top: list[str], roles: Roles, delimiter: str | None) -> Start:
-    """One that is separated by spaces, or has a single column."""
+    """A header that is separated by spaces, or has a single column. With none, it raises an error that says why."""
     filled = [(above, line) for above, line in enumerate(top) if line.strip()]
     for (above, line), (_, below) in pairwise(filled if roles and not delimiter else ()):
         names = split(line.removeprefix("#") if _is_commented(top, above) else line, SPACES)
         spaced = len(names) > 1 and not any(mark in line for mark in ",;|")
         if spaced and _names_all(names, roles) and len(split(below, SPACES)) == len(names):
             return Start(above, SPACES)
-    readings = list(_readings(top, delimiter))
-    for start, names in readings:
+    candidates = list(_candidates(top, delimiter))
+    for start, names in candidates:
         if _names_all(names, roles):
             return start
     if not roles:
         raise KextdError(f"the first {TITLE_LINES} lines of the file have no header")
-    if not delimiter and not any(len(names) > 1 for _, names in readings):
-        readings += _readings(top, SPACES)
-    wanted = set(map(loose, roles))
-    rows = (names for _, names in readings)
-    names = max(rows, key=lambda names: (len(wanted & set(map(loose, names))), len(names) > 1), default=[])
+    if not delimiter and not any(len(names) > 1 for _, names in candidates):
+        candidates += _candidates(top, SPACES)
+    wanted = set(map(normalized, roles))
+    rows = (names for _, names in candidates)
+    names = max(rows, key=lambda names: (len(wanted & set(map(normalized, names))), len(names) > 1), default=[])
     utf8("".join(names), 1)
-    if (missing := next((field for field in roles if loose(field) not in map(loose, names)), None)) is None:
+    missing = next((field for field in roles if normalized(field) not in map(normalized, names)), None)
+    if missing is None:
         raise KextdError("the header seems to be separated by spaces, but no row below it fits; see --delimiter space")
     remedy = f". {_NAME_THEM}" if any(map(spellings.number, names)) else ", or give --delimiter or --columns"
     raise lacking(missing, names, "its header seems to be", remedy)
 
 
 def _is_commented(top: list[str], above: int) -> bool:
-    """As in "# from to weight", where the sign names no column."""
+    """Whether the line is a header behind a comment sign, as in "# from to weight"."""
     below = next(filter(str.strip, top[above + 1 :]), "")
     return top[above].startswith("#") and len(split(top[above][1:], SPACES)) == len(split(below, SPACES)) > 0
 
 
-def _doubt(top: list[str], start: Start, roles: Roles, dialect: Dialect) -> None:
-    """A row of data may happen to hold the names of the fields, if they are numbers or there are none."""
+def _check_is_header(top: list[str], start: Start, roles: Roles, dialect: Dialect) -> None:
+    """Refuse, or warn of, a header with numbers in it, which may be a row of data.
+
+    That can happen only if the problem names no fields, or names one by a number. Years pass as names of columns.
+    """
     names = split(top[start.above], start.delimiter)
     numbers = [name for name in names if spellings.number(name)]
     if not numbers or (roles and not any(map(spellings.number, roles))):
@@ -162,8 +171,10 @@ def _doubt(top: list[str], start: Start, roles: Roles, dialect: Dialect) -> None
         return  # years
     before = split(top[start.above - 1], start.delimiter) if start.above else []
     steps = {b - a for a, b in pairwise(whole)}
-    counts = len(whole) == len(numbers) and (steps <= {1} or (len(whole) > 2 and len(steps) == 1 and min(steps) > 0))
-    if not counts or (len(before) == len(names) and all(before)):
+    rises_evenly = steps <= {1} or (len(whole) > 2 and len(steps) == 1 and min(steps) > 0)
+    is_numbering = len(whole) == len(numbers) and rises_evenly
+    follows_full_row = len(before) == len(names) and all(before)
+    if not is_numbering or follows_full_row:
         raise KextdError(
             f"line {start.above + 1} would be the header, but it looks like a row of data: "
             f"{quote(top[start.above])}. {_NAME_THEM}"
@@ -192,8 +203,9 @@ def _first_row(top: list[str], names: Sequence[str], delimiter: str | None) -> S
         found = max(len(split(sample[0], each)) for each in ([delimiter] if delimiter else DELIMITERS))
         found = found if found > 1 or delimiter else len(split(sample[0], SPACES))
         raise KextdError(f"line {filled[0][0] + 1} has {found} cell(s), not {len(names)} for {', '.join(names)}")
-    named = list(map(loose, split(sample[0], best))) == list(map(loose, names))
-    return Start(filled[0][0] + (named and not all(map(spellings.number, names))), best, names)
+    named = list(map(normalized, split(sample[0], best))) == list(map(normalized, names))
+    has_header_anyway = named and not all(map(spellings.number, names))
+    return Start(filled[0][0] + (1 if has_header_anyway else 0), best, names)
 
 
 def _commonest_width(lines: list[str], delimiters: Sequence[str]) -> tuple[str, int]:

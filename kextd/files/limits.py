@@ -12,7 +12,7 @@ import msgspec
 from kextd.errors import BadEvent, KextdError, quote
 from kextd.expressions import values
 from kextd.files import spellings
-from kextd.files.header import TITLE_LINES, loose
+from kextd.files.header import TITLE_LINES, normalized
 from kextd.files.reading import read
 from kextd.files.rows import NUMBERED, Dialect, Row
 from kextd.files.sections import is_name
@@ -26,7 +26,7 @@ Fields = dict[str, object]
 
 
 class _Layout(NamedTuple):
-    """The two columns that count, and the line of the header, or 0."""
+    """The names of the columns of keys and of limits, and the line of the header: 0 if there is none."""
 
     key: str
     limit: str
@@ -85,20 +85,20 @@ def _layout(top: list[Row], key_names: Sequence[str]) -> _Layout:
         if len(first) < 2 or (len(body) == 1 and not texts and "limit" not in first):
             example = '{"key": "acme", "limit": 5}'
             raise KextdError(f"line {line}: each row must have two fields, such as {example}")
-        return _Layout(*_columns({name: loose(name) for name in first}, body, key_names), 0)
+        return _Layout(*_columns({name: normalized(name) for name in first}, body, key_names), 0)
     cells = _filled(first)
     used = [name for name in first if any(fields.get(name) is not None for fields in body)]
     if len(used) > 1:  # a spreadsheet may have empty columns
         first = {name: first[name] for name in used}
     if any(map(_is_number, cells)) or not is_name(str(cells[-1])):
         return _Layout(*_columns(dict.fromkeys(first, ""), body, key_names), 0)
-    titles = {name: loose(str(cell or "")) for name, cell in first.items()}
+    titles = {name: normalized(str(cell or "")) for name, cell in first.items()}
     return _Layout(*_columns(titles, body[1:], key_names), line)
 
 
 def _columns(titles: dict[str, str], body: list[Fields], key_names: Sequence[str]) -> tuple[str, str]:
     """The columns of the key and of the limit: by their titles, else by where the numbers are, else by order."""
-    wanted = {"key", *map(loose, key_names)}
+    wanted = {"key", *map(normalized, key_names)}
     keys = [name for name, title in titles.items() if title in wanted]
     others = [name for name in titles if name not in keys[:1]]
     numeric = [name for name in others if any(_is_number(fields.get(name)) for fields in body)]

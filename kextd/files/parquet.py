@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from kextd.codecs import logical
 from kextd.errors import KextdError
 from kextd.files import header, text
-from kextd.files.rows import Roles, Row, sound_rows
+from kextd.files.rows import Roles, Row, valid_rows
 
 Spell = Callable[[Any], object] | None
 """From a value that is not null to what JSON shows. None leaves it as it is."""
@@ -33,7 +33,7 @@ def batches(raw: BufferedReader, roles: Roles) -> Iterator[list[Row]]:
             for batch in file.iter_batches(1000, use_threads=False):
                 rows = zip(*map(_values, batch.columns), strict=True)
                 events = [_ENCODE(dict(zip(names, row, strict=True))) for row in rows]
-                yield sound_rows([next(numbers) for _ in events], events)
+                yield valid_rows([next(numbers) for _ in events], events)
         except (pa.ArrowException, ValueError) as error:
             raise KextdError(f"the file is not Parquet, or is damaged or cut off: {error}") from None
 
@@ -48,7 +48,7 @@ def _each(spell: Spell, items: list[Any]) -> list[object]:
 
 
 def _plan(kind: pa.DataType) -> tuple[pa.DataType, Spell]:
-    """The type to read as, and how to spell its values. Times are read as integers: Python's hold no nanoseconds."""
+    """The type to read as, and how to spell its values. Times are read as integers, to keep their nanoseconds."""
     types = pa.types
     if types.is_dictionary(kind):
         return _plan(kind.value_type)

@@ -8,6 +8,7 @@ from itertools import chain
 from pathlib import Path
 
 from kextd.codecs.extras import extra
+from kextd.codecs.framing import AVRO_CONTAINER
 from kextd.errors import KextdError
 from kextd.files import documents, tables, text, western
 from kextd.files.rows import Dialect, Roles, Row
@@ -37,9 +38,9 @@ def _batches(path: Path, roles: Roles, dialect: Dialect) -> Iterator[Iterable[Ro
         if start.startswith(_ZIP):
             yield from _workbook_batches(raw, roles, dialect)
             return
-        # In Parquet, no text follows the magic number; a column may be named PAR1.
-        parquet = start.startswith(b"PAR1") and start[4:] in b"\x15\x19\x26"
-        kind = dialect.format or ("parquet" if parquet else "avro" if start.startswith(b"Obj\x01") else None)
+        # A CSV file may start with a column named PAR1. In Parquet, one of these bytes comes next.
+        is_parquet = start.startswith(b"PAR1") and start[4:] in b"\x15\x19\x26"
+        kind = dialect.format or ("parquet" if is_parquet else "avro" if start.startswith(AVRO_CONTAINER) else None)
         if kind == "parquet":
             with extra("parquet"):
                 from kextd.files.parquet import batches

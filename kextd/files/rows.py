@@ -44,6 +44,6 @@ class Row(NamedTuple):
     flaw: str | None = None
 
 
-def sound_rows(lines: Iterable[int], values: Iterable[bytes]) -> list[Row]:
+def valid_rows(lines: Iterable[int], values: Iterable[bytes]) -> list[Row]:
     """Rows with no flaw, in a third of the time that calling `Row` takes."""
     return list(map(tuple.__new__, repeat(Row), zip(lines, values, repeat(None))))

@@ -1,4 +1,8 @@
-"""Numbers as people write them. A number or a date can have two readings, and the file has to settle which."""
+"""Numbers as people write them, and how ambiguous cells are resolved.
+
+1,234 and 03/04/2024 each have two readings. The file's other cells have to show which convention it follows:
+decimal point or comma, day or month first.
+"""
 
 import re
 from collections import deque
@@ -16,31 +20,31 @@ LOOK_AHEAD = 100_000
 """How many rows are searched for one that settles a cell with two readings."""
 
 Readings = dict[str, str]
-"""What a cell means, in JSON's or ISO's spelling, under each habit that it fits."""
+"""What a cell means, in JSON's or ISO's spelling, under each convention that it fits."""
 
 _CURRENCY = re.compile(r"^([+-]?)[$€£¥₹]\s*|\s*[$€£¥₹]$")
 _NUMBERS = {
-    habit: re.compile(
+    convention: re.compile(
         rf"([+-]?)(\d*|[1-9]\d{{0,2}}(?P<gap>[{group} '’\xa0\u202f])(?:\d{{2,3}}(?P=gap))*\d{{3}})"
         rf"(?:[{mark}](\d*))?([eE][+-]?\d+)?",
         re.ASCII,
     )
-    for habit, group, mark in (("point", ",", "."), ("comma", ".", ","))
+    for convention, group, mark in (("point", ",", "."), ("comma", ".", ","))
 }
 _THOUSANDS = re.compile(r"[+-]?[$£¥₹]\s*[1-9]\d{0,2},\d{3}")
-"""Where these currencies are written so, the comma is no decimal mark."""
+"""In an amount such as $1,234 the comma separates thousands."""
 
 
 def number(text: str, stated: str | None = None) -> Readings:
     text = text.replace("−", "-")
-    habits = ["point"] if not stated and _THOUSANDS.fullmatch(text) else list(_NUMBERS)
+    conventions = ["point"] if not stated and _THOUSANDS.fullmatch(text) else list(_NUMBERS)
     text = _CURRENCY.sub(r"\1", text)
     found = {}
-    for habit in habits:
-        if (match := _NUMBERS[habit].fullmatch(text)) and (match[2] or match[4]):
+    for convention in conventions:
+        if (match := _NUMBERS[convention].fullmatch(text)) and (match[2] or match[4]):
             sign, whole, _, fraction, exponent = match.groups("")
             whole = "".join(filter(str.isdigit, whole)).lstrip("0") or "0"
-            found[habit] = sign.strip("+") + whole + (fraction and f".{fraction}") + exponent
+            found[convention] = sign.strip("+") + whole + (fraction and f".{fraction}") + exponent
     return found
 
 
@@ -48,13 +52,13 @@ class Undecided(KextdError):
     """A cell has two readings, and nothing so far says which."""
 
     def __init__(self, line: int, text: str, readings: Readings, option: str) -> None:
-        ways = " or ".join(f"{meaning} ({option} {habit})" for habit, meaning in readings.items())
+        ways = " or ".join(f"{meaning} ({option} {convention})" for convention, meaning in readings.items())
         super().__init__(f"line {line}: {quote(text)} may mean {ways}, and no other row tells. Give the option")
         self.doubt = f"line {line}: {quote(text)} may mean {' or '.join(readings.values())}"
 
 
-class Habit:
-    """How one file writes numbers, or dates. Each cell rules out the ways that it does not fit."""
+class Convention:
+    """How one file writes numbers, or dates. Each cell that is read rules out the `ways` that it does not fit."""
 
     def __init__(
         self, readings: Callable[[str], Readings], option: str, ways: Iterable[str], stated: str | None
@@ -68,7 +72,7 @@ class Habit:
         return self.ways[0] if len(self.ways) == 1 else None
 
     def read(self, text: str, line: int) -> str | None:
-        """The cell's meaning, or None if it has none under this file's habit."""
+        """The cell's meaning, or None if it has none under this file's convention."""
         readings = self.readings(text)
         if len(self.ways) == 1:
             return readings.get(self.ways[0])
@@ -79,11 +83,11 @@ class Habit:
         return next(iter(found.values()), None)
 
 
-def number_habit(stated: str | None) -> Habit:
-    return Habit(partial(number, stated=stated), "--decimal", _NUMBERS, stated)
+def number_convention(stated: str | None) -> Convention:
+    return Convention(partial(number, stated=stated), "--decimal", _NUMBERS, stated)
 
 
-def settled(
+def with_look_ahead(
     batches: Iterator[list[T]],
     at_once: Callable[[list[T]], list[U] | None],
     read: Callable[[T], U],

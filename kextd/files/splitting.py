@@ -40,7 +40,10 @@ def batches(source: Iterator[Lines], delimiter: str) -> Iterator[list[Cells]]:
 
 
 def _spanning(first: int, lines: list[str], source: Iterator[Lines], delimiter: str) -> Iterator[list[Cells]]:
-    """Rows of which some have a line break inside quotes, up to one that ends where a batch of lines does."""
+    """Split rows that may have line breaks inside quotes.
+
+    It takes more batches from `source` until a row ends exactly where a batch does.
+    """
     taken = len(lines)
 
     def onward() -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""CSV and its kin. Only the fields that the problem reads as numbers or times are converted: all else is text."""
+"""CSV and the like. Only the fields that the problem reads as numbers or times are converted: all else is text."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,7 +12,7 @@ from kextd.constraints.stated import Role
 from kextd.errors import quote
 from kextd.expressions import values
 from kextd.files import dates, header, spellings, splitting
-from kextd.files.rows import SPACES, Dialect, Roles, Row, sound_rows
+from kextd.files.rows import SPACES, Dialect, Roles, Row, valid_rows
 from kextd.files.sections import Sections, is_name
 from kextd.files.spellings import Undecided
 from kextd.files.splitting import Cells
@@ -40,7 +40,7 @@ def batches(lines: Iterator[Lines], roles: Roles, dialect: Dialect) -> Iterator[
             names.pop()
     table = _Table(header.columns(start.above + 1, names, roles), Sections(names), roles, start.delimiter, dialect)
     totals = Totals([field for field, role in roles.items() if role == "number"])
-    for batch in spellings.settled(rows, table.at_once, table.row, table.last_resort):
+    for batch in spellings.with_look_ahead(rows, table.at_once, table.row, table.last_resort):
         totals.see(batch)
         yield batch
     if notice := totals.notice():
@@ -64,11 +64,14 @@ class _Table:
         self.delimiter = " " if self.spaced else delimiter
         self.converted = [(field, role) for field, role in roles.items() if role in ("number", "time", "compared")]
         self.has_typed_column = any(role != "compared" for _, role in self.converted)
-        self.numbers = spellings.number_habit(dialect.decimal)
-        self.dates = dates.habit(dialect.dates)
+        self.numbers = spellings.number_convention(dialect.decimal)
+        self.dates = dates.convention(dialect.dates)
 
     def at_once(self, batch: list[Cells]) -> list[Row] | None:
-        """What `row` would give for each, if the batch is plain. If not, it is left with no empty row."""
+        """The fast path: what `row` would give for each row of the batch.
+
+        It returns None if the batch must be read row by row, and then removes the empty rows from `batch`.
+        """
         if not batch or (rows := self._plain(batch)) is None:
             for row in batch:
                 self.sections.see(*row)
@@ -78,9 +81,9 @@ class _Table:
         return rows
 
     def _plain(self, batch: list[Cells]) -> list[Row] | None:
-        """A column at a time, by calls that loop in C."""
+        """Convert a batch a column at a time, by calls that loop in C. None if any row needs a closer look."""
         lines, rows = zip(*batch, strict=True)
-        if set(map(len, rows)) != {len(self.columns)} or self.sections.suspect or self.sections.parted:
+        if set(map(len, rows)) != {len(self.columns)} or self.sections.suspect or self.sections.gap_after:
             return None
         texts = [list(map(str.strip, column)) for column in zip(*rows, strict=True)]
         full = list(map(all, texts))
@@ -96,7 +99,7 @@ class _Table:
             if not full[place]:
                 columns[place] = [value if cell else None for cell, value in zip(text, columns[place], strict=True)]
         try:
-            return sound_rows(lines, _ENCODER.encode_lines(map(self.event, *columns)).split(b"\n"))
+            return valid_rows(lines, _ENCODER.encode_lines(map(self.event, *columns)).split(b"\n"))
         except UnicodeEncodeError:
             return None
 
@@ -107,13 +110,13 @@ class _Table:
                 return column if role == "compared" else list(map(msgspec.Raw, column))
             if role == "time" and _COLUMNS_OF[_ISO].fullmatch(joined):
                 return _respell(joined).split("\n")[:-1]
-        habits = self.numbers.ways, self.dates.ways
+        conventions = self.numbers.ways, self.dates.ways
         with suppress(Undecided, ValueError):
             converted = [cell and self._convert(cell, role, 0) for cell in column]
             names = (cell for cell in converted if isinstance(cell, str) and is_name(cell))
-            if habits == (self.numbers.ways, self.dates.ways) and (role == "compared" or not any(names)):
+            if conventions == (self.numbers.ways, self.dates.ways) and (role == "compared" or not any(names)):
                 return converted
-        self.numbers.ways, self.dates.ways = habits  # they are settled in the order of the rows
+        self.numbers.ways, self.dates.ways = conventions  # undo: only reading row by row may narrow them
         return None
 
     def row(self, row: Cells) -> Row:
@@ -143,7 +146,7 @@ class _Table:
             raise
 
     def _convert(self, text: str, role: Role, line: int) -> msgspec.Raw | str:
-        """Text that is no number under any habit stays text, and is rejected where it is read."""
+        """Text that is no number under any convention stays text, and is rejected where it is read."""
         if role == "compared":
             return self._compared(text, line)
         if (_PLAIN if self.numbers.settled == "point" else _PLAIN_INTEGER).fullmatch(text):
@@ -166,7 +169,10 @@ class _Table:
         return meant
 
     def last_resort(self, row: Cells) -> Row:
-        """In a file of commas or spaces, 1.234 is what it seems. Anything else with two readings needs an option."""
+        """Read a row whose ambiguity no other row resolves.
+
+        If commas or spaces separate the cells, 1.234 has a decimal point. Anything else raises, and asks for an option.
+        """
         numbers = (cell for name, cell in zip(self.columns, row[1], strict=False) if name in dict(self.converted))
         if self.delimiter in (",", " ") and not any("," in cell and spellings.number(cell.strip()) for cell in numbers):
             self.numbers.ways = (self.numbers.settled or "point",)

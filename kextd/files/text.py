@@ -64,6 +64,7 @@ def encoding(start: bytes, stated: str | None) -> str:
         except LookupError:
             raise KextdError(f"--encoding: {stated!r} is not a known text encoding") from None
         return stated
+    # With no byte-order mark, UTF-16 shows by the zero byte of its first character.
     return {0: "utf-16-be", 1: "utf-16-le"}.get(start.find(b"\0"), "utf-8")
 
 
@@ -102,7 +103,7 @@ def lines(source: Iterator[str]) -> Iterator[Lines]:
 
 
 class NotUtf8(KextdError):
-    """No code page marks itself, so the user has to name any that is not plain to see."""
+    """A line has a byte that does not decode. The file does not say its code page, so the user has to."""
 
     def __init__(self, line: int, byte: int) -> None:
         super().__init__(
@@ -113,6 +114,7 @@ class NotUtf8(KextdError):
 
 
 def utf8(text: str, line: int) -> bytes:
+    """Encode text from `pieces`. Raises NotUtf8 if it holds a byte that did not decode."""
     try:
         return text.encode()
     except UnicodeEncodeError as error:

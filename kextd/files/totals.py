@@ -36,9 +36,11 @@ class Totals:
             del self._rows[1:-1]
 
     def notice(self) -> str | None:
+        if not self._rows:
+            return None
         events = list(map(_event, self._rows))
         sums = {field: sum(_amount(event, field) for event in events) for field in self._numeric}
-        for which, place in (("last", -1), ("first", 0)) if events else ():
+        for which, place in ("last", -1), ("first", 0):
             event = events[place]
             label = next(filter(None, event.values()), "")
             if isinstance(label, str) and _LABEL.fullmatch(label):

@@ -1,6 +1,7 @@
-"""Windows-1252, which Excel writes in Western Europe and the Americas, and which does not mark itself.
+"""Recognising Windows-1252, which Excel writes in Western Europe and the Americas, with no byte-order mark.
 
-Text in another code page turns to nonsense when read so: runs of accents, or signs and capitals inside words.
+Text in another code page turns to nonsense when read as Windows-1252: runs of accents, or signs and capitals
+inside words.
 """
 
 import re
