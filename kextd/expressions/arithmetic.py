@@ -29,7 +29,7 @@ CONTEXT = Context(prec=1000)
 _SHORT = Context(prec=34)
 _LONG = Context(prec=57)
 _MOST_BITS = 3322
-"""Of a denominator: 1,000 digits."""
+"""The most bits of a denominator: 1,000 digits."""
 _SAFELY_FINITE = 10**308
 
 _read_decimals = msgspec.json.Decoder(float_hook=Decimal).decode
@@ -94,9 +94,9 @@ def divide(a: Value, b: Value) -> Number:
         quotient = _SHORT.divide(a, b)
         if quotient * b == a:
             return quotient
-    a_above, a_below = _ratio(a)
-    b_above, b_below = _ratio(b)
-    return _bounded(Fraction(a_above * b_below, a_below * b_above))
+    a_numerator, a_denominator = _ratio(a)
+    b_numerator, b_denominator = _ratio(b)
+    return _bounded(Fraction(a_numerator * b_denominator, a_denominator * b_numerator))
 
 
 def _with_fractions(operate: Callable[[Value, Value], Value], a: Value, b: Value) -> Value:
@@ -120,12 +120,12 @@ def _ratio(amount: Number) -> tuple[int, int]:
 
 
 def _bounded(amount: int | Fraction) -> Number:
-    """A fraction with too many digits, or near the end of a float's range, is rounded to a decimal."""
-    above, below = amount.as_integer_ratio()
-    if below == 1:
-        return above
-    if below.bit_length() > _MOST_BITS or above.bit_length() - below.bit_length() > 1000:
-        return CONTEXT.divide(above, below)
+    """The amount as it is, or rounded to a decimal if it has too many digits or is near the largest float."""
+    numerator, denominator = amount.as_integer_ratio()
+    if denominator == 1:
+        return numerator
+    if denominator.bit_length() > _MOST_BITS or numerator.bit_length() - denominator.bit_length() > 1000:
+        return CONTEXT.divide(numerator, denominator)
     return amount
 
 

@@ -28,7 +28,7 @@ class Column:
         self.types = set(map(type, values)) if types is None else types
         """Every type among the values, and perhaps more. It chooses a fast path, and never changes a result."""
         self.field = field
-        """The input that the values came from, which is blamed if one is unfit."""
+        """The input that the values came from. An error about one of them names it."""
         self.is_text = False
         """Whether a function such as `text` made them, so that "007" is compared by its characters."""
 
@@ -42,7 +42,8 @@ def each(
 ) -> Column:
     """`function` of each row. A row with a failure gives that failure, and one with a null gives `null`.
 
-    With `null=...`, nulls are passed to the function. `gives`, if known, saves a pass over the results.
+    With `null=...`, nulls are passed to the function. `gives` are the types of the results: if they are known,
+    that saves a pass over them. `blame` is the field that a new failure names.
     """
     lists = [column.values for column in columns]
     present = {kind for column in columns for kind in column.types}
@@ -78,7 +79,7 @@ def _one(function: Callable[..., Value], row: tuple[Value, ...], null: Value, bl
 
 
 def read(reader: Callable[[Value], Value], column: Column) -> Column:
-    """Each value that is not null, as `reader` takes it. The column stays its field's."""
+    """Apply `reader` to each value that is not null. The result keeps the column's `field`."""
     result = each(reader, column, blame=column.field)
     result.field = column.field
     return result

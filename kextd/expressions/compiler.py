@@ -1,4 +1,4 @@
-"""From a tree to a function of a batch's columns. What is wrong whatever the event is a Mistake here."""
+"""From a syntax tree to a function of a batch's columns. What would fail for every event raises a Mistake here."""
 
 import difflib
 from collections import defaultdict
@@ -18,7 +18,7 @@ from kextd.expressions.tokens import Mistake
 Step = Callable[[Sequence[Column], int], Column]
 """A node's values, from the inputs and the batch's size."""
 
-_ELSEWHERE = {
+_OTHER_NAMES = {
     "int": "floor",
     "float": "number",
     "str": "text",
@@ -33,7 +33,7 @@ _ELSEWHERE = {
     "greatest": "max",
     "haversine": "distance_km",
 }
-"""What other languages call these functions."""
+"""From what other languages call a function to what it is called here, for error messages."""
 
 
 class Compiler:
@@ -85,19 +85,20 @@ class Compiler:
                 return self._call(node)
 
     def _doubt_constants(self, parts: Sequence[Node]) -> None:
+        """Warn of `zone == 1 or 2`."""
         for before, part in pairwise(parts):
             if before.kind == "compare" and _is_constant(part) and type(part.value) is str:
                 shown = part.value if part.kind == "number" else repr(part.value)
                 self.doubts.append(f"`or {shown}` compares nothing; to test for one of several values, use `in [...]`")
 
     def _alternatives(self, parts: Sequence[Node], role: str) -> list[Step]:
-        """In coalesce(tip, 0), tip is a number too."""
+        """Compile operands of which any may be the result. If one is a number, as in coalesce(tip, 0), so are all."""
         if role in ("any", "result", "compared") and any(map(self._is_number, parts)):
             role = "number"
         return [self.step(part, role) for part in parts]
 
     def _read(self, node: Node, read: Callable[[Column], Column], role: str = "any", remedy: str = "") -> Step:
-        """An operand, as `read` takes it. A constant is read now."""
+        """Compile an operand, whose values `read` converts. A constant is converted now, once."""
         if not _is_constant(node):
             step = self.step(node, role)
             return lambda inputs, size: read(step(inputs, size))
@@ -183,11 +184,11 @@ class Compiler:
             raise Mistake("this is written coalesce(a, b, ...)", node.at)
         if name not in self.functions:
             known = sorted({"coalesce", "field", *filter(str.isidentifier, self.functions)})
-            near = _ELSEWHERE.get(name.lower()) or next(iter(difflib.get_close_matches(name.lower(), known)), None)
+            near = _OTHER_NAMES.get(name.lower()) or next(iter(difflib.get_close_matches(name.lower(), known)), None)
             remedy = f"did you mean `{near}`?" if near else f"there are {', '.join(known)}"
             raise Mistake(f"there is no function `{name}`; {remedy}", node.at)
         function = (count == 1 and self.functions.get(f"{name}(list)")) or self.functions[name]
-        if count < function.least or (count > len(function.parameters) and not function.repeats):
+        if count < function.min_arguments or (count > len(function.parameters) and not function.repeats):
             raise Mistake(f"this is written {function.usage}, and has {count} argument(s) here", node.at)
         return function
 
@@ -205,7 +206,7 @@ def gives_text(node: Node) -> bool:
 
 
 def _is_word(node: Node) -> bool:
-    """Whether comparing with it never calls for a number or a time."""
+    """Whether the node is true, false, null or plain text, so that what it is compared with is no number or time."""
     if node.kind != "constant":
         return gives_text(node)
     if not isinstance(node.value, str):

@@ -13,10 +13,10 @@ from kextd.expressions import arithmetic, values
 from kextd.expressions.columns import BOOL, Column, Value, each
 
 MONTH = re.compile(r"\d{4}-(0[1-9]|1[0-2])(?!\d)")
-"""Text that starts so is in order of time by its characters."""
+"""Text that starts with a year and a month, and so sorts by time when it is sorted as text."""
 ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
-_WORDS = dict.fromkeys(("true", "t", "yes", "y"), True) | dict.fromkeys(("false", "f", "no", "n"), False)
+_BOOL_WORDS = dict.fromkeys(("true", "t", "yes", "y"), True) | dict.fromkeys(("false", "f", "no", "n"), False)
 _NUMBERS = arithmetic.NUMBERS | {float}
 _TEXT = frozenset({str, NoneType})
 _CONTAINERS = frozenset({list, dict})
@@ -25,21 +25,21 @@ _LOCAL_DATE = re.compile(r"\s*\d\d?(/\d\d?/\d\d|[-.]\d\d?[-.]\d{4}|-[A-Za-z]{3}-
 
 
 class Instant(NamedTuple):
-    """Text that spells a date or a time on one, as it is compared. It equals no number."""
+    """What text that spells a date, with or without a time, is compared as. It equals no number."""
 
     seconds: values.Exact
 
 
 class TimeOfDay(NamedTuple):
-    """Likewise, for text such as 09:30."""
+    """What text such as 09:30 is compared as."""
 
     seconds: values.Exact
 
 
 def truth(value: Value) -> bool:
-    """What a table's cell may say for yes or no. Other text is refused, as "off" would pass for true."""
+    """A value as a condition. Text may spell yes, no or a number; other text is refused, lest "off" count as true."""
     if type(value) is str:
-        if (word := _word(value)) is not None or not value.strip():
+        if (word := _spelled_bool(value)) is not None or not value.strip():
             return bool(word)
         if digits := values.numeral(value):
             return bool(Decimal(digits))
@@ -153,14 +153,14 @@ def _equal(a: Value, b: Value, as_text: bool = False) -> bool:
         a, b = b, a
     a, b = meaning(a), meaning(b)
     if type(a) is str and type(b) is bool:
-        return b is _word(a)
+        return b is _spelled_bool(a)
     if type(a) is str and type(b) in _NUMBERS and not as_text and _LOCAL_NUMBER.fullmatch(a):
         raise values.unfit(a, "a plain number, such as 1234.5, to be compared with one", "")
     return bool(a == b)
 
 
-def _word(text: str) -> bool | None:
-    return _WORDS.get(text.strip().lower()) if len(text) < 100 else None
+def _spelled_bool(text: str) -> bool | None:
+    return _BOOL_WORDS.get(text.strip().lower()) if len(text) < 100 else None
 
 
 def _ordered(sign: str, left: Column, right: Column) -> Column:
@@ -176,13 +176,16 @@ def _ordered(sign: str, left: Column, right: Column) -> Column:
     def checked(a: Value, b: Value) -> bool:
         if as_text and type(a) is str and type(b) is str:
             return bool(holds(a, b))
-        return bool(holds(*_in_one_order(sign, (a, b), fields)))
+        return bool(holds(*_comparable(sign, (a, b), fields)))
 
     return each(checked, left, right, null=False, gives=BOOL)
 
 
-def _in_one_order(sign: str, pair: tuple[Value, Value], fields: tuple[str, str]) -> list[Value]:
-    """Two numbers, two times or two texts. Text that only seems to be a number or a time has no order to trust."""
+def _comparable(sign: str, pair: tuple[Value, Value], fields: tuple[str, str]) -> list[Value]:
+    """The pair as two numbers, two times or two texts, or else a BadEvent.
+
+    Text such as 1,5 or 3/4/24 is refused, since its characters would sort in the wrong order.
+    """
     meant = list(map(meaning, pair))
     kinds = set(map(type, meant))
     if kinds <= _NUMBERS or kinds in ({Instant}, {TimeOfDay}):

@@ -12,7 +12,7 @@ from kextd.expressions.syntax import parse
 from kextd.expressions.tokens import Mistake, one_line
 
 _CANCELLED = -15
-"""A result with a lower exponent may be nothing but what rounding left over, as in 1 - 1 / 3 * 3."""
+"""A result with a lower exponent may be only rounding error, as in 1 - 1 / 3 * 3, and is computed again exactly."""
 
 
 class Expression:
@@ -35,20 +35,21 @@ class Expression:
         """The fields that it reads, as dotted names."""
         self.numeric_inputs = frozenset(roles["number"] | roles["float"])
         """Those that are plainly used as numbers."""
-        self.float_inputs = frozenset(roles["float"].difference(*(roles[r] for r in roles if r != "float")))
+        in_other_roles = {name for role, names in roles.items() if role != "float" for name in names}
+        self.float_inputs = frozenset(roles["float"] - in_other_roles)
         """Those of which it needs no more digits than a float has."""
         self.time_inputs = frozenset(roles["time"])
         """Those that are plainly used as times."""
         self.compared_inputs = frozenset(roles["compared"])
         """Those that are compared with what may be a number or a time."""
         self.passed_inputs = frozenset(roles["result"])
-        """Those that may be its value as they are, and so are used as whatever it is used as."""
+        """Those that may become its result unchanged, as `a` does in coalesce(a, b). They are used as the result is."""
         self.gives_text = gives_text(tree)
         """Whether its value is compared by its characters, even if it spells a number."""
         self.has_float_shortcut = for_float.rounds
         """Whether `evaluate_for_float` is faster than `evaluate`."""
         self.doubts = tuple(compiler.doubts)
-        """What is valid, but probably not what was meant."""
+        """Warnings about what is valid, but probably not what was meant."""
 
     def evaluate(
         self, columns: Sequence[list[object]], size: int, texts: Container[str] = ()
@@ -58,7 +59,7 @@ class Expression:
         `texts` are the inputs that were computed by an expression that `gives_text`.
         Where an event fails, its value is None. The list of values may be one of `columns` itself.
         """
-        return _settle(self._run(self._step, columns, size, texts), None)
+        return _split_failures(self._run(self._step, columns, size, texts), None)
 
     def evaluate_for_float(
         self, columns: Sequence[list[object]], size: int, texts: Container[str] = ()
@@ -67,13 +68,13 @@ class Expression:
         found = self._run(self._float_step, columns, size, texts)
         if any(type(value) is Decimal and value.adjusted() < _CANCELLED for value in found.values):
             return self.evaluate(columns, size, texts)
-        return _settle(found, None)
+        return _split_failures(found, None)
 
     def test(
         self, columns: Sequence[list[object]], size: int, texts: Container[str] = ()
     ) -> tuple[list[bool], dict[int, BadEvent]]:
         """The same, as a condition. Null is false, and so is the value of an event that fails."""
-        return _settle(truths(self._run(self._step, columns, size, texts)), False)
+        return _split_failures(truths(self._run(self._step, columns, size, texts)), False)
 
     def _run(self, step: Step, columns: Sequence[list[object]], size: int, texts: Container[str]) -> Column:
         inputs = [Column(values, None, name) for name, values in zip(self.inputs, columns, strict=True)]
@@ -89,7 +90,7 @@ class Expression:
         return f"Expression({self.text!r})"
 
 
-def _settle(column: Column, blank: Value) -> tuple[list[Value], dict[int, BadEvent]]:
+def _split_failures(column: Column, blank: Value) -> tuple[list[Value], dict[int, BadEvent]]:
     if BadEvent not in column.types:
         return column.values, {}
     failures = {place: value for place, value in enumerate(column.values) if type(value) is BadEvent}

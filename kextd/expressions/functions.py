@@ -17,7 +17,7 @@ from kextd.expressions.columns import Column, Value, read
 from kextd.expressions.conditions import meaning
 
 MAX_KEY = 10_000
-"""The most characters that `key` gives. No other function could double a text, field after field."""
+"""The most characters that `key` gives. With no limit, a chain of computed fields could double a text at each step."""
 TEXT_FUNCTIONS = ("text", "lower", "upper", "key")
 """What these give is compared with other text by its characters, even if it spells a number."""
 EARTH_RADIUS_KM = 6371.0088
@@ -37,7 +37,7 @@ class Function(NamedTuple):
     usage: str
     body: Callable[..., Value]
     parameters: tuple[Parameter, ...]
-    least: int = 1
+    min_arguments: int = 1
     repeats: bool = False
     """Whether the last parameter may be given any number of times."""
     numeric: bool = True
@@ -53,14 +53,15 @@ def composite(parts: Sequence[str]) -> str:
 
 @cache
 def functions() -> dict[str, Function]:
+    """By name. The forms of `min` and `max` that take one list are under "min(list)" and "max(list)"."""
     number, anything = Parameter("number", arithmetic.numbers), Parameter("any", lambda column: column)
     text, time = Parameter("any", _texts), Parameter("time", partial(read, _instant))
     zone, unit = Parameter("any", partial(read, _zone)), Parameter("any", partial(read, _unit))
     places = Parameter("number", partial(read, _places))
     point = tuple(Parameter("float", partial(_degrees, *ends)) for ends in ((-90, 90), (-180, 360)))
     table = (
-        Function("min(a, b, ...)", min, (number,), least=2, repeats=True),
-        Function("max(a, b, ...)", max, (number,), least=2, repeats=True),
+        Function("min(a, b, ...)", min, (number,), min_arguments=2, repeats=True),
+        Function("max(a, b, ...)", max, (number,), min_arguments=2, repeats=True),
         Function("min(list)", partial(_extreme, min), (anything,)),
         Function("max(list)", partial(_extreme, max), (anything,)),
         Function("abs(x)", abs, (number,)),
@@ -71,7 +72,7 @@ def functions() -> dict[str, Function]:
         Function("log(x, base)", _log, (number, number)),
         Function("exp(x)", math.exp, (number,)),
         Function("number(x)", _number, (anything._replace(role="number"),)),
-        Function("distance_km(lat, lon, lat, lon)", _distance_km, point * 2, least=4),
+        Function("distance_km(lat, lon, lat, lon)", _distance_km, point * 2, min_arguments=4),
         Function("len(x)", _len, (anything,)),
         Function("time(x, unit)", _time, (anything._replace(role="time"), unit)),
         Function("hour(t, zone)", lambda *when: _local(*when).hour, (time, zone)),
@@ -97,7 +98,7 @@ def item(whole: Value, index: Value) -> Value:
 
 
 def flat_list(*items: Value) -> list[Value]:
-    """A list of lists could double in size from one field to the next."""
+    """A list literal. It may not nest, or a chain of computed fields could double its size at each step."""
     for value in items:
         if type(value) in (list, dict):
             raise values.unfit(value, "text or a number to be put in a list", "")

@@ -73,6 +73,7 @@ def _too_deep(at: int) -> Mistake:
 class _Parser:
     def __init__(self, source: str) -> None:
         self.ahead = tokens(source)[::-1]
+        """The tokens that are left, in reverse order."""
         self.depth = 0
 
     @property
@@ -96,13 +97,13 @@ class _Parser:
             reason += f'; a field with such a name is written field("{name}")'
         return Mistake(reason, at)
 
-    def expression(self, least: int = _CHOICE) -> Node:
-        """All that binds at least as tightly as `least`."""
+    def expression(self, min_precedence: int = _CHOICE) -> Node:
+        """Parse an expression whose operators bind at least as tightly as `min_precedence`."""
         self.depth += 1
         if self.depth > MAX_DEPTH:
             raise _too_deep(self.next.at)
-        left = self.prefixed(least)
-        while (precedence := _PRECEDENCE.get(self.next.text, -1)) >= least:
+        left = self.prefixed(min_precedence)
+        while (precedence := _PRECEDENCE.get(self.next.text, -1)) >= min_precedence:
             _, operator, at = self.next
             if precedence == _COMPARISON:
                 left = self.comparison(left)
@@ -138,9 +139,9 @@ class _Parser:
             parts.append(part)
         return _node("compare", at, tuple(operators), *parts)
 
-    def prefixed(self, least: int) -> Node:
+    def prefixed(self, min_precedence: int) -> Node:
         _, text, at = self.next
-        if least <= _NOT and self.take("not"):
+        if min_precedence <= _NOT and self.take("not"):
             return _node("not", at, None, self.expression(_NOT))
         if self.take("-") or self.take("+"):
             operand = self.expression(_SIGN)
@@ -148,10 +149,13 @@ class _Parser:
                 return Node("number", at, f"{text}{operand.value}")
             return _node("arithmetic", at, text, Node("number", at, "0"), operand)
         dotted = self.next.kind == "name" and self.ahead[-2].text != "("
-        return self.reach(self.atom(), dotted)
+        return self.postfix(self.atom(), dotted)
 
-    def reach(self, node: Node, dotted: bool) -> Node:
-        """Any dots and indexes after `node`. Those that only name a nested field become part of its name."""
+    def postfix(self, node: Node, dotted: bool) -> Node:
+        """Parse any dots and indexes after `node`.
+
+        If `dotted`, those that only name a nested field become part of its name: a["b"].c is the field a.b.c.
+        """
         while self.next.text in (".", "["):
             at = self.next.at
             if self.take("["):
