@@ -13,7 +13,7 @@ from kextd.errors import BadEvent, KextdError, quote
 from kextd.expressions import values
 from kextd.files import spellings
 from kextd.files.header import TITLE_LINES, normalized
-from kextd.files.reading import read
+from kextd.files.reading import is_table, read
 from kextd.files.rows import NUMBERED, Dialect, Row
 from kextd.files.sections import is_name
 from kextd.files.spellings import Undecided
@@ -40,8 +40,9 @@ def read_limits(path: Path, dialect: Dialect | None = None, key_names: Sequence[
     """
     dialect = replace(dialect or Dialect(), columns=NUMBERED)
     try:
-        layout = _layout(list(islice(read(path, {}, dialect), 2 * TITLE_LINES)), key_names)
-        return _limits(read(path, {layout.limit: "number"}, dialect), layout)
+        table = is_table(path, dialect)
+        layout = _layout(list(islice(read(path, {}, dialect), 2 * TITLE_LINES)), key_names, table)
+        return _limits(read(path, {layout.limit: "number"}, dialect), layout, table)
     except Undecided as error:
         remedy = "Write the limits with no mark between thousands, and not with three decimals"
         raise KextdError(f"limits_file {path}: {error.doubt}. {remedy}") from None
@@ -51,13 +52,13 @@ def read_limits(path: Path, dialect: Dialect | None = None, key_names: Sequence[
         raise KextdError(f"limits_file {path}: {error}") from None
 
 
-def _limits(rows: Iterator[Row], layout: _Layout) -> dict[str, Decimal]:
+def _limits(rows: Iterator[Row], layout: _Layout, table: bool) -> dict[str, Decimal]:
     limits: dict[str, Decimal] = {}
     for row in rows:
         if row.line <= layout.header_line:
             continue
         fields = _fields(row)
-        if len(fields) == 1 and not limits:
+        if table and len(fields) == 1 and not limits:
             continue  # a title
         try:
             key = values.key(fields.get(layout.key), "the key")
@@ -73,14 +74,14 @@ def _limits(rows: Iterator[Row], layout: _Layout) -> dict[str, Decimal]:
     return limits
 
 
-def _layout(top: list[Row], key_names: Sequence[str]) -> _Layout:
+def _layout(top: list[Row], key_names: Sequence[str], table: bool) -> _Layout:
     rows = [(row.line, _fields(row)) for row in top if not row.flaw]
     rows = [(line, fields) for line, fields in rows if len(_filled(fields)) > 1] or rows
     if not rows:
         raise KextdError("it has no rows")
     line, first = rows[0]
     body = [fields for _, fields in rows]
-    if "1" not in first:  # the fields have names of their own
+    if not table:  # the fields have names of their own
         texts = [value for value in first.values() if not _is_number(value)]
         if len(first) < 2 or (len(body) == 1 and not texts and "limit" not in first):
             example = '{"key": "acme", "limit": 5}'

@@ -30,17 +30,21 @@ def read(path: Path, roles: Roles, dialect: Dialect) -> Iterator[Row]:
     return chain.from_iterable(_batches(path, roles, dialect))
 
 
+def is_table(path: Path, dialect: Dialect) -> bool:
+    """Whether `read` takes the file for CSV or a workbook. In any other, the fields have names of their own."""
+    with text.opened(path) as raw:
+        if kind := _binary_kind(raw, dialect):
+            return kind == "xlsx"
+        start, _ = text.first_characters(text.pieces(raw, text.encoding(raw, dialect.encoding)))
+        return _text_kind(path, start, dialect) == "csv"
+
+
 def _batches(path: Path, roles: Roles, dialect: Dialect) -> Iterator[Iterable[Row]]:
     with text.opened(path) as raw:
-        start = raw.peek(5)[:5]
-        if start.startswith(_OLD_WORKBOOK):
-            raise KextdError("the file is an .xls workbook, or one with a password; save it as .xlsx or CSV")
-        if start.startswith(_ZIP):
+        kind = _binary_kind(raw, dialect)
+        if kind == "xlsx":
             yield from _workbook_batches(raw, roles, dialect)
             return
-        # A CSV file may start with a column named PAR1. In Parquet, one of these bytes comes next.
-        is_parquet = start.startswith(b"PAR1") and start[4:] in b"\x15\x19\x26"
-        kind = dialect.format or ("parquet" if is_parquet else "avro" if start.startswith(AVRO_CONTAINER) else None)
         if kind == "parquet":
             with extra("parquet"):
                 from kextd.files.parquet import batches
@@ -64,9 +68,9 @@ def _workbook_batches(raw: BufferedReader, roles: Roles, dialect: Dialect) -> It
 
 
 def _text_batches(raw: BufferedReader, path: Path, roles: Roles, dialect: Dialect) -> Iterator[Iterable[Row]]:
-    encoding = text.encoding(raw.peek(4)[:4], dialect.encoding)
+    encoding = text.encoding(raw, dialect.encoding)
     start, pieces = text.first_characters(text.pieces(raw, encoding))
-    kind = dialect.format or _kind(path, start)
+    kind = _text_kind(path, start, dialect)
     if kind != "csv":
         batches = documents.items(pieces) if kind == "json" else documents.lines(text.lines(pieces))
         yield from documents.with_iso_times(batches, roles, dialect)
@@ -76,7 +80,24 @@ def _text_batches(raw: BufferedReader, path: Path, roles: Roles, dialect: Dialec
         yield from tables.batches(western.recoded(lines, dialect.notice) if unmarked else lines, roles, dialect)
 
 
-def _kind(path: Path, start: str) -> str:
+def _binary_kind(raw: BufferedReader, dialect: Dialect) -> str | None:
+    """One of xlsx, parquet and avro, or None for text."""
+    start = raw.peek(5)[:5]
+    if start.startswith(_OLD_WORKBOOK):
+        raise KextdError("the file is an .xls workbook, or one with a password; save it as .xlsx or CSV")
+    if start.startswith(_ZIP):
+        return "xlsx"
+    if dialect.format:
+        return dialect.format if dialect.format in ("parquet", "avro") else None
+    # A CSV file may start with a column named PAR1. In Parquet, one of these bytes comes next.
+    if start.startswith(b"PAR1") and start[4:] in b"\x15\x19\x26":
+        return "parquet"
+    return "avro" if start.startswith(AVRO_CONTAINER) else None
+
+
+def _text_kind(path: Path, start: str, dialect: Dialect) -> str:
+    if dialect.format:
+        return dialect.format
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix in (".csv", ".tsv", ".tab"):
         return "csv"

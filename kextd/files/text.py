@@ -54,7 +54,8 @@ def seekable(raw: io.BufferedReader) -> Iterator[IO[bytes]]:
         yield copy
 
 
-def encoding(start: bytes, stated: str | None) -> str:
+def encoding(raw: io.BufferedReader, stated: str | None) -> str:
+    start = raw.peek(4)[:4]
     for mark, name in _MARKS:
         if start.startswith(mark):
             return name

@@ -38,6 +38,11 @@ def test_limits_are_read_with_or_without_a_header(saved, content):
         ("a,b,1\n", "3 column.*`key` and `limit`"),
         ("a;1,000\n", "line 1: '1,000' may mean"),
         ('{"a": 1, "b": 2}', "line 1: each row must have two fields"),
+        ('{"1": 5, "2": 7}', "line 1: each row must have two fields"),
+        ('{"1": "5", "2": "7"}', "line 1: each row must have two fields"),
+        ('{"1": null}', "line 1: each row must have two fields"),
+        ('{"1": null, "2": null}', "line 1: the key is missing"),
+        ('{"key": "a"}\n{"key": "b", "limit": 2}', "line 1: the limit is missing"),
         ("Dvořák,1\n".encode("cp1250"), "line 1 is not UTF-8. Save"),
         ("key,limit\n", "no rows"),
         ("", "no rows"),
@@ -50,6 +55,14 @@ def test_a_bad_table_is_refused_with_its_line(saved, content, cause):
 
 def test_the_key_may_come_second(saved):
     assert read_limits(saved("5,ann\n7,bob\n")) == {"ann": 5, "bob": 7}
+
+
+def test_a_table_may_be_one_row_of_numbers(saved):
+    assert read_limits(saved("5,7\n")) == {"5": 7}
+
+
+def test_a_field_named_1_does_not_hide_the_names_of_the_others(saved):
+    assert read_limits(saved('{"limit": 2, "1": 101}')) == {"101": 2}
 
 
 def test_dollars_have_no_decimal_comma(saved):
