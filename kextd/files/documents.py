@@ -39,7 +39,7 @@ def items(source: Iterator[str]) -> Iterator[list[Row]]:
         nonlocal window, at
         parts = [window[at:]]
         size = had = len(parts[0])
-        while size <= 2 * had < 2 * MOST_CHARACTERS and (piece := next(source, None)) is not None:
+        while had < MOST_CHARACTERS and size <= 2 * had and (piece := next(source, None)) is not None:
             parts.append(piece)
             size += len(piece)
         window, at = "".join(parts), 0

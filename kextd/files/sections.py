@@ -35,7 +35,8 @@ class Sections:
     def see(self, line: int, cells: list[str]) -> None:
         cells = [cell.strip() for cell in cells]
         filled = list(filter(None, cells))
-        if not filled or (len(filled) == 1 < len(self.names) and not _NUMERIC.match(filled[0])):
+        is_title = len(filled) == 1 and len(self.names) > 1 and not _NUMERIC.match(filled[0])
+        if is_title or not filled:
             self.gap_after = True
             return
         if self.suspect:  # with no row below it, it would be a footnote
@@ -49,7 +50,7 @@ class Sections:
             self.row, self.gap_after, self.gap_before = cells, False, self.gap_after
 
     def _is_header(self, cells: list[str], filled: list[str]) -> bool:
-        if len(set(filled)) < max(2, len(filled)) or not all(map(is_name, filled)):
+        if len(filled) < 2 or len(set(filled)) < len(filled) or not all(map(is_name, filled)):
             return False
         names = list(map(normalized, filled))
         if names == list(filter(None, self.names)):

@@ -142,7 +142,7 @@ class _Table:
         try:
             return Row(line, msgspec.json.encode(event))
         except UnicodeEncodeError:
-            utf8("".join(cells), line)
+            utf8("".join(cells), line)  # raises NotUtf8, which names the line and the byte
             raise
 
     def _convert(self, text: str, role: Role, line: int) -> msgspec.Raw | str:
