@@ -17,7 +17,7 @@ from kextd.files.reading import is_table, read
 from kextd.files.rows import NUMBERED, Dialect, Row
 from kextd.files.sections import is_name
 from kextd.files.spellings import Undecided
-from kextd.files.text import NotUtf8
+from kextd.files.text import NotUtf8, rereadable
 
 _DECODE = msgspec.json.Decoder(dict[str, object], float_hook=Decimal).decode
 _LIMIT_WORDS = {"limit", "limits", "budget", "capacity", "cap", "quota", "max", "maximum"}
@@ -40,9 +40,10 @@ def read_limits(path: Path, dialect: Dialect | None = None, key_names: Sequence[
     """
     dialect = replace(dialect or Dialect(), columns=NUMBERED)
     try:
-        table = is_table(path, dialect)
-        layout = _layout(list(islice(read(path, {}, dialect), 2 * TITLE_LINES)), key_names, table)
-        return _limits(read(path, {layout.limit: "number"}, dialect), layout, table)
+        with rereadable(path) as file:
+            table = is_table(file, dialect)
+            layout = _layout(list(islice(read(file, {}, dialect), 2 * TITLE_LINES)), key_names, table)
+            return _limits(read(file, {layout.limit: "number"}, dialect), layout, table)
     except Undecided as error:
         remedy = "Write the limits with no mark between thousands, and not with three decimals"
         raise KextdError(f"limits_file {path}: {error.doubt}. {remedy}") from None

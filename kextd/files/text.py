@@ -54,6 +54,18 @@ def seekable(raw: io.BufferedReader) -> Iterator[IO[bytes]]:
         yield copy
 
 
+@contextmanager
+def rereadable(path: Path) -> Iterator[Path]:
+    """For a file that is opened more than once: a pipe is copied to a temporary file of the same name."""
+    if path.is_file():
+        yield path
+        return
+    with opened(path) as raw, tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, path.name)
+        copy.write_bytes(raw.read())
+        yield copy
+
+
 def encoding(raw: io.BufferedReader, stated: str | None) -> str:
     start = raw.peek(4)[:4]
     for mark, name in _MARKS:

@@ -1,4 +1,6 @@
+import os
 from decimal import Decimal
+from pathlib import Path
 
 import pytest
 
@@ -72,3 +74,11 @@ def test_dollars_have_no_decimal_comma(saved):
 @pytest.mark.parametrize("content", ["limit,room\n2,101\n", "beds,room_id\n2,101\n", "floor,room,max\n1,101,2\n"])
 def test_where_keys_are_numbers_too_the_header_tells_which_is_which(saved, content):
     assert read_limits(saved(content), key_names=["room"]) == {"101": 2}
+
+
+def test_limits_are_read_from_a_pipe():
+    reading, writing = os.pipe()
+    os.write(writing, b"key,limit\nacme,5\n")
+    os.close(writing)
+    with open(reading):
+        assert read_limits(Path(f"/dev/fd/{reading}")) == {"acme": 5}
