@@ -82,7 +82,7 @@ Shape = list[Quota] | Runs | Charges
 
 
 class Shapes(NamedTuple):
-    """Those of all the rules of a problem."""
+    """The shapes of all the rules of a problem, by kind."""
 
     quotas: list[Quota]
     timelines: list[Runs]
@@ -90,7 +90,7 @@ class Shapes(NamedTuple):
 
     @classmethod
     def of(cls, each: Iterable[Shape | None]) -> "Shapes | None":
-        """None if some rule has none."""
+        """None if some rule has no shape."""
         shapes = cls([], [], [])
         for shape in each:
             if shape is None:
@@ -127,7 +127,7 @@ def charges(pieces: Sequence[tuple[str, Exact, Exact]]) -> Charges:
 
 
 def runs(rows: Sequence[range], room: Sequence[int]) -> Runs:
-    """From the rows of each piece."""
+    """`Runs` from each piece's range of rows."""
     first = np.array([own.start for own in rows], np.intp)
     return Runs(first, np.array([own.stop for own in rows], np.intp), np.array(room, np.intp))
 
@@ -161,7 +161,7 @@ def _comparable(times: list[Exact]) -> Places:
 
 
 def listed(rows: Iterable[Iterable[tuple[RowName, float]]]) -> Entries:
-    """From the rows of each piece."""
+    """`Entries` from each piece's rows and amounts."""
     draws = [(name, i, amount) for i, own in enumerate(rows) for name, amount in own if amount > 0]
     names, row = numbered([draw[0] for draw in draws])
     return Entries(names, row, np.array([draw[1] for draw in draws], np.intp), np.array([draw[2] for draw in draws]))

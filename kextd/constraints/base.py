@@ -22,7 +22,7 @@ K = TypeVar("K", bound=Hashable)
 P_contra = TypeVar("P_contra", contravariant=True)
 
 Piece = Any
-"""Of some rule. Only that rule knows its type."""
+"""What one element takes up under one rule. Only that rule knows its type."""
 Footprint = tuple[Piece, ...]
 RowName = str | tuple[int, int, int]
 Prices = Mapping[RowName, float]
@@ -72,13 +72,13 @@ class Sized(Protocol[P_contra]):
 
     @property
     def open_ended(self) -> bool:
-        """Whether it does: not if the user declared the range."""
+        """Whether k depends on the sizes seen. It does not if the user declared their range."""
 
     def size(self, piece: P_contra, /) -> Exact | None:
         """None for a piece that does not bear on k."""
 
     def sizes(self, pieces: Sequence[P_contra], /) -> Iterable[Exact | None]:
-        """Those that are None may be left out."""
+        """`size` for many pieces. Sizes that are None may be left out."""
         return map(self.size, pieces)
 
 
@@ -124,7 +124,7 @@ class Bulk(Protocol[P]):
         """A piece that takes up nothing."""
 
     def free_each(self, index: Index[P], pieces: Sequence[P], among: Iterable[int], /) -> Iterable[int]:
-        """May leave a set in that `free` would take out."""
+        """`Index.free` for each piece and its mask. It may leave in a set that `free` would take out."""
 
     def less_prices(self, pieces: Sequence[P], prices: Prices, weights: Iterable[float], /) -> Iterable[float]:
         """Each weight less its piece's price, or less a part of that."""
@@ -142,7 +142,7 @@ class Cut(NamedTuple):
     members: Sequence[int]
     limit: int = 1
     suffices: bool = True
-    """See `Conflicts`."""
+    """Whether keeping to the limit is enough to make these pieces feasible. See `Conflicts`."""
     budget: tuple[Sequence[Exact], Exact] | None = None
     """If the cut stands for a budget: each member's cost, and what a feasible set can spend."""
 
@@ -156,7 +156,7 @@ class Cuts(Protocol[P_contra]):
     """Inequalities for just some pieces, which are tighter than rows."""
 
     def cuts(self, pieces: Sequence[P_contra], /) -> list[Cut] | None:
-        """None if there are too many."""
+        """Cuts that every feasible set of these pieces obeys; None if there are too many."""
 
     def separate(self, pieces: Sequence[P_contra], x: Sequence[float], /) -> Iterable[Cut]:
         """Cuts that the fractional set `x` breaks."""
@@ -188,7 +188,7 @@ class Solvable(Protocol[P_contra]):
 
 @runtime_checkable
 class Shaped(Protocol[P_contra]):
-    """A rule that may be no more than quotas, runs along a line, or charges. Some sets of such rules are a flow."""
+    """A rule that may be written as arrays: quotas, a timeline or a budget. Some sets of such rules are a flow."""
 
     def shape(self, pieces: Sequence[P_contra], /) -> "Shape | None":
         """A set is feasible if and only if it keeps to this. None if these pieces have no such form."""

@@ -25,7 +25,7 @@ Charge = tuple[str, Exact, Exact]
 """The value of `per`, the cost, and the limit."""
 
 LEAST_LIMIT = 1e-300
-"""A smaller budget has no row."""
+"""A smaller budget gets no row in the LP, where its costs would be divided by it."""
 
 Amount = Annotated[Decimal, Field(ge=0, le=Decimal("1e100"), decimal_places=MAX_DIGITS)]
 

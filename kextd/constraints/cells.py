@@ -11,8 +11,8 @@ SCALES = 3
 
 Ratio = tuple[int, int]
 Run = tuple[str, int, int, float, float, float]
-"""What follows a cell's number in its name; the first and the last cell; and the shares of the first, of each
-between, and of the last."""
+"""The consecutive cells that an interval touches: the suffix of their row names, the numbers of the first and the
+last cell, and the interval's share of the first cell, of each cell between, and of the last."""
 
 
 def runs(interval: Interval, cell: Ratio | None) -> list[Run]:

@@ -49,13 +49,13 @@ class _Exempting(Generic[P]):
 
 
 class Conditional(Rows[P | None], Sized[P | None]):
-    """The piece of an element that does not match is None. The rule's k holds all the more."""
+    """Wraps a rule. An element that does not match has the piece None, which always fits, so k does not rise."""
 
     def __init__(self, rule: Rule[P], condition: Expression) -> None:
         self.rule = rule
         self.condition = condition
         self._bulk = cast(Bulk[P], rule)
-        """Is asked only if the rule is one."""
+        """Used only if the rule is `Bulk`, which `System` checks."""
         self.piece_type = rule.piece_type | None  # type: ignore[operator]  # it is a type
         self._sized: Sized[P] | None = if_it_has(rule, Sized)
         self._carrier: CarriesLimits[P] | None = if_it_has(rule, CarriesLimits)

@@ -134,7 +134,7 @@ class KeyCounts(_Counting[Keys], Rows[Keys]):
         self.limits = limits
 
     def with_limits(self, limits: Mapping[str, int]) -> "KeyCounts":
-        """With another table."""
+        """The same rule with another table of limits."""
         return self._with_table(self.limit, limits)
 
     def index(self) -> Index[Keys]:
@@ -228,7 +228,7 @@ class CarriedKeyCounts(_Counting[LimitedKeys], Rows[LimitedKeys]):
         self.limit_field = limit_field
 
     def with_limits(self, limits: Mapping[str, int]) -> KeyCounts:
-        """For pieces that have been read, without their limits: those are all in this table."""
+        """A rule whose pieces are just the keys, and whose limits all come from this table."""
         return self._with_table(1, limits)
 
     def index(self) -> Index[LimitedKeys]:

@@ -40,7 +40,7 @@ class Fields:
     ) -> None:
         """`given` returns a field of every record in the batch; `places` says which records these events are.
 
-        `columns` are any that are at hand.
+        `columns` are any that have already been made for just these events.
         """
         self._given = given
         self._computed = computed
@@ -181,7 +181,7 @@ class Fields:
         return self.each(values.number, column, repeat(name), blank=0.0)
 
     def number(self, name: str) -> float:
-        """Of a lone event."""
+        """A shortcut to `numbers`, where there is just one event."""
         given = self._columns.get(name, (None,))[0]
         return given if type(given) is float and math.isfinite(given) else self.numbers(name)[0]
 

@@ -69,7 +69,7 @@ def _blame_the_event() -> Iterator[None]:
 
 
 class _Sets:
-    """The adapter that loops: an `Incremental` for each set."""
+    """An oracle's index: an `Incremental` for each set, which are asked one by one."""
 
     def __init__(self, empty: Callable[[], Incremental]) -> None:
         self.empty = empty
@@ -153,7 +153,7 @@ class Oracle(Constraint):
         return _Sets(self._empty)
 
     def beside(self, events: Sequence[Event]) -> "Oracle":
-        """The same, where every set has these events in it already."""
+        """The same oracle, but every set begins with these events in it."""
         empty = self._empty
 
         class Begun:
@@ -168,7 +168,7 @@ class Oracle(Constraint):
                 return self._set.can_add(event)
 
             def add(self, event: Event) -> None:
-                if self._is_new:  # nobody has asked, as a new set takes anything; but the oracle may raise
+                if self._is_new:  # `_Sets.free` does not ask about a set's first event, and the oracle may raise
                     self._set.can_add(event)
                     self._is_new = False
                 self._set.add(event)

@@ -63,7 +63,7 @@ class PointGrid:
         self.count += 1
 
     def remove(self, point: Point) -> int:
-        """Returns its number."""
+        """Remove a point, and return the number that it was added with."""
         cube = self.cube(point)
         entry = next(entry for entry in self.cubes[cube] if entry[0] == point)
         self.cubes[cube].remove(entry)
@@ -100,7 +100,7 @@ class Spacing(Constraint, Rows[Point], Cuts[Point]):
 
     @cached_property
     def chord(self) -> float:
-        """The least distance, through the unit sphere."""
+        """`km` as a straight line between two points on the unit sphere."""
         angle = self.km / EARTH_RADIUS_KM
         return 2 * math.sin(angle / 2) if angle <= math.pi else 3.0
 
@@ -121,7 +121,7 @@ class Spacing(Constraint, Rows[Point], Cuts[Point]):
         return self.chord / 4, self.chord * 0.499999
 
     def rows(self, point: Point) -> Iterator[tuple[RowName, float]]:
-        """Posts stand on a lattice, and points within half a chord of one post all conflict.
+        """A row for each *post*, or lattice point, within half a chord. Any two points so near one post conflict.
 
         The lattice is square on each face of a cube around the globe, and is cast onto the globe along
         the face's axis. A point uses the posts of the face that it lies under.

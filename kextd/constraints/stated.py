@@ -76,7 +76,7 @@ class Constraint(ABC):
         return self.name or (f"{self.kind}({fields})" if fields else self.kind)
 
     def lasting_settings(self) -> list[str]:
-        """Those that it has of the settings by which a chosen element counts in later windows."""
+        """The names of its settings that make a chosen element count in later windows."""
         given = [name for name in ("lasts", "lasts_field", "period") if getattr(self, name)]
         return [] if self.lasts == "window" else given
 
@@ -95,7 +95,7 @@ class Constraint(ABC):
         return [Conditional(rule, Expression(self.where)) for rule in self._rules()] if self.where else self._rules()
 
     def decimal_fields(self) -> list[str]:
-        """Those of its fields of which no digit may be lost, apart from its keys."""
+        """The fields that must be read with all their digits. Keys always are, so they need not be listed."""
         return list(self.roles()) if self.decimal else []
 
     def extendibility(self) -> int:

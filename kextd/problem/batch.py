@@ -52,9 +52,9 @@ class Batch:
     """
 
     events: Fields
-    """Those that decoded and are no markers."""
+    """The records that decoded and are not markers."""
     elements: Fields
-    """Those that went on to be read as elements, whether or not they failed there."""
+    """The events that went on to be read as elements, whether or not they failed there."""
 
     def __init__(self, records: Sequence[Record], values: list[bytes], *, keeps_records: bool) -> None:
         self.records = records
@@ -63,7 +63,7 @@ class Batch:
         self.nbytes = 0
         self.schemas: list[bytes] | None = None
         self.others: dict[int, Other] = {}
-        """By index."""
+        """By index: what each record is that is not an element."""
         self.filters_withdrawal = False
         """Whether `where` dropped an event that passes `withdraw_when`."""
         self.has_nameless_tombstone = False
@@ -76,10 +76,10 @@ class Batch:
         self.timestamps: Sequence[int] = ()
         """By index, with windows: the record's timestamp."""
         self.rows: Sequence[int | None] = ()
-        """By index."""
+        """By index: the element's row, or None for any other record."""
 
         self.indexes: Sequence[int] = ()
-        """By row."""
+        """By row: the record's index."""
         self.ids: Sequence[Id] | None = None
         """By row. None if elements are named by their positions."""
         self.weights: list[float] = []

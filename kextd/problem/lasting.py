@@ -30,7 +30,7 @@ class Moment(NamedTuple):
     start: int
     """For a stream that a marker ends, the end of the one before."""
     end: int
-    """T."""
+    """The window's end, or the marker's timestamp."""
     last: int
     """The last time that lies in it. A window's end does not, and a marker's timestamp does."""
 
@@ -57,7 +57,10 @@ class Lasting:
             self._duration = duration(constraint.lasts)
 
     def untils(self, chosen: Moment, own: list[int]) -> list[int]:
-        """Each element counts in the later windows whose `clock` is before this. `own` is from their terms."""
+        """For each chosen element, a time: it counts in the later windows whose `clock` is before that.
+
+        `own` has each element's entry for this rule in `Terms.lasts`. Unless `is_in_terms`, only its length is used.
+        """
         if self.by_interval:
             return own
         if self.is_in_terms:
@@ -90,7 +93,7 @@ def _waiting_settings(grid: Grid | None) -> list[str]:
 
 
 def ledger_settings(problem: Problem, grid: Grid | None) -> list[str]:
-    """Those of its settings by which something outlasts a window."""
+    """The names of the settings that make something outlast a window, and so need a ledger."""
     lasting = [setting for constraint in problem.constraints for setting in constraint.lasting_settings()]
     return lasting + _waiting_settings(grid)
 

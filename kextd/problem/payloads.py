@@ -24,7 +24,7 @@ class Terms(msgspec.Struct, array_like=True, gc=False):
 
 
 TermsTuple = tuple[str | None, int, tuple[int, ...]]
-"""The same, where it is only to be packed."""
+"""`Terms` as a plain tuple, which packs to the same bytes."""
 NO_TERMS = Terms()
 
 
@@ -80,7 +80,7 @@ def as_json(payload: bytes, catalog: Catalog) -> bytes:
 
 
 def say_the_same(one: bytes, other: bytes, catalog: Catalog) -> bool:
-    """Whether two events do, whatever their spacing and their order of fields."""
+    """Whether two payloads hold the same event, whatever their spacing and their order of fields."""
     if one == other:
         return True
     try:

@@ -105,7 +105,7 @@ class Plan:
 
     @cached_property
     def rereader(self) -> "Plan":
-        """For held events, as JSON: it gives their weights, footprints and terms, and asks nothing else of them."""
+        """A plan that reads held events again, from JSON, for just their weights, footprints and terms."""
         unrouted = dict.fromkeys(["id", "stream", "where", "end_when", "withdraw_when"])
         plain = Setup(format=Json(), catalog=self.setup.catalog, max_record_bytes=2**62, markers=False)
         plan = Plan(self.problem.model_copy(update=unrouted), plain)
@@ -252,7 +252,7 @@ class Plan:
         return _without(events, flags)
 
     def _withdraw_rows(self, batch: Batch, rows: Fields) -> None:
-        """A table's row that no longer counts takes its earlier self away."""
+        """A table's row that is now filtered out or unreadable withdraws the element of its earlier version."""
         unnamed: dict[int, BadEvent] = {}
         for index, id in zip(rows.places, self._ids(rows.noting(unnamed)), strict=True):
             if index not in unnamed:
@@ -275,7 +275,7 @@ class Plan:
             batch.filters_withdrawal = any(dropped.test(self._withdraw_when, "withdraw_when"))
 
     def _id(self, event: Fields, field: str | list[str]) -> Id:
-        """Of a lone event."""
+        """A shortcut to `_ids`, where there is just one event."""
         given = event[field][0] if isinstance(field, str) else None
         if type(given) is int and 0 <= given < ID_LIMIT:
             return given
@@ -307,7 +307,7 @@ class Plan:
                 events.failures.setdefault(index, unnamed[index])
 
     def _name_by_key(self, batch: Batch, failures: dict[int, BadEvent]) -> dict[int, BadEvent]:
-        """Returns why some records have no name."""
+        """Name each record's stream by its key. Returns the error of each record that has no name."""
         unnamed: dict[int, BadEvent] = {}
         keys = list(map(type(batch.records[0]).key, batch.records))
         try:
@@ -325,7 +325,7 @@ class Plan:
     def _name_by_field(
         self, batch: Batch, field: str | list[str], elements: Fields, events: Fields
     ) -> dict[int, BadEvent]:
-        """Returns why some records have no name."""
+        """Name each record's stream by `problem.stream`. Returns the error of each record that has no name."""
         if len(elements) < len(events):
             wanted = {*elements.places, *events.failures}
             wanted.update(index for index, other in batch.others.items() if _may_use_name(other))

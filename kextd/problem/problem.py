@@ -132,7 +132,7 @@ class Problem(Section):
         return sum(constraint.extendibility() for constraint in self.constraints)
 
     def _stated(self) -> object:
-        """Defaults are left out, so a new setting changes nothing."""
+        """The settings that the user gave. Defaults are left out, so a new setting changes no fingerprint."""
         stated = self.model_dump(exclude_defaults=True)
         for constraint, settings in zip(self.constraints, stated["constraints"], strict=True):
             settings["type"] = constraint.type

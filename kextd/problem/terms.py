@@ -19,10 +19,10 @@ from kextd.problem.windows import FOREVER, NEVER, Grid
 
 
 class TermsReader:
-    """For one problem."""
+    """Reads the `Terms` of one problem's elements."""
 
     def __init__(self, withdraw_by: str | None, lasting: Sequence[Lasting], grid: Grid | None, *, waits: bool) -> None:
-        """`waits` says whether each element has an end to its waiting of its own."""
+        """`waits` says whether each element has its own time up to which it waits."""
         self._waits = waits
         self._withdraw_by = withdraw_by
         self._lasting = lasting
@@ -59,7 +59,7 @@ class TermsReader:
         return last_ends
 
     def _lasts(self, rule: Lasting, events: Fields, pieces: list[Piece], times: Sequence[int | None]) -> list[int]:
-        """Only an element that the rule binds needs one."""
+        """Each element's entry for a rule in `Terms.lasts`; 0 where the rule's `where` does not match."""
         binds = [piece is not None for piece in pieces] if rule.constraint.where else None
         bound = events.where(binds) if binds else events
         if field := rule.constraint.lasts_field:

@@ -163,7 +163,7 @@ class Grid:
         return [0 if time is None else self.pane(time) for time in times]
 
     def windows(self, pane: int) -> list[Window]:
-        """Those that a pane lies in, earliest first."""
+        """The windows that a pane lies in, earliest first."""
         starts = range(pane - self.overlap + 1, pane + 1)
         found = [Window(self.edge(start), self.edge(start + self.overlap)) for start in starts]
         return list(dict.fromkeys(found)) if self._follows_zone else found

@@ -1,4 +1,14 @@
-"""Greedy of Greedies, the reserve and the finish. No I/O and no clock."""
+"""Greedy of Greedies, the reserve and the finish. No I/O and no clock.
+
+Begin with `Selection`, the solver of one stream. The modules share these words:
+
+- A *place* is an element's position in a list, and a *mask* is an integer with a bit for each greedy set.
+- A *row* is one inequality of the LP. Its *room* is its right-hand side, and an element *draws* its coefficient on it.
+- The prices *y* decide what the reserve admits (`reserve`), and the prices *z* prove the upper bound (`cover`).
+- A stream is *young* while it only collects elements, and *grows up* when its greedy sets are built (`phases`).
+- A *ghost* is a withdrawn element that stays in the greedy sets (`greedies`).
+- A *share* is the part of a stream that one shard has read (`merging`).
+"""
 
 from kextd.solver.elements import Element, Id, Offers, Total
 from kextd.solver.packed import Packed

@@ -1,4 +1,4 @@
-"""The limits that came with a stream's events, for as long as it holds an element that they bind."""
+"""The limits that events carry in `limit_field`. A key's limit is remembered while a held element has that key."""
 
 from collections.abc import Iterator, Sequence
 from itertools import chain
@@ -24,7 +24,7 @@ class CarriedLimits:
         held.on_change = self._count
 
     def contradiction(self, footprint: Footprint, replaced: Element | None) -> BadEvent | None:
-        """Whether an element contradicts any that is held, apart from the one that it replaces."""
+        """The error, if an element gives a key another limit than a held one does. `replaced` does not count."""
         leaving = dict(self._carried(replaced.footprint)) if replaced else {}
         for key, limit in self._carried(footprint):
             known, count = self.limits.get(key, (limit, 0))

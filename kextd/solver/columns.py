@@ -40,7 +40,7 @@ class Columns:
         self.weights = weights
         self._pieces: list[list[Piece]] = []
         self.shapes: Shapes | None = None
-        """The rules as arrays, if `look_for_shapes` has found that they are no more than counters."""
+        """The rules as arrays, if `look_for_shapes` has found that all are quotas, timelines or budgets."""
         self.sets: GreedySets = _IndexedSets(system, footprints)
 
     @classmethod
@@ -64,7 +64,7 @@ class Columns:
 
     @property
     def pieces(self) -> list[list[Piece]]:
-        """For each rule."""
+        """A column of pieces for each rule."""
         if not self._pieces:
             self._pieces = [list(map(itemgetter(n), self.footprints)) for n in range(len(self.system.rules))]
         return self._pieces
@@ -79,7 +79,7 @@ class Columns:
         return exponents
 
     def look_for_shapes(self, *, above: int) -> "Columns":
-        """Only with more elements than `above`: it loads NumPy, and every call to that has its price."""
+        """Set `shapes` and the faster `sets`, if there are more than `above` elements. For fewer, NumPy is slower."""
         if self.system.shaped and len(self) > above:
             from kextd.constraints.arrays import Shapes
             from kextd.solver.counting import counted_sets

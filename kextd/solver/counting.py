@@ -19,7 +19,7 @@ LONGEST_RUNS = 40
 
 
 class CountedSets(ABC):
-    """`GreedySets` by counters. Each kind of element has loops of its own, since they are all the work."""
+    """`GreedySets` by counters. Nearly all the time goes to the inner loops, so each subclass has its own."""
 
     def __init__(self, rooms: list[int], *, least_draw: int = 1) -> None:
         """A counter begins at its row's room less `least_draw`, below its top bit."""
@@ -49,7 +49,7 @@ class CountedSets(ABC):
 
 
 def counted_sets(shapes: Shapes, size: int) -> CountedSets | None:
-    """For so many elements. None for a mix of runs with anything else."""
+    """The fastest greedy sets for `size` elements. None if a timeline has long runs, or is not the only rule."""
     if shapes.timelines:
         runs, *others = shapes.timelines
         if others or shapes.quotas or shapes.budgets or (runs.end - runs.first).sum() > LONGEST_RUNS * size:

@@ -35,8 +35,9 @@ class Cover(msgspec.Struct, array_like=True, dict=True):
         self.saved()
 
     def saved(self) -> None:
+        """Begin a new list of the rows that `pay` raises."""
         self._raised: dict[tuple[int, RowName], None] = {}
-        """In order, so that a restored z lists its rows as this one does, and so sums and folds alike."""
+        """An ordered set: a restored z must list its rows in the same order, or its sums would round differently."""
 
     def payments(self) -> Payments:
         """What `pay` changed since `saved`. Any other change needs `Held.reshape`."""
@@ -48,7 +49,10 @@ class Cover(msgspec.Struct, array_like=True, dict=True):
             self.z[n][row] = z
 
     def pay(self, system: System, weight: float, footprint: Footprint, y: Sequence[Prices]) -> None:
-        """Raise z until it pays for an element: towards the prices y first, where that costs least."""
+        """Raise z until it pays for an element.
+
+        First its rows rise towards the prices y. What is still short goes on the row that adds least to the bound.
+        """
         z = self.z
         short = weight - system.price(footprint, z)
         if short <= 0:
@@ -79,12 +83,13 @@ class Cover(msgspec.Struct, array_like=True, dict=True):
             table.update({row: max(table.get(row, 0.0), price * factor) for row, price in prices.items()})
 
     def lapse(self) -> None:
+        """Move z to `lapsed`, and begin again from zero."""
         self.lapsed = self.whole().z
         self.z = [{} for _ in self.z]
         self.saved()
 
     def whole(self) -> "Cover":
-        """With the lapsed prices taken in. Only that pays for everything."""
+        """The cover with the higher of z and `lapsed` on each row. Only that pays for all that was let go."""
         if not self.lapsed:
             return self
         whole = Cover([dict(table) for table in self.lapsed], self.constant)
@@ -92,7 +97,7 @@ class Cover(msgspec.Struct, array_like=True, dict=True):
         return whole
 
     def fold(self, system: System, most: int) -> None:
-        """Keep the `most` dearest rows of each rule, and pay for the others outright."""
+        """Bound its memory: keep each rule's `most` rows of highest room · z, and add the others to the constant."""
         self.saved()
         for part, table in *zip(system.rows, self.z, strict=True), *zip(system.rows, self.lapsed, strict=False):
             if len(table) > most:

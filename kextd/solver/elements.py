@@ -68,10 +68,11 @@ class Held(dict[Id, Element]):
         self.journal: list[Element | Id] | None = None
         """What came and what was withdrawn since the state was last saved. None if more than that happened."""
         self.reshapes = 0
+        """How often `reshape` was called."""
         self.lost: list[Element] | None = None
         """The elements that were let go since someone last emptied it. None if nobody asks."""
         self.on_change: Callable[[Footprint, int], None] | None = None
-        """Is told of each element that comes (1) or goes (−1)."""
+        """Called for each element that comes (1) or goes (−1)."""
 
     def hold(self, element: Element) -> None:
         self[element.id] = element
@@ -114,7 +115,7 @@ class Held(dict[Id, Element]):
             self.lose(element)
 
     def lose(self, element: Element) -> None:
-        """For one that is not held, or no longer."""
+        """List an element that was turned away or dropped, if `lost` is being kept."""
         if self.lost is not None:
             self.lost.append(element)
 

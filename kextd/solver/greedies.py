@@ -55,7 +55,7 @@ def run(columns: Columns, ell: int, arrivals: Sequence[int]) -> Outcome:
 
 
 def _groups(columns: Columns, ell: int, arrivals: Sequence[int]) -> Iterator[tuple[int, int, Built]]:
-    """The number of each group that has elements, how many it has, and its sets."""
+    """For each group that has elements: its number, how many elements it has, and its sets."""
     logarithms = columns.exponents()
     if not isinstance(arrivals, range):
         logarithms = list(map(logarithms.__getitem__, arrivals))
@@ -100,7 +100,7 @@ class Greedies:
         elements: Sequence[Element],
         ghosts: list[Element],
     ) -> None:
-        """Takes up the masks that the elements have."""
+        """Rebuilds the greedy sets from the masks in each element's `levels`."""
         self.system = system
         self.ell = ell
         self.held = held
@@ -110,7 +110,7 @@ class Greedies:
 
     @classmethod
     def begun_on(cls, columns: Columns, ell: int, held: Held, elements: Sequence[Element]) -> "Greedies":
-        """A new instance that has been fed these elements, among which are all that were in a set."""
+        """A new instance that has been fed these elements. They must include every element of an earlier one's sets."""
         held.reshape()
         ranges = {}
         masks: dict[int, int] = {}
@@ -123,7 +123,7 @@ class Greedies:
         return cls(columns.system, ell, held, ranges, elements, [])
 
     def feed(self, weight: float, footprint: Footprint) -> tuple[Group, int]:
-        """Returns the group, and its sets that took the element. If any did, the caller lists it there."""
+        """Returns the group, and the sets that took the element. If any did, the caller adds it to `group.elements`."""
         level, r = divmod(frexp(weight)[1] - 1, self.ell)  # ⌊log₂ w⌋, also just under a power of two
         group = self.groups.get(r) or Group(self.system, self.ell, self.held, Range(0, level, level, level), [])
         sets = group.feed(level, footprint)
@@ -146,7 +146,7 @@ class Greedies:
         return reduce(lambda some, others: map(or_, some, others), found)
 
     def floors(self) -> dict[Hashable, float]:
-        """For some keys of the leading rule: a weight below which that key alone keeps an element out of all sets."""
+        """For some keys of rule `System.lead`: a weight below which that key alone keeps an element out of all sets."""
         if len(self.groups) < self.ell:
             return {}
         lead = self.system.lead

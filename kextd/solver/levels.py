@@ -40,7 +40,7 @@ class Range(msgspec.Struct, array_like=True, frozen=True, gc=False):
         return self.base + (levels & -levels).bit_length() - 2 if levels else self.i_max + 1
 
     def carry(self, mask: int, to: "Range") -> int:
-        """A mask in another range. Levels below this range are copies of its lowest."""
+        """Translate a mask to the range `to`. Levels that are new at the bottom begin as copies of the lowest."""
         levels = mask >> 1 + self.i_min - self.base
         if to.i_min < self.i_min:
             copies = self.i_min - to.i_min
@@ -70,7 +70,7 @@ class Group:
         self.index = self._indexed([element.levels for element in elements])
 
     def feed(self, level: int, footprint: Footprint) -> int:
-        """Feed an element to its sets, and return those that took it. If any did, the caller lists it."""
+        """Feed an element to its sets, and return those that took it. If any did, the caller adds it to `elements`."""
         free = self.index.free(footprint, self.range.up_to(level))
         return self._take(level, footprint, free) if free or level > self.range.i_max else 0
 
@@ -138,7 +138,7 @@ class Built(NamedTuple):
     """The masks have the bits of this range. It leaves out the levels below every element, which are all alike."""
 
     def full_masks(self) -> dict[int, int]:
-        """As `Group` has them."""
+        """The masks as a `Group` has them: in the bits of `range`, and with bit 0 for `Greedy`."""
         carried = {mask: self.kept.carry(mask, self.range) for mask in set(self.masks.values())}
         masks = {i: carried[mask] for i, mask in self.masks.items()}
         for i in self.greedy:
@@ -147,7 +147,7 @@ class Built(NamedTuple):
 
 
 def at_once(sets: GreedySets, ell: int, members: Sequence[int], levels: Sequence[int]) -> Built:
-    """What a new group would have after these elements, which have these levels, with no range to move.
+    """The sets that a new `Group` would have after it was fed `members`, built directly in their final range.
 
     `Greedy` alone decides how the range moves. A level that is left at the end began as a copy of the lowest,
     so it has seen just those of its elements that never lay below the range, on arrival or since.
@@ -171,7 +171,10 @@ def at_once(sets: GreedySets, ell: int, members: Sequence[int], levels: Sequence
 def _below_range(
     ell: int, members: Sequence[int], levels: Sequence[int], greedy: list[int], spread: int
 ) -> Iterator[int]:
-    """The numbers of the elements that lay below the range at some time. Soon it is deeper than all are `spread`."""
+    """The positions in `members` of the elements that lay below the range at some time.
+
+    `spread` is the highest level less the lowest. Once the range is that deep, no element can lie below it.
+    """
     g = 0
     i_max = levels[0]
     lows = []

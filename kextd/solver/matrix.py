@@ -61,7 +61,10 @@ class Matrix:
         return self.load(np.ones(self.size)) > self.room
 
     def depths(self, order: Places) -> Vector:
-        """With the columns queued in this order: how many rooms' worth stand before each, in its shortest queue."""
+        """For each column, the load that earlier columns in `order` put on its least loaded row, over that row's room.
+
+        Under 1, the column is among the first that some row would take.
+        """
         entries = np.argsort(self.row * self.size + ranks(order).take(self.column))
         row = self.row[entries]
         amount = self.amount[entries]
@@ -78,6 +81,7 @@ class Matrix:
         return ~np.bincount(self.column[over], minlength=self.size).astype(bool)
 
     def columns(self, keep: Flags, room: Vector | None = None) -> "Matrix":
+        """Just these columns, numbered anew; with other rooms, if any are given."""
         entries = np.flatnonzero(keep.take(self.column))
         column = (np.cumsum(keep) - 1).take(self.column[entries])
         room = self.room if room is None else room

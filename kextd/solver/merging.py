@@ -61,7 +61,11 @@ def merge(whole: Phases, share: Phases, new_id: Callable[[Id], Id]) -> tuple[int
 
 
 def _take(whole: Phases, algorithm: Greedies, id: Id, element: Element, *, sorted_out: bool) -> None:
-    """If its share has `sorted_out` which elements are for the sets and which for the reserve, that stands."""
+    """Add a share's element to the whole.
+
+    With `sorted_out`, the share had a reserve, and the element goes only where it was there: to the sets, to the
+    reserve, or to both.
+    """
     weight = element.weight
     footprint = element.footprint
     group, levels = algorithm.feed(weight, footprint) if element.levels or not sorted_out else (None, 0)

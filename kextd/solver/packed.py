@@ -17,7 +17,7 @@ from kextd.solver.state import NO_PAST, Progress, Reader, encode
 
 @cache
 def _array_of(count: int) -> bytes:
-    """How the encoder begins an array of this length: all of one but its items, here of a byte each."""
+    """The MessagePack header of an array of `count` items: an array of zeros, less the one byte of each zero."""
     return encode([0] * count)[: -count or None]
 
 
@@ -31,13 +31,14 @@ class Packed:
         self.memory = memory
         self._data = bytearray()
         self._ids = "\0"
+        """The ids, each between two NULs. One string is far smaller than a set."""
         self.count = self.event_bytes = 0
         self._saved: tuple[int, int] | None = None
         """How many elements and bytes it had when it was last saved."""
 
     @classmethod
     def or_selection(cls, reader: Reader, memory: Memory) -> "Packed | Selection":
-        """For a new stream. It is not packed if elements have to be looked at as others come."""
+        """For a new stream. It gets a `Selection` if an event can bear on the elements that are already held."""
         system = reader.system
         looked_at = system.has_oracle or system.carriers or system.withdrawals
         return Selection(system, memory) if looked_at else cls(reader, memory)

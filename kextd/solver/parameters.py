@@ -31,15 +31,15 @@ class Parameters(NamedTuple):
     drained: float = 0.25
     """Once this share of what was kept has been withdrawn, the prices lapse."""
     few_rows: int = 5
-    """Elements with more rows than this are dear to thin, so fewer of them stay."""
+    """Elements with more rows than this are slow to thin, so fewer of them stay."""
     long_rise: int = 40
     """Once weights have risen for this many thinnings, an element must beat its price, or all would get in."""
     rise: float = 0.02
-    """By this share."""
+    """The share by which it must then beat its price."""
     thinning_steps: int = 120
     """The work of a thinning's LP, in gradient steps over all elements."""
     thinning_work: float = 1.2e7
-    """But no more than this, in entries of the matrix that the steps visit."""
+    """The most entries of the matrix that those steps may visit."""
     ghost_share: float = 1 / 8
     """With more ghosts than this share of the greedy sets, a new instance of the algorithm begins."""
 
@@ -54,7 +54,7 @@ class Parameters(NamedTuple):
     small_part: int = 40
     """The most elements of a part that branch and bound is tried on. With more in all, structure is looked for."""
     branching_work: int = 12_000
-    """Its nodes times the elements of the part. It is four times as much for an oracle, which no LP can help."""
+    """The most nodes of branch and bound, times the part's elements. Quadrupled for an oracle, which no LP helps."""
     knapsack_states: int = 200
     """How many partial solutions of a knapsack are carried from one element to the next."""
 
@@ -71,7 +71,7 @@ class Parameters(NamedTuple):
     simplex_size: float = 1e9
     """The most rows times columns that the simplex method is tried on."""
     simplex_budget_columns: int = 6000
-    """The most columns, if some row is like a budget."""
+    """The most columns for the simplex method, if some row is like a budget: it has amounts other than 1."""
     simplex_work: Allowance = Allowance(each=4000, most=1.5e7)
     """The entries of the matrix that the simplex method may visit."""
     vertex_rounds: Allowance = Allowance(each=1 / 10, most=40)
@@ -79,7 +79,7 @@ class Parameters(NamedTuple):
     budget_vertex_rounds: Allowance = Allowance(each=1 / 2500, most=40)
     """The same, if some row is like a budget. Then each round leaves new fractions, and gains little."""
     dive_rounds: int = 20
-    """How often a dive by gradient steps does."""
+    """How often a dive by gradient steps fixes fractions."""
     dive_work: Allowance = Allowance(each=2000, most=1e7)
     """The `gradient_work` of each of those rounds."""
 
@@ -88,9 +88,9 @@ class Parameters(NamedTuple):
     least_search_work: int = 350
     """What the tabu search may spend on any problem. A move costs 5 to 30."""
     search_work: Allowance = Allowance(each=0.5, most=100_000)
-    """And for its elements, however small the gap."""
+    """What it may spend beyond that for the problem's size, however small the gap."""
     wide_gap_work: Allowance = Allowance(each=400, most=500_000)
-    """And if the LP leaves a wide gap. Below that gap, it falls with the gap's square."""
+    """What it may spend beyond that if the LP leaves a `wide_gap`. Below that gap, this falls with the gap's square."""
     wide_gap: float = 0.15
     """A gap at which the LP is no guide."""
     wide_budget_gap: float = 0.5
@@ -100,7 +100,7 @@ class Parameters(NamedTuple):
     narrow_gap: float = 0.03
     """Branch and cut is tried only below this gap. Above it, it is slow and finds less than the tabu search."""
     few_to_branch: int = 100
-    """Or on up to so many elements."""
+    """On up to so many elements, branch and cut is tried whatever the gap."""
     core: int = 400
     """The most elements that branch and cut may change."""
     core_checks: int = 100
@@ -113,7 +113,7 @@ class Parameters(NamedTuple):
         return int(work * self.effort)
 
     def raised(self, size: float) -> int:
-        """The largest problem that a fast method is tried on. A low effort leaves it, as the fall-back is slower."""
+        """A fast method's size limit, at this effort. An effort under 1 does not lower it: the fall-back is slower."""
         return int(size * max(self.effort, 1.0))
 
     def allowed(self, allowance: Allowance, elements: int) -> int:

@@ -54,6 +54,7 @@ class Phases:
             self.grow_up()
 
     def grow_up(self) -> Greedies:
+        """Build the greedy sets from the held elements, and the reserve too in refined mode."""
         elements = list(self.held.values())
         for element in elements:
             element.reserved = self.refined
@@ -71,7 +72,7 @@ class Phases:
         return columns.look_for_shapes(above=self.memory.parameters.small_part) if self.refined else columns
 
     def spans_with(self, columns: Columns) -> Spans:
-        """`columns` are of the held elements."""
+        """The sizes that the stream has had. A young one works them out from `columns`, which are of all it holds."""
         if self.greedies or not self.system.sized:
             return self.spans
         return self.system.widened(self.spans, columns.pieces)
@@ -87,6 +88,7 @@ class Phases:
             self.reserve.count += 1
 
     def widen(self, spans: Spans) -> Greedies:
+        """Take on wider spans, and begin again if they raise k past K. Returns the instance that is then running."""
         assert self.greedies
         self.spans = spans
         ell = log_k(self.system.k(spans))
@@ -114,12 +116,13 @@ class Phases:
         self.greedies = Greedies.begun_on(Columns.of(self.system, members), ell, held, members)
 
     def closed(self) -> Past:
-        """The past, with this instance in it."""
+        """What `past` would be if the running instance ended now. Changes nothing."""
         if self.greedies:
             return self.past_with(self.greedies.ell, self.greedies.solution(with_ghosts=True))
         return self.past_with(log_k(self.system.k(self.all_spans())), self.paper())
 
     def past_with(self, ell: int, solution: list[Element]) -> Past:
+        """`past`, with one more instance that had this ℓ and gave this solution."""
         factor = greedies.guarantee(ell)
         return self.past.joined(Past(Decimal(factor), EXACT.multiply(Decimal(weight_of(solution)), factor)))
 
@@ -131,6 +134,6 @@ class Phases:
         return [elements[i] for i in self.run(elements).solution]
 
     def run(self, elements: Sequence[Element]) -> greedies.Outcome:
-        """For a young stream."""
+        """Run the whole algorithm on the elements of a young stream. Changes nothing."""
         columns = self.columns(elements)
         return greedies.run(columns, log_k(self.system.k(self.spans_with(columns))), range(len(elements)))

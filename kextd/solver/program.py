@@ -56,14 +56,14 @@ class Program:
         return found
 
     def among(self, some: Flags) -> Matrix:
-        """The rows of some elements. Fewer are less of a crowd, so their rules may give cuts after all."""
+        """The matrix of some elements. A rule that had too many cuts for all of them is asked again for these."""
         if not self.crowded:
             return self.matrix.columns(some)
         footprints = [self.footprints[i] for i in np.flatnonzero(some).tolist()]
         return Program(self.system, footprints, [1.0] * len(footprints), streaming=False).matrix
 
     def greedy(self, order: Places) -> list[int]:
-        """The greedy algorithm. Now and then the rows show at a stroke which of the rest can no longer fit."""
+        """The greedy algorithm, in blocks. After each, the matrix rules out the elements that can no longer fit."""
         greedy = Greedy(self.system, self.footprints)
         matrix = self.matrix
         block = 150 + len(order) // 16

@@ -18,6 +18,7 @@ STAGES = 1, 1, 2, 2, 3, 3, 4, 4, 5, 5, 10, 10, 10
 SETTLED = 3e-4
 """The steps end when the bound and the worth of x agree to within this share."""
 LEAST_WORKING = 2000
+"""The working set is never cut to fewer elements than this."""
 
 
 class Relaxed(NamedTuple):
@@ -92,6 +93,6 @@ def _round(matrix: Matrix, w: Vector, x: Vector, y: Vector) -> tuple[Vector, Vec
 
 
 def _sift(promise: Vector, least: int) -> Flags:
-    """The elements that pay their way, and as many of the next best."""
+    """The next working set: the elements of positive promise and as many of the next best, but at least `least`."""
     spare = len(promise) - max(least, 2 * int((promise > 0).sum()), LEAST_WORKING)
     return promise >= (np.partition(promise, spare)[spare] if spare > 0 else -np.inf)

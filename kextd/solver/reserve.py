@@ -21,7 +21,7 @@ from kextd.solver.system import System
 DEFAULT = 4.0
 """Places in the reserve for each element of the solution."""
 LOOK = 256
-"""A reserve that holds early asks after so many elements whether there is still room."""
+"""A stream that holds more than its `places` asks `has_room` again after every so many elements."""
 
 
 class Memory(NamedTuple):
@@ -52,7 +52,7 @@ class Memory(NamedTuple):
         return max(self.youth - 1, self.hold)
 
     def ends_youth(self, count: int) -> bool:
-        """Whether a stream with a reserve grows up on its element of this number: the reserve might be full."""
+        """Whether a young stream with a reserve grows up once it holds `count` elements, as they might fill it."""
         if count > self.hold:
             return count >= self.youth
         return not count % LOOK and count >= max(self.youth, self.places(0)) and not self.has_room()
@@ -127,7 +127,7 @@ class Reserve:
             self.cover.constant += theirs.constant
 
     def withdraw(self) -> None:
-        """Count an element out. Prices that were set by elements that are gone would keep their successors out."""
+        """Note a withdrawal. After many, the prices lapse, so that elements that are gone do not keep new ones out."""
         self.count -= 1
         self.withdrawn += 1
         if self.state.y and self.withdrawn > self.memory.parameters.drained * self.state.kept:
@@ -210,7 +210,7 @@ class Reserve:
         self.cover.fold(system, most=2 * len(thinning.matrix.room) + self.places)
 
     def _worth_holding(self, elements: list[Element], roomy: bool) -> bool:
-        """While the solution, or the paper's sets, grow as fast as the stream, nothing need go."""
+        """Whether to enlarge the reserve, and not thin it: the solution or the paper's sets grow with the stream."""
         state = self.state
         in_sets = sum([element.levels > 0 for element in elements])
         if roomy and (self.memory.reserve or DEFAULT) * (in_sets + self.memory.parameters.headroom) < 0.8 * len(

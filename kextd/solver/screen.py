@@ -9,12 +9,14 @@ from kextd.solver.greedies import Greedies
 from kextd.solver.reserve import Reserve
 
 STALE = 16
-"""The floors are worked out again after so many elements for each of them."""
+"""The screen waits this many times as long to renew its floors as to work out the first ones."""
 
 
 class Screen:
-    """Late in a long stream, an element's first key mostly settles it: below that key's *floor*, the key is full
-    in every set that the element is fed to, and its z alone pays for it.
+    """Turns most elements of a long stream away by one look-up of their first key.
+
+    A key's *floor* is a weight. For any lighter element, the key is full in every set that the element is fed to,
+    and the key's z alone pays for it.
 
     Until `Held.reshape`, sets only fill and z only rises. So an old floor is low but safe, and none is stored.
     """
@@ -24,7 +26,9 @@ class Screen:
     def __init__(self) -> None:
         self.floors: dict[Hashable, float] = {}
         self.reshapes = -1
+        """`Held.reshapes`, as of the floors."""
         self.since = 0
+        """How many elements have come since the floors were worked out."""
 
     def wanted(
         self, algorithm: Greedies, reserve: Reserve | None, weights: Sequence[float], pieces: Sequence[Sequence[Piece]]

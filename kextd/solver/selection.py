@@ -52,7 +52,7 @@ class LetGo(NamedTuple):
     most: Total
     """No feasible set of the whole stream weighs more."""
     paid: Total
-    """None of just those elements does; and see `kextd.solver.cover`."""
+    """No feasible set of just the elements that were let go weighs more. With a `cover`, this is its worth."""
     cover: Cover | None
     system: System
     exempt: frozenset[Id] = frozenset()
@@ -65,7 +65,7 @@ class LetGo(NamedTuple):
 
 
 def _by_id(ids: list[Id]) -> list[int] | None:
-    """The places of some ids, in their order; None if they are in it. Shorter come first, as with numbers."""
+    """The places of the ids in sorted order, or None if they are sorted numbers. Text sorts by its length first."""
     if set(map(type, ids)) == {int}:
         return None if ids == sorted(ids) else sorted(range(len(ids)), key=ids.__getitem__)
     texts = list(map(str, ids))
@@ -95,7 +95,7 @@ class Selection(Phases):
         self._screen: Screen | None = None
         self._young_levels = 0
         self._levels_counted = 0
-        """Of how many elements those are."""
+        """How many elements it held when `_young_levels` was counted."""
 
     def find(self, id: Id) -> Element | None:
         """The held element with this id."""
@@ -189,7 +189,7 @@ class Selection(Phases):
             self.reserve.shed()
 
     def prices(self) -> Sequence[Prices]:
-        """Those by which the reserve admits elements; empty if it has none. A thinning replaces them."""
+        """The prices y by which the reserve admits elements; empty if it has none. A thinning replaces them."""
         return self.reserve.state.y if self.reserve else ()
 
     def complete(self) -> bool:
@@ -240,7 +240,7 @@ class Selection(Phases):
         return self.held.event_bytes
 
     def levels(self) -> int:
-        """For a young stream, those that it would have had when `count_levels` last counted."""
+        """How many levels its groups have. For a young stream, as `count_levels` last counted them."""
         return self.greedies.levels() if self.greedies else self._young_levels
 
     def count_levels(self) -> bool:

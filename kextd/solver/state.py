@@ -21,7 +21,7 @@ class Past(msgspec.Struct, array_like=True, frozen=True, gc=False):
     """The earlier instances of the algorithm: those with a smaller K, with too many ghosts, or of other shares."""
 
     guarantee: Decimal = Decimal(0)
-    """The sum of theirs."""
+    """The sum of their guarantees."""
     bound: Decimal = Decimal(0)
     """No feasible set of what they saw weighs more."""
     withdrawn: bool = False
@@ -46,7 +46,7 @@ class Progress(msgspec.Struct, array_like=True):
     """0 while the stream is young."""
     ranges: dict[int, Range]
     withdrawn: int = 0
-    """From the reserve, since its prices were set."""
+    """How many elements were withdrawn from the reserve since its prices were set."""
 
 
 class State(msgspec.Struct, Generic[F], array_like=True):
@@ -77,7 +77,7 @@ encode = msgspec.msgpack.Encoder(enc_hook=_as_text).encode
 
 
 def decoder(kind: Any) -> Callable[[bytes | msgspec.Raw], Any]:
-    """For anything that has pieces in it."""
+    """A decoder for a type that has pieces in it. An oracle's piece is stored as JSON text."""
     return msgspec.msgpack.Decoder(kind, dec_hook=lambda _, text: Whole(json.loads(text))).decode
 
 

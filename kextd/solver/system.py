@@ -66,7 +66,7 @@ class Indexes:
 
 
 class _NoRows(Rows[Piece]):
-    """Stands in for a rule that has none."""
+    """Stands in for a rule that has no rows."""
 
     def rows(self, piece: Piece) -> Iterable[tuple[RowName, float]]:
         return ()
@@ -105,13 +105,13 @@ class System:
         self.no_spans: Spans = (None,) * len(rules)
         self.least_k = self.k(self.no_spans)
         self.lasting_matroid = self.least_k == 1 and not self.sized and not withdrawals
-        """Whether an element that heavier ones span will never be needed."""
+        """Whether it is a matroid and stays one, so that an element that heavier ones block will never be needed."""
 
     def k(self, spans: Spans) -> int:
         return sum([rule.extendibility(span) for rule, span in zip(self.rules, spans, strict=True)])
 
     def widened(self, spans: Spans, pieces: Sequence[Sequence[Piece]]) -> Spans:
-        """`spans` with some pieces of each rule taken in; the very same if they add nothing."""
+        """`spans`, widened to the sizes of each rule's pieces. It is the same object if they add nothing."""
         for n, rule in self.sized:
             sizes = list(filter(None, rule.sizes(pieces[n])))
             if sizes:
@@ -131,7 +131,7 @@ class System:
         return Greedy(self, footprints).extend(order)
 
     def surely_fit(self, footprints: Sequence[Footprint]) -> bool:
-        """Whether it is plain at a glance that all fit together."""
+        """A quick test that all fit together. False may also mean that it cannot tell."""
         if not self.bulk:
             return False
         for rule, pieces in zip(self.conflicting, zip(*footprints, strict=True), strict=False):

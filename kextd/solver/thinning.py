@@ -73,8 +73,8 @@ class Thinning:
         """The elements in the order in which they deserve a place.
 
         Later events may prove today's prices wrong, and then all that they favour fail together. So the LP's
-        favourites take turns with each row's own favourites, and with a sample of each row. An element always
-        draws the same lot, or the early ones would be thinned out of the sample.
+        favourites take turns with each row's own favourites, and with a sample of each row. An element's random
+        number is the same in every thinning, or the early ones would be thinned out of the sample.
         """
         program = self.program
         matrix = self.matrix

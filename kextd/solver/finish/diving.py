@@ -11,6 +11,7 @@ from kextd.solver.relaxation import Relaxed, relax
 from kextd.solver.system import Greedy
 
 WHOLE = 1e-6
+"""An x this close to 0 or 1 counts as whole."""
 
 
 class Vertex:
@@ -29,7 +30,7 @@ class Vertex:
         """Whether the rounds of cuts ran out."""
 
     def solve(self) -> bool:
-        """Returns False if that is too much work."""
+        """Solve the LP, and again after each round of cuts. Returns False if the first solve is too much work."""
         part = self.part
         parameters = self.parameters
         if part.size * len(part.room) > parameters.raised(parameters.simplex_size):
@@ -92,7 +93,10 @@ class Vertex:
 
 
 def dive(program: Program, relaxed: Relaxed, parameters: Parameters) -> Vector:
-    """For an LP that is too hard for the simplex method, until the rest is not. Returns what to prefer."""
+    """Dive by gradient steps, until the rest is small enough for the simplex method.
+
+    Returns a score for each element, by which to order a greedy pass.
+    """
     greedy = Greedy(program.system, program.footprints)
     matrix = program.matrix
     x = relaxed.x.copy()

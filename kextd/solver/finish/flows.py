@@ -24,7 +24,7 @@ class Network(NamedTuple):
     head: Places
     capacity: Places
     beyond: Flags
-    """For each node. It only saves time, if every element's arc leads from a node that is not to one that is."""
+    """A flag for each node, as a hint that only saves time: the elements' arcs lead from unflagged to flagged nodes."""
 
 
 def heaviest_circulation(network: Network, weights: Vector) -> tuple[Flags, Fraction]:

@@ -17,7 +17,10 @@ class Incumbent:
         self.weight: Total = 0.0
 
     def consider(self, places: list[int]) -> bool:
-        """Every candidate comes from a greedy pass through the rules themselves, whatever a solver said of it."""
+        """Keep a set if it is heavier, and return whether it was.
+
+        It is not checked, so it must come from a greedy pass through the rules, and never straight from a library.
+        """
         weight = total([self.weights[i] for i in places])
         better = weight > self.weight
         if better:

@@ -18,7 +18,7 @@ HOPS = 5
 
 
 class Rounding:
-    """Improves an incumbent, and lowers `bound`. Only `Matrix.dual` and the greedy algorithm's guarantee do that."""
+    """Improves an incumbent, and lowers `bound`. The bound rests only on `Matrix.dual` and greedy's guarantee."""
 
     def __init__(self, best: Incumbent, parameters: Parameters) -> None:
         self.best = best
@@ -31,7 +31,7 @@ class Rounding:
 
     @property
     def bound(self) -> float:
-        return float(self._bound * self.program.scale)  # one of NumPy's could not be published
+        return float(self._bound * self.program.scale)  # a NumPy float could not be encoded as JSON
 
     @np.errstate(all="ignore")  # weights may span all floats; what overflows only loosens the bound
     def improve(self) -> bool:
@@ -146,7 +146,7 @@ class Rounding:
         )
 
     def _branch_and_cut(self) -> bool:
-        """On the elements that are most in doubt. The others stay as they are. Returns whether it came to its end."""
+        """Solve the *core*, the elements most in doubt, with the others fixed. Returns whether HiGHS finished."""
         parameters = self.parameters
         program = self.program
         if self._gap() > parameters.narrow_gap * parameters.effort and program.size > parameters.few_to_branch:

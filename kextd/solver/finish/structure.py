@@ -26,7 +26,7 @@ BATCH = 300
 class Found(NamedTuple):
     chosen: Flags
     bound: Fraction | None
-    """No feasible set weighs more. None if `chosen` is a heaviest one by kextd's own reckoning."""
+    """No feasible set weighs more. None if `chosen` comes from greedy in a matroid, and so needs no proof."""
 
 
 def solve(shapes: Shapes, weights: Vector, parameters: Parameters) -> Found | None:

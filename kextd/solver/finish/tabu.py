@@ -25,7 +25,7 @@ LONGEST_CLIQUE = 256
 REMEMBERED = 8192
 """The most elements whose neighbours are kept."""
 GRAIN = 1 << 8
-"""Weights are whole multiples of this, so that sums never drift. A lot below it breaks ties."""
+"""Weights are whole multiples of this, so that sums never drift. A *lot*, a random number below it, breaks ties."""
 OUT = 1 << 58
 """Taken off the score of an element that is chosen or barred."""
 FIT = 1 + 1e-12
@@ -153,7 +153,7 @@ class Search:
                     self.budgets[i].append((budget, amount))
 
     def _neighbours(self, i: int) -> Places:
-        """With the element itself."""
+        """The elements that share a clique with this one, and itself."""
         neighbours = self.known_neighbours.get(i)
         if neighbours is not None:
             return neighbours
@@ -169,7 +169,7 @@ class Search:
         return neighbours
 
     def run(self, start: Flags, enough: float) -> Flags:
-        """The heaviest set that is met, from `start` until the work is spent or the weight is `enough` times its."""
+        """The heaviest set found from `start`, until the work is spent or one weighs `enough` times as much."""
         for i in start.nonzero()[0].tolist():
             self._take(i)
         best = start
