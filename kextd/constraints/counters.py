@@ -4,9 +4,9 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from itertools import chain, islice, repeat, zip_longest
 from operator import sub
-from typing import TYPE_CHECKING, TypeVar, cast
+from typing import TYPE_CHECKING, cast
 
-from kextd.constraints.base import Cut, Index, Prices, RowName, Rows, Sized, Span, count_up
+from kextd.constraints.base import Cut, Index, P, Prices, RowName, Rows, Sized, Span, count_up
 from kextd.constraints.fields import Fields
 
 if TYPE_CHECKING:
@@ -15,11 +15,10 @@ if TYPE_CHECKING:
 Keys = str | tuple[str, ...]
 """The distinct keys of an event. A rule on one field gives a lone key bare, which is smaller and faster."""
 LimitedKeys = tuple[Keys, int]
-P = TypeVar("P")
 
 BULK_KEYS = 8
 """How many of an event's keys are looked up in bulk."""
-_shared = lru_cache(4096)(int)
+_interned = lru_cache(4096)(int)
 """Most keys end up with one of a few masks. One object for each stays in the processor's cache."""
 
 
@@ -90,7 +89,7 @@ class _Counters:
         if (limit := self.limits.get(keys, self.limit) if self.limits else self.limit) > 1:
             self.planes[keys], sets = count_up(self.planes.get(keys), limit, sets)
         if sets:
-            self.open[keys] = _shared(self.open.get(keys, -1) & ~sets)
+            self.open[keys] = _interned(self.open.get(keys, -1) & ~sets)
 
     def nbytes(self) -> int:
         return 200 + 50 * len(self.open) + (120 + 30 * self.limit.bit_length()) * len(self.planes)

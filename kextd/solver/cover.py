@@ -58,25 +58,25 @@ class Cover(msgspec.Struct, array_like=True, dict=True):
         if short <= 0:
             return
         rows = list(system.draws(footprint))
-        slack = [max(y[part].get(row, 0.0) - z[part].get(row, 0.0), 0.0) for part, row, _ in rows]
+        slack = [max(y[n].get(row, 0.0) - z[n].get(row, 0.0), 0.0) for n, row, _ in rows]
         reach = sum([gap * amount for gap, (_, _, amount) in zip(slack, rows, strict=True)])
         if 0 < reach < math.inf:
             share = min(short / reach, 1.0)
-            for gap, (part, row, _) in zip(slack, rows, strict=True):
+            for gap, (n, row, _) in zip(slack, rows, strict=True):
                 if gap:
-                    self._raise(part, row, share * gap)
+                    self._raise(n, row, share * gap)
             short = weight - system.price(footprint, z)
         if short <= weight * 1e-12:  # the bound is rounded outwards by far more
             return
         if not rows:
             self.constant += short
             return
-        part, row, amount = min(rows, key=lambda entry: system.rows[entry[0]].room(entry[1]) / entry[2])
-        self._raise(part, row, short / amount)
+        n, row, amount = min(rows, key=lambda entry: system.rows[entry[0]].room(entry[1]) / entry[2])
+        self._raise(n, row, short / amount)
 
-    def _raise(self, part: int, row: RowName, by: float) -> None:
-        self.z[part][row] = self.z[part].get(row, 0.0) + by
-        self._raised[part, row] = None
+    def _raise(self, n: int, row: RowName, by: float) -> None:
+        self.z[n][row] = self.z[n].get(row, 0.0) + by
+        self._raised[n, row] = None
 
     def raise_to(self, y: Sequence[Prices], factor: float) -> None:
         for table, prices in zip(self.z, y, strict=True):
@@ -99,12 +99,12 @@ class Cover(msgspec.Struct, array_like=True, dict=True):
     def fold(self, system: System, most: int) -> None:
         """Bound its memory: keep each rule's `most` rows of highest room · z, and add the others to the constant."""
         self.saved()
-        for part, table in *zip(system.rows, self.z, strict=True), *zip(system.rows, self.lapsed, strict=False):
+        for rule, table in *zip(system.rows, self.z, strict=True), *zip(system.rows, self.lapsed, strict=False):
             if len(table) > most:
-                for row in sorted(table, key=lambda row: table[row] * part.room(row))[:-most]:
-                    self.constant += table.pop(row) * part.room(row)
+                for row in sorted(table, key=lambda row: table[row] * rule.room(row))[:-most]:
+                    self.constant += table.pop(row) * rule.room(row)
 
     def worth(self, system: System) -> float:
         """room · z, plus the constant. May be infinite."""
         priced = zip(system.rows, self.z, strict=False)
-        return self.constant + sum(z * part.room(row) for part, table in priced for row, z in table.items())
+        return self.constant + sum(z * rule.room(row) for rule, table in priced for row, z in table.items())

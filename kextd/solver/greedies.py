@@ -71,10 +71,10 @@ def _by_group(ell: int, elements: Iterable[Element]) -> dict[int, list[Element]]
     if ell == 1:
         members = list(elements)
         return {0: members} if members else {}
-    groups: dict[int, list[Element]] = {}
+    found: dict[int, list[Element]] = {}
     for element in elements:
-        groups.setdefault((frexp(element.weight)[1] - 1) % ell, []).append(element)
-    return groups
+        found.setdefault((frexp(element.weight)[1] - 1) % ell, []).append(element)
+    return found
 
 
 def heaviest(solutions: list[list[Element]]) -> list[Element]:
