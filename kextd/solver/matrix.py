@@ -56,6 +56,10 @@ class Matrix:
         """Weak duality: no feasible x is worth more than this, whatever y ≥ 0 is."""
         return float((self.room * y).sum() + np.maximum(w - self.cost(y), 0).sum())
 
+    def padded(self, y: Vector) -> Vector:
+        """The prices y, with 0 for the rows that were added since."""
+        return np.append(y, np.zeros(len(self.room) - len(y)))
+
     def binding(self) -> Flags:
         """The rows that cannot hold all of their elements."""
         return self.load(np.ones(self.size)) > self.room

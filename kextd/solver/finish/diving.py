@@ -100,7 +100,7 @@ def dive(program: Program, relaxed: Relaxed, parameters: Parameters) -> Vector:
     greedy = Greedy(program.system, program.footprints)
     matrix = program.matrix
     x = relaxed.x.copy()
-    y = np.append(relaxed.y, np.zeros(len(matrix.room) - len(relaxed.y)))
+    y = matrix.padded(relaxed.y)
     open_ = np.ones(program.size, bool)
     tried = relaxed.working.sum()
     for rounds_left in range(parameters.dive_rounds, 0, -1):

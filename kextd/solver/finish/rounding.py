@@ -78,7 +78,7 @@ class Rounding:
             cuts = self.program.separate(self.relaxed.x)
             if not len(cuts.room):
                 break
-            start = np.append(self.relaxed.y, np.zeros(len(cuts.room)))
+            start = self.program.matrix.padded(self.relaxed.y)
             before = self.relaxed.bound
 
     def _taken(self) -> Flags:
@@ -118,7 +118,7 @@ class Rounding:
     def _hopeful(self) -> Flags:
         """The elements that a heavier set may hold. One that falls short of its price lowers the bound by as much."""
         matrix = self.program.matrix
-        y = np.append(self.relaxed.y, np.zeros(len(matrix.room) - len(self.relaxed.y)))
+        y = matrix.padded(self.relaxed.y)
         return matrix.cost(y) - self.w < matrix.dual(self.w, y) - self._worth()
 
     def _search(self) -> None:
