@@ -62,7 +62,7 @@ MUTANTS = [
     Mutant(
         "folded rows go unpaid",
         "cover.py",
-        "self.constant += table.pop(row) * part.room(row)",
+        "self.constant += table.pop(row) * rule.room(row)",
         "table.pop(row)",
         "test_rows_that_are_folded_away_are_paid_outright",
     ),
