@@ -184,7 +184,8 @@ class Range:
     def __init__(self, what: str, least: Decimal | None, most: Decimal | None) -> None:
         if least and most and least > most:
             raise ValueError(f"min_{what} is greater than max_{what}")
-        self.least, self.most = least and values.plain(least), most and values.plain(most)
+        self.least = least and values.plain(least)
+        self.most = most and values.plain(most)
         self.open_ended = not least or not most
         self.text = " to ".join(f"{end}_{what} = {at}" for end, at in (("min", least), ("max", most)) if at)
 
@@ -193,8 +194,10 @@ class Range:
 
     def ratio(self, seen: Span | None) -> int:
         """⌈most / least⌉, where an end that is not declared is the one that was seen."""
-        least, most = self.least or (seen and seen.least), self.most or (seen and seen.most)
+        least = self.least or (seen and seen.least)
+        most = self.most or (seen and seen.most)
         if not least or not most:
             return 1
-        (a, b), (c, d) = most.as_integer_ratio(), least.as_integer_ratio()
+        a, b = most.as_integer_ratio()
+        c, d = least.as_integer_ratio()
         return -(-a * d // (b * c))

@@ -84,8 +84,12 @@ def _signature(constraint: AnyConstraint, part: int) -> Signature:
     fields = {name: getattr(constraint, name) for name in _FIELDS if getattr(constraint, name, None)}
     if isinstance(constraint, Capacity):
         fields |= {"fields": constraint.key_spaces()[part], "combined": constraint.keys == "combined"}
-    variant = constraint.where, constraint.lasts, constraint.lasts_field, constraint.period
-    return Signature(*(msgspec.json.encode(canonical(one)).decode() for one in ([constraint.type, fields], [*variant])))
+    variant = [constraint.where, constraint.lasts, constraint.lasts_field, constraint.period]
+    return Signature(base=_as_json([constraint.type, fields]), variant=_as_json(variant))
+
+
+def _as_json(settings: object) -> str:
+    return msgspec.json.encode(canonical(settings)).decode()
 
 
 def _waiting_settings(grid: Grid | None) -> list[str]:

@@ -262,17 +262,16 @@ class Plan:
         """Filtered events do nothing. But a user who meant one to take an element back has to be told."""
         unreadable: dict[int, BadEvent] = {}
         dropped = dropped.noting(unreadable)
-        named = (
-            dropped.where([id is not None for id in dropped[names(self.problem.id)[0]]]) if self.problem.id else None
-        )
+        named = None
+        if self.problem.id:
+            named = dropped.where([id is not None for id in dropped[names(self.problem.id)[0]]])
         if named:
             for index, id in zip(named.places, self._ids(named), strict=True):
                 if index not in unreadable:
                     batch.others[index] = Filtered(id)
-        if not self.problem.withdraw_by:
-            dropped = named or dropped.where([False] * len(dropped))
-        if self._withdraw_when and dropped:
-            batch.filters_withdrawal = any(dropped.test(self._withdraw_when, "withdraw_when"))
+        may_withdraw = dropped if self.problem.withdraw_by else named
+        if self._withdraw_when and may_withdraw:
+            batch.filters_withdrawal = any(may_withdraw.test(self._withdraw_when, "withdraw_when"))
 
     def _id(self, event: Fields, field: str | list[str]) -> Id:
         """A shortcut to `_ids`, where there is just one event."""
@@ -348,9 +347,8 @@ class Plan:
         indexes = events.places
         terms = None
         if self._terms.is_needed:
-            terms = self._terms.read(
-                events, pieces, pick(batch.times, indexes) if batch.times else [None] * len(events)
-            )
+            times = pick(batch.times, indexes) if batch.times else [None] * len(events)
+            terms = self._terms.read(events, pieces, times)
         if events.infeasible:
             infeasible = set(events.infeasible)
             weights = [0.0 if index in infeasible else w for index, w in zip(indexes, weights, strict=True)]

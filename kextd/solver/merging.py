@@ -48,7 +48,8 @@ def merge(whole: Phases, share: Phases, new_id: Callable[[Id], Id]) -> tuple[int
             _take(whole, algorithm, id, element, sorted_out=bool(share.reserve))
     whole.past = whole.past.joined(replace(theirs, withdrawn=theirs.withdrawn or left_out > 0))
 
-    best = greedies.heaviest([[held[id] for id in ids] for ids in candidates[: 1 if left_out else 2]])
+    intact = candidates[:1] if left_out else candidates  # the share's solution may have lost an element
+    best = greedies.heaviest([[held[id] for id in ids] for ids in intact])
     rivals = held.candidate
     held.candidate = dict.fromkeys([element.id for element in best])
     for id in rivals:

@@ -213,10 +213,10 @@ class Reserve:
         """Whether to enlarge the reserve, and not thin it: the solution or the paper's sets grow with the stream."""
         state = self.state
         in_sets = sum([element.levels > 0 for element in elements])
-        if roomy and (self.memory.reserve or DEFAULT) * (in_sets + self.memory.parameters.headroom) < 0.8 * len(
-            elements
-        ):
-            return False  # a solution is seldom larger than the sets together
+        # A solution is seldom larger than the sets together.
+        likely_places = (self.memory.reserve or DEFAULT) * (in_sets + self.memory.parameters.headroom)
+        if roomy and likely_places < 0.8 * len(elements):
+            return False
         if roomy and 3 * in_sets > len(elements):
             state.kept = len(elements) * 3 // 4
             self._resize()

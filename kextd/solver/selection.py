@@ -127,7 +127,7 @@ class Selection(Phases):
                 continue
             span = self.spans[n]
             if not span or not span.least <= size <= span.most:
-                algorithm = self.widen(self.system.widened(self.spans, list(zip(footprint, strict=True))))
+                algorithm = self.widen(self.system.widened(self.spans, [(piece,) for piece in footprint]))
         group, levels = algorithm.feed(weight, footprint)
         reserved = (keep or reserve.admits(weight, footprint)) if reserve else (keep and not levels)
         if not levels and not reserved:
