@@ -52,11 +52,11 @@ def _solutions(run: Offline, events: Iterator[Event], on_rejected: Callable[[Bad
             on_rejected(error)
 
     while batch := list(map(encoded, islice(events, BATCH))):
-        values = [value for value in batch if not isinstance(value, BadEvent)]
-        errors = [value for value in batch if isinstance(value, BadEvent)]
-        errors += [error for _, error in run.take(values).rejected] if values else []
-        for error in errors:
-            on_rejected(error)
+        # An empty value is rejected in place of one that is not JSON, so that later events keep their numbers.
+        values = [b"" if isinstance(value, BadEvent) else value for value in batch]
+        for index, error in run.take(values).rejected:
+            value = batch[index]
+            on_rejected(value if isinstance(value, BadEvent) else error)
         yield from due()
     run.end()
     yield from due()
