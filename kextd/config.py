@@ -21,7 +21,7 @@ from kextd.constraints import AnyConstraint
 from kextd.constraints.stated import Roles
 from kextd.errors import KextdError, quote
 from kextd.logs import Level
-from kextd.problem import lasting, metadata
+from kextd.problem import lasting
 from kextd.problem.options import Limits, SolverOptions
 from kextd.problem.plan import Plan, Setup
 from kextd.problem.problem import Problem
@@ -145,12 +145,12 @@ class Settings(BaseSettings):
 
     def has_ledger(self) -> bool:
         """Whether anything outlasts a window."""
-        return bool(lasting.ledger_settings(self.problem, self.grid()))
+        return self.plan(Input()).needs_ledger
 
     def may_release(self) -> bool:
         """Whether an element may be taken back after it was chosen."""
-        by_key = self.problem.id in (metadata.KEY, [metadata.KEY])
-        return self.has_ledger() and bool(self.problem.withdraw_when or self.input.envelope or by_key)
+        plan = self.plan(Input())  # for plain JSON, which needs no schema and no registry
+        return plan.needs_ledger and bool(self.problem.withdraw_when or self.input.envelope or plan.by_key)
 
     def roles(self) -> Roles:
         """The fields of an event that are read, and what each holds."""
@@ -187,6 +187,8 @@ class Settings(BaseSettings):
 
 
 class _GivenSettings(Settings):
+    """Settings that the environment does not override."""
+
     @classmethod
     def settings_customise_sources(
         cls, settings_cls: type[BaseSettings], init_settings: PydanticBaseSettingsSource, *_: Any, **__: Any
@@ -212,13 +214,12 @@ def load(path: Path | None = None) -> Settings:
             structlog.get_logger().warning("an environment variable is ignored", variable=name, did_you_mean=meant)
     table = {} if absent else _read(path)
     _place_files(table, path.parent)
-    return _checked(table, f"{path}, or KEXTD_ variables", [*_unknown_sections(table)], Settings)
+    return _checked(table, f"{path}, or KEXTD_ variables", [*_unknown_sections(table), *_unknown_variables()], Settings)
 
 
 def from_mapping(table: Mapping[str, Any]) -> Settings:
     """The same from a program. The environment plays no part."""
-    unknown = [_unknown((key,)) for key in table.keys() - Settings.model_fields.keys()]
-    return _checked(table, "the mapping", unknown, _GivenSettings)
+    return _checked(table, "the mapping", _unknown_sections(table), _GivenSettings)
 
 
 def _checked(table: Mapping[str, Any], source: str, mistakes: list[str], kind: type[Settings]) -> Settings:
@@ -258,9 +259,11 @@ def _place_files(table: object, folder: Path) -> None:
         _place_files(item, folder)
 
 
-def _unknown_sections(table: Mapping[str, object]) -> Iterator[str]:
-    for key in table.keys() - Settings.model_fields.keys():
-        yield _unknown((key,))
+def _unknown_sections(table: Mapping[str, object]) -> list[str]:
+    return [_unknown((key,)) for key in table.keys() - Settings.model_fields.keys()]
+
+
+def _unknown_variables() -> Iterator[str]:
     for name in os.environ:  # Kubernetes sets KEXTD_PORT and the like, so only nested names are ours
         section, nested, _ = name.lower().removeprefix("kextd_").partition("__")
         if name.upper().startswith("KEXTD_") and nested and section not in Settings.model_fields:

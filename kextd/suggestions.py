@@ -33,16 +33,23 @@ def for_variable(root: type[BaseModel], name: str) -> str | None:
     settings = {PREFIX + "__".join(path).upper(): (path, kind) for path, kind in _settings(root)}
     if name in settings or not name.startswith(PREFIX[:3]) or (name.startswith(PREFIX) and "__" in name):
         return None  # an unknown name with a double underscore is an error
-    flat, rest = {known.replace("__", "_"): known for known in settings}, name.replace("__", "_").partition("_")[2]
-    if PREFIX + rest in flat:
-        return flat[PREFIX + rest]
-    for short, known in sorted(flat.items(), reverse=True):
-        if get_origin(settings[known][1]) is dict and (PREFIX + rest).startswith(f"{short}_"):
-            return f"{known}__{(PREFIX + rest).removeprefix(f'{short}_')}"
+    given = _loosely(name)
+    by_loose = {_loosely(known): known for known in settings}
+    if given in by_loose:
+        return by_loose[given]
+    for loose, known in sorted(by_loose.items(), reverse=True):
+        _, kind = settings[known]
+        if get_origin(kind) is dict and given.startswith(f"{loose}_"):
+            return f"{known}__{given.removeprefix(f'{loose}_')}"
     # Kubernetes sets KEXTD_PORT for a service named kextd.
     unsectioned = {path[-1].upper(): known for known, (path, _) in settings.items() if path[-1] != "port"}
-    close = nearest(rest, [short.removeprefix(PREFIX) for short in flat], cutoff=0.88)
-    return unsectioned.get(rest) or (close and flat[PREFIX + close])
+    close = nearest(given, by_loose, cutoff=0.88)
+    return unsectioned.get(given) or (close and by_loose[close])
+
+
+def _loosely(variable: str) -> str:
+    """Without its prefix, and with single underscores."""
+    return variable.replace("__", "_").partition("_")[2]
 
 
 def _fields(kind: object) -> dict[str, object]:
