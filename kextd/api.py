@@ -74,9 +74,9 @@ class Solver:
         """What it had read of that and not taken."""
         self._begin(Stream(self._plan, Packed.or_selection(self._plan.stored, self._memory), DEFAULT_STREAM), 0)
 
-    def _begin(self, stream: Stream, count: int) -> None:
+    def _begin(self, stream: Stream, taken: int) -> None:
         self._stream = stream
-        self._count = count
+        self._count = taken
         self._start_engine()
 
     def _start_engine(self) -> None:
@@ -113,6 +113,7 @@ class Solver:
         ahead = self._read_ahead
         began = self._count
         while True:
+            # The caller's own iterator is read ahead by only a sixteenth of what it has given.
             size = BATCH if source is not events else min(1 + (self._count - began) // 16, BATCH)
             try:
                 if not ahead:
@@ -188,8 +189,10 @@ def _read_into(values: list[bytes | BadEvent], events: Iterable[Event], *, is_la
 
 
 def encoded(event: Event) -> bytes | BadEvent:
+    if type(event) is bytes:
+        return event
     try:
-        return event if type(event) is bytes else bytes(event) if isinstance(event, bytes) else encode(dict(event))
+        return bytes(event) if isinstance(event, bytes) else encode(dict(event))
     except (TypeError, ValueError, RecursionError) as error:
         return BadEvent(f"cannot be written as JSON ({error})")
 

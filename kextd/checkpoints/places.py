@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from kextd.checkpoints import sharing
 from kextd.checkpoints.records import Head, Places
 from kextd.errors import KextdError
-from kextd.kafka.topics import Topics
+from kextd.kafka.topics import Topic, Topics
 
 _WAYS_ON = (
     "Nothing was overwritten. To go on, though streams that were ending may then lack events or wait for their name's "
@@ -83,11 +83,19 @@ def check(head: Head, topics: Topics, shard: int) -> None:
 
 
 def check_topics(topics: Topics, saved: Places) -> None:
-    for name, id in zip(topics.kafka.internal_topics, saved.topic_ids, strict=True):
-        if (topic := topics.get(name)).id != id:
-            raise KextdError(f"topic {name} was deleted and recreated. {_WAYS_ON}")
-    if topic.partitions != saved.mergers:
+    kafka = topics.kafka
+    notes_id, shares_id = saved.topic_ids
+    _same_topic(topics, kafka.notes_topic, notes_id)
+    shares = _same_topic(topics, kafka.shares_topic, shares_id)
+    if shares.partitions != saved.mergers:
         raise KextdError(
-            f"topic {name} had {saved.mergers} partitions and has {topic.partitions}, so the shares of a stream would "
-            "no longer meet. Nothing was overwritten. Run `kextd reset --start-over`"
+            f"topic {kafka.shares_topic} had {saved.mergers} partitions and has {shares.partitions}, so the shares of "
+            "a stream would no longer meet. Nothing was overwritten. Run `kextd reset --start-over`"
         )
+
+
+def _same_topic(topics: Topics, name: str, id: str) -> Topic:
+    topic = topics.get(name)
+    if topic.id != id:
+        raise KextdError(f"topic {name} was deleted and recreated. {_WAYS_ON}")
+    return topic

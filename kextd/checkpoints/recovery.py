@@ -36,8 +36,9 @@ def starting_point(settings: Settings, topics: Topics, shard: int, head: Head | 
                 f"checkpoint for shard {shard}: it was deleted, the layout changed, or another program uses this "
                 "group. Choose another kafka.group, or run `kextd reset --start-over`"
             )
-        first = sharing.last_writer(topics) if shard and kafka.start != "earliest" else None
-        start = "earliest" if first and shard >= first.began_with else kafka.start
+        deployment = sharing.last_writer(topics) if shard and kafka.start != "earliest" else None
+        was_added_later = deployment and shard >= deployment.began_with
+        start = "earliest" if was_added_later else kafka.start
         head = new_head(settings, topic, topics.offsets_at(kafka.input_topic, partitions, start))
         return places.first(with_markers(head, topics, start), topics, shard)
 

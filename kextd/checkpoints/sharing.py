@@ -39,15 +39,15 @@ def check_group(topics: Topics) -> bool:
 
 def last_writer(topics: Topics) -> Deployment | None:
     """A head ends each commit, so the end of shard 0's partition has one."""
-    name, span = topics.kafka.checkpoint_topic, 8
+    name = topics.kafka.checkpoint_topic
     if not topics.find(name):
         return None
-    first, start = topics.starts(name, [0])[0], (end := topics.stable_ends(name, [0])[0])
+    first, end = topics.starts(name, [0])[0], topics.stable_ends(name, [0])[0]
+    start, span = end, 8
     while start > first:
         start, span = max(end - span, first), 16 * span
-        if heads := [
-            record.value() for record in io.scan(topics.clients, name, {0: start}, {}) if record.key() == HEAD
-        ]:
+        records = io.scan(topics.clients, name, {0: start}, {})
+        if heads := [record.value() for record in records if record.key() == HEAD]:
             try:
                 return msgspec.json.decode(heads[-1] or b"", type=Deployment)
             except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):

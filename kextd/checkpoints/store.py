@@ -90,9 +90,9 @@ class Store:
     ) -> None:
         """Publish `outbox` and the checkpoint in one transaction.
 
-        `offsets` gives each input partition's position, which the group's offsets mirror, and what rides
-        along with that. `group` returns a consumer's group metadata:
-        the broker refuses a member that has been expelled, and takes any outsider. `on_delay` is as for `Delivery`.
+        `offsets` has the group's offset for each input partition, and that offset's metadata. `group` returns a
+        consumer's group metadata: the broker refuses a member that has been expelled, and takes any outsider.
+        `on_delay` is as for `Delivery`.
         """
         producer = self._producer
         kafka = self.kafka

@@ -43,8 +43,16 @@ app = typer.Typer(
     rich_markup_mode="markdown",
 )
 for command in (
-    *(daemon.run, demo.demo, send.send, send.end, send.peek, result.result),
-    *(solve.solve, check.check, admin.inspect, admin.reset),
+    daemon.run,
+    demo.demo,
+    send.send,
+    send.end,
+    send.peek,
+    result.result,
+    solve.solve,
+    check.check,
+    admin.inspect,
+    admin.reset,
 ):
     app.command(cls=_Command)(command)
 

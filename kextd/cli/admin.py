@@ -15,6 +15,7 @@ from kextd.client import lookup, resets
 from kextd.errors import KextdError
 from kextd.kafka.topics import connected
 
+SHOWN_STREAMS = 20
 _LEDGER_KEPT = "The ledger is kept. A withdrawal among the events that are gone releases nothing, so its pin stays."
 _LEDGER_REBUILT = (
     "The ledger is dropped, and built again from the events that the topic still has. What older events had pinned "
@@ -50,11 +51,10 @@ def inspect(config_path: options.Config = None, as_json: options.AsJson = False)
                 f"The ledger has {pinned:,} pinned and {waiting:,} waiting elements, of {len(ledgers):,} name(s)."
             )
         if streams:
-            terminal.table(
-                list(streams[0]), (["" if v is None else v for v in stream.values()] for stream in streams[:20])
-            )
-        if len(streams) > 20:
-            terminal.say(f"and {len(streams) - 20:,} more; --json lists all", "dim")
+            rows = (["" if cell is None else cell for cell in stream.values()] for stream in streams[:SHOWN_STREAMS])
+            terminal.table(list(streams[0]), rows)
+        if len(streams) > SHOWN_STREAMS:
+            terminal.say(f"and {len(streams) - SHOWN_STREAMS:,} more; --json lists all", "dim")
 
 
 def _describe(stored: lookup.StoredShard, settings: config.Settings) -> dict[str, Any]:

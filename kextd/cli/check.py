@@ -75,7 +75,8 @@ def _check_sample(settings: config.Settings, count: int) -> None:
     with connected(settings.kafka) as topics, terminal.busy("Reading"):
         records = cast("list[Record]", sampling.last_records(topics, count))
     if not records:
-        return terminal.say(f"Topic {topic} has no records.")
+        terminal.say(f"Topic {topic} has no records.")
+        return
     seen = codecs.detect(records)
     terminal.say(
         f"The last {len(records):,} records of {topic} " + (f"look like {seen}." if seen else "tell no format.")
@@ -101,13 +102,16 @@ def _check_sample(settings: config.Settings, count: int) -> None:
         raise KextdError(f"[input] does not fit the records; set {seen}")
     if bad.count:
         raise KextdError("the daemon would dead-letter some of these records; see why above")
-    return None
+
+
+def _decodable(plan: Plan, records: Sequence[Record]) -> list[Record]:
+    return [record for record in records if 0 < len(record.value() or b"") <= plan.setup.max_record_bytes]
 
 
 def _await_schemas(plan: Plan, records: Sequence[Record]) -> None:
     """Wait for a registry that may be behind, a little longer than the daemon does before it dead-letters."""
     decode = plan.setup.format.decoder({})
-    records = [record for record in records if 0 < len(record.value() or b"") <= plan.setup.max_record_bytes]
+    records = _decodable(plan, records)
     for _ in range(24):
         with suppress(Behind):
             decode([record.value() or b"" for record in records], records)
@@ -116,7 +120,7 @@ def _await_schemas(plan: Plan, records: Sequence[Record]) -> None:
 
 
 def _whole_events(plan: Plan, records: Sequence[Record]) -> list[object]:
-    records = [record for record in records if 0 < len(record.value() or b"") <= plan.setup.max_record_bytes]
+    records = _decodable(plan, records)
     decode = plan.setup.format.decoder({WHOLE: Decimal})
     events = decode([record.value() or b"" for record in records], records).columns[WHOLE] if records else []
     return [event for event in events if isinstance(event, dict) and MARK not in event]

@@ -36,12 +36,12 @@ def demo(report_path: saving.ReportPath = None) -> None:
         terminal.say(line, "bold" if line.startswith("#") else "cyan")
     settings = config.from_mapping(tomllib.loads(toml))
     if not report_path:
-        return _run_daemon(settings)
+        _run_daemon(settings)
+        return
     run = Run(has_decisions=True, may_release=settings.may_release())
     with saving.reported(report_path, run, settings, "New York's flights", []):
         _run_daemon(settings)
         list(LastPass(settings, report=run).solutions(_flights(settings)))  # as `kextd solve` does, with the baseline
-    return None
 
 
 def _flights(settings: config.Settings) -> Iterator[files.Row]:

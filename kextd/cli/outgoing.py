@@ -10,6 +10,7 @@ from kextd import files
 from kextd.cli import reading, terminal
 from kextd.codecs import Writer
 from kextd.config import Settings
+from kextd.constraints.stated import names
 from kextd.diagnostics.notices import Notices
 from kextd.errors import BadEvent, KextdError
 from kextd.problem import metadata
@@ -28,7 +29,7 @@ class Outgoing:
         self.stream, self.field = stream, problem.stream
         if stream and self.field and (not isinstance(self.field, str) or self.field not in problem.roles()):
             raise KextdError("--stream needs problem.stream to be one plain field of the events")
-        if metadata.KEY in (problem.id if isinstance(problem.id, list | tuple) else [problem.id]):
+        if metadata.KEY in names(problem.id):
             raise KextdError(
                 "problem.id is kextd.key, and `send` keys each record by its stream, so all would have one id. "
                 "Use a producer that sets keys, or let problem.id be a field"

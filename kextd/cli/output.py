@@ -18,7 +18,6 @@ from kextd.codecs.json import encode
 from kextd.config import Settings
 from kextd.engine.solutions import Solution
 from kextd.errors import KextdError, printable, quote
-from kextd.problem.windows import Grid
 from kextd.report.totals import Totals
 from kextd.solver import Total
 
@@ -40,19 +39,20 @@ def check_form(as_json: bool, as_csv: bool) -> None:
 def show(solutions: Iterable[Solution], as_json: bool, as_csv: bool) -> None:
     check_form(as_json, as_csv)
     if as_csv:
-        return _write_csv(list(solutions))
+        _write_csv(list(solutions))
+        return
     for solution in solutions:
         if as_json:
             sys.stdout.buffer.write(_harmless_json(solution.to_json()) + b"\n")
         else:
             summarise(solution)
-    return None
 
 
 def show_run(solutions: Iterable[Solution], settings: Settings, as_json: bool, as_csv: bool, *, is_brief: bool) -> None:
     """A summary of several solutions ends with their totals. If it `is_brief`, it has nothing else."""
     if as_json or as_csv:
-        return show(solutions, as_json, as_csv)
+        show(solutions, as_json, as_csv)
+        return
     totals = Totals()
     for solution in solutions:
         totals.add(solution)
@@ -60,7 +60,6 @@ def show_run(solutions: Iterable[Solution], settings: Settings, as_json: bool, a
             summarise(solution)
     if is_brief or totals.solutions > 1:
         _summarise_totals(totals, settings)
-    return None
 
 
 def _summarise_totals(totals: Totals, settings: Settings) -> None:
@@ -72,8 +71,8 @@ def _summarise_totals(totals: Totals, settings: Settings) -> None:
         prices = ", less pacing's prices" if totals.is_paced else ""
         terminal.say(f"Each is at least {share_of(totals.least_certified)} of the best that was possible then{prices}.")
     terminal.say(f"{_events(totals.events)}.")
-    if settings.window and (overlap := Grid(settings.window).overlap) > 1:
-        terminal.say(f"Windows overlap, so an event counts once for each of the {overlap} that it lies in.")
+    if (grid := settings.grid()) and grid.overlap > 1:
+        terminal.say(f"Windows overlap, so an event counts once for each of the {grid.overlap} that it lies in.")
     if totals.events["withdrawn"] and settings.may_release():
         terminal.say("Elements that were chosen and later withdrawn count here, but not in a report's total.")
 
@@ -105,7 +104,8 @@ def show_each(solutions: Iterable[Solution], as_json: bool, as_csv: bool) -> Non
             show([solution], as_json, as_csv)
         elif names := _columns([solution]):
             if not columns:
-                _write_rows([columns := names])
+                columns = names
+                _write_rows([columns])
             elif added := ", ".join(quote(name) for name in names if name not in known):
                 terminal.tell(f"The header has no column for {added}; --json shows every field.")
             known.update(names)

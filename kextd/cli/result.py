@@ -21,7 +21,6 @@ from kextd.engine.solutions import Solution
 from kextd.errors import KextdError, quote
 from kextd.kafka.topics import connected
 from kextd.problem.options import DEFAULT_STREAM
-from kextd.problem.windows import Grid
 from kextd.report.run import Fate, Run
 
 GLANCE = 2000
@@ -50,14 +49,19 @@ def result(
     if since is not None or until is not None or report_path:
         if follow or window is not None or wait:
             raise KextdError("--since, --until and --report look back, so they take no --follow, --window or --wait")
-        return _look_back(config_path, stream, (since, until), report_path, as_json, as_csv)
-    if follow and (window is not None or wait):
-        raise KextdError("--follow prints every new solution until Ctrl-C, so it takes neither --window nor --wait")
-    settings, deadline = config.load(config_path), time.monotonic() + wait
-    if follow:
-        return following.follow(settings.kafka, stream, as_json, as_csv)
+        _look_back(config_path, stream, (since, until), report_path, as_json, as_csv)
+    elif follow:
+        if window is not None or wait:
+            raise KextdError("--follow prints every new solution until Ctrl-C, so it takes neither --window nor --wait")
+        following.follow(config.load(config_path).kafka, stream, as_json, as_csv)
+    else:
+        output.show([_find(config.load(config_path), stream, window, wait)], as_json, as_csv)
 
-    name, at = stream or DEFAULT_STREAM, None if window is None else _time("--window", window, settings)
+
+def _find(settings: config.Settings, stream: str | None, window: str | None, wait: float) -> Solution:
+    deadline = time.monotonic() + wait
+    name = stream or DEFAULT_STREAM
+    at = _time("--window", window, settings)
     guessing = not stream and (bool(settings.problem.stream) or settings.kafka.layout == "keyed")
     with connected(settings.kafka) as topics, terminal.busy("Looking for the solution"):
         current = not wait or lookup.await_markers(topics, name, deadline)
@@ -66,12 +70,13 @@ def result(
         if wait:
             if guessing and not search.has_stream and search.others:
                 terminal.tell(f"Waiting for stream {quote(name)}. {_others(search)}")
-            search.wait(deadline, overlapping=bool(settings.window and Grid(settings.window).overlap > 1))
+            grid = settings.grid()
+            search.wait(deadline, overlapping=bool(grid and grid.overlap > 1))
     if not search.found:
         raise KextdError(_absence(search, name, at, cut_short, settings))
     if not current:
         terminal.tell("The daemon is not known to have caught up: a newer solution may be on its way.")
-    return output.show([search.found], as_json, as_csv)
+    return search.found
 
 
 def _look_back(
@@ -84,8 +89,8 @@ def _look_back(
 ) -> None:
     settings = config.load(config_path)
     kafka = settings.kafka
-    since = None if times[0] is None else _time("--since", times[0], settings)
-    until = None if times[1] is None else _time("--until", times[1], settings)
+    since = _time("--since", times[0], settings)
+    until = _time("--until", times[1], settings)
     if since and until and until <= since:
         raise KextdError("--until has to be later than --since")
     run = Run(has_decisions=bool(kafka.decision_topic), may_release=settings.may_release())
@@ -123,8 +128,10 @@ def _gathering(history: History, solutions: Iterator[Solution], run: Run) -> Ite
     run.remarks += [f"The broker denied access to {topic}, so that is left out." for topic in history.denied]
 
 
-def _time(option: str, text: str, settings: config.Settings) -> datetime:
+def _time(option: str, text: str | None, settings: config.Settings) -> datetime | None:
     """One with no zone is in that of the windows, so that a date picks that day."""
+    if text is None:
+        return None
     try:
         at = datetime.fromisoformat(text.strip())
     except ValueError:

@@ -1,1 +1,1 @@
-"""What users do to a deployment: send, end, result, inspect and reset."""
+"""What users do to a deployment: send, end, result, check, inspect and reset."""

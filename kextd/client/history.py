@@ -6,10 +6,9 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from typing import cast
 
-import msgspec
 from confluent_kafka import KafkaException, Message
 
-from kextd.client.results import SolutionTopic
+from kextd.client.results import UNREADABLE, SolutionTopic
 from kextd.codecs.base import Record, headers_of
 from kextd.decisions.records import Decision, read_decision
 from kextd.durations import SECOND
@@ -49,11 +48,11 @@ class History:
                 yield solution
             elif last is None and solution.final:
                 before = published
-        self._collected = before, math.inf if self._until == math.inf else last or before
+        self._collected = (before, math.inf) if self._until == math.inf else (before, last or before)
 
     def decisions(self) -> Iterator[Decision]:
         for record in self._records_if_allowed(self._topics.kafka.decision_topic):
-            with suppress(msgspec.DecodeError, UnicodeDecodeError, RecursionError):  # a foreign record
+            with suppress(*UNREADABLE):
                 decision = read_decision(record.value() or b"")
                 if self._stream in (None, decision.stream) and self._has(decision.window, _seconds(record)):
                     yield decision

@@ -100,7 +100,8 @@ def homes(topics: Topics, streams: Collection[str]) -> dict[str, set[int]]:
         is_open |= {(saved.stream, stored.shard): True for saved in stored.streams if saved.state == "open"}
     for record in io.scan(topics.clients, name, starts, topics.ends(name, starts)):
         if record.key() in keys and record.value() is not None:
-            place, found = (keys[record.key() or b""], record.partition() or 0), _marker(record)
+            place = keys[record.key() or b""], record.partition() or 0
+            found = _marker(record)
             is_open[place] = found is None or (found.kind == "peek" and is_open.get(place, False))
 
     found_at: dict[str, set[int]] = {}
@@ -115,6 +116,14 @@ def _marker(record: Message) -> markers.Marker | None:
         with suppress(BadEvent):
             return markers.read_marker(value)
     return None
+
+
+def _is_marker_of(stream: str, record: Message, layout: str) -> bool:
+    if not (found := _marker(record)):
+        return False
+    if layout == "keyed" and found.stream is None:
+        return record.key() == stream.encode()
+    return (found.stream or DEFAULT_STREAM) == stream
 
 
 def await_markers(topics: Topics, stream: str, deadline: float) -> bool:
@@ -142,6 +151,7 @@ def _await_markers(topics: Topics, stream: str, deadline: float) -> bool:
         return {p: Answered.of(at, kafka.layout) for p, at in mirrored(topics.clients, range(topic.partitions)).items()}
 
     def answered() -> dict[int, int]:
+        """For each partition of `source`, the offset below which every marker is answered."""
         found = mirrors()
         if not kafka.marker_topic:
             return {p: done.input for p, done in found.items()}
@@ -150,16 +160,15 @@ def _await_markers(topics: Topics, stream: str, deadline: float) -> bool:
         by_shard = [done.markers for done in found.values()] if len(found) == topic.partitions else []
         return dict(enumerate(map(min, zip(*by_shard, strict=False))))
 
-    done, marked = answered(), {}
+    done = answered()
+    last_markers: dict[int, int] = {}
     starts = {p: max(at, done.get(p, 0)) for p, at in topics.starts(source, range(marked_topic.partitions)).items()}
     for record in io.scan(topics.clients, source, starts, {}):
-        if found := _marker(record):
-            by_key = kafka.layout == "keyed" and found.stream is None
-            if record.key() == stream.encode() if by_key else (found.stream or DEFAULT_STREAM) == stream:
-                marked[record.partition() or 0] = record.offset() or 0
+        if _is_marker_of(stream, record, kafka.layout):
+            last_markers[record.partition() or 0] = record.offset() or 0
         if time.monotonic() > deadline:
             return False
-    while any(done.get(p, 0) <= offset for p, offset in marked.items()):
+    while any(done.get(p, 0) <= offset for p, offset in last_markers.items()):
         if time.monotonic() > deadline:
             return False
         time.sleep(0.2)

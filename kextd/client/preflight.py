@@ -50,5 +50,4 @@ def _check_checkpoints(settings: Settings, topics: Topics, source: Topic | None,
             recovery.check_problem(settings, checkpoint.head, entries)
             recovery.check_identity(checkpoint.head, Topic("none, as it does not exist", 0))
         if checkpoint.head:
-            grid = settings.grid()
-            check_entries(entries, checkpoint.head.format, settings.problem, grid)
+            check_entries(entries, checkpoint.head.format, settings.problem, settings.grid())

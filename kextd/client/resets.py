@@ -24,22 +24,22 @@ Start = Literal["earliest", "committed", "latest"]
 
 def start_over(settings: Settings, topics: Topics, start: Start) -> dict[int, int]:
     """Drop all streams, and go to `start`. Unless that goes back, windows that were published stay closed."""
-    log = _Input(topics)
-    wanted = log.starts
+    source = _Input(topics)
+    wanted = source.starts
     if start == "latest":
-        wanted = log.ends
+        wanted = source.ends
     elif start == "committed":
-        wanted = _committed(topics, log)
+        wanted = _committed(topics, source)
     # This fences every shard, so that no share is written after the ends are taken.
-    past = _Past(settings, {store.shard: _load(store) for store, _ in _fenced_shards(topics, log)})
-    keeps_time = start != "earliest" and past.is_before(log.topic, wanted)
+    past = _Past(settings, {store.shard: _load(store) for store, _ in _fenced_shards(topics, source)})
+    keeps_time = start != "earliest" and past.is_before(source.topic, wanted)
     first_note = topics.ends(settings.kafka.notes_topic, [0])[0] if settings.kafka.internal_topics else 0
     moved: dict[int, int] = {}
-    for store, partitions in _fenced_shards(topics, log):
+    for store, partitions in _fenced_shards(topics, source):
         writes: dict[bytes, bytes | None] = dict.fromkeys(store.read())
-        offsets = log.nearest(wanted, partitions)
+        offsets = source.nearest(wanted, partitions)
         if partitions:
-            head = new_head(settings, log.topic, offsets)
+            head = new_head(settings, source.topic, offsets)
             head = with_markers(head, topics, "earliest" if start == "earliest" else "latest")
             head = places.at_ends(head, topics, store.shard, first_note)
             kept = past.closed_windows(store.shard) if keeps_time else []
@@ -48,7 +48,7 @@ def start_over(settings: Settings, topics: Topics, start: Start) -> dict[int, in
     return moved
 
 
-class _ShardsPast(NamedTuple):
+class _OldShard(NamedTuple):
     """What a shard's checkpoint says of the windows that are closed."""
 
     head: Head
@@ -56,7 +56,7 @@ class _ShardsPast(NamedTuple):
     ended_pages: dict[str, bytes]
 
 
-def _load(store: Store) -> _ShardsPast | None:
+def _load(store: Store) -> _OldShard | None:
     checkpoint = Checkpoint()
     try:
         stored = checkpoint.load(store.read())
@@ -65,13 +65,13 @@ def _load(store: Store) -> _ShardsPast | None:
     if not checkpoint.head:
         return None
     pages = {entry: data for entry, data in stored.items() if entries.is_ended_page(entry) or entry == entries.CLOSED}
-    return _ShardsPast(checkpoint.head, entries.read_clock(stored, checkpoint.head.time), pages)
+    return _OldShard(checkpoint.head, entries.read_clock(stored, checkpoint.head.time), pages)
 
 
 class _Past:
     """Which windows the old checkpoints had closed."""
 
-    def __init__(self, settings: Settings, shards: Mapping[int, _ShardsPast | None]) -> None:
+    def __init__(self, settings: Settings, shards: Mapping[int, _OldShard | None]) -> None:
         self._settings = settings
         self._shards = {number: shard for number, shard in shards.items() if shard}
 
@@ -99,26 +99,28 @@ class _Past:
 
 def accept_gap(settings: Settings, topics: Topics) -> dict[int, int]:
     """Keep the streams, and skip the input that is lost."""
-    log = _Input(topics)
+    source = _Input(topics)
     moved: dict[int, int] = {}
     # This reads every shard, so a damaged one is also refused before any other is changed.
-    if stranded := [s.shard for s in lookup.checkpoints(topics) if s.shard >= log.shards and (s.streams or s.ledgers)]:
+    if stranded := [
+        s.shard for s in lookup.checkpoints(topics) if s.shard >= source.shards and (s.streams or s.ledgers)
+    ]:
         raise KextdError(
             f"shard {stranded[-1]} has streams, and {settings.kafka.input_topic} no longer has that partition. Nothing "
             f"was changed. Give the topic {stranded[-1] + 1} partitions, or run `kextd reset --start-over`"
         )
-    for store, partitions in _fenced_shards(topics, log):
+    for store, partitions in _fenced_shards(topics, source):
         checkpoint = Checkpoint()
         stored = checkpoint.load(store.read())
         head = checkpoint.head
         if head and partitions:
             check_problem(settings, head, stored)
-            if head.input_id != log.topic.id:
-                fresh = new_head(settings, log.topic, {})
+            if head.input_id != source.topic.id:
+                fresh = new_head(settings, source.topic, {})
                 head = replace(
                     head, input_id=fresh.input_id, origin=fresh.origin, offsets={}, recreations=head.recreations + 1
                 )
-            head = replace(head, offsets=log.nearest(head.offsets, partitions), epochs={})
+            head = replace(head, offsets=source.nearest(head.offsets, partitions), epochs={})
             head = places.nearest(head, topics, store.shard)
             moved |= _commit(store, checkpoint.writes(head, (), store.max_record_bytes), head.offsets)
     return moved
@@ -141,12 +143,12 @@ class _Input:
         return {p: min(max(offsets.get(p, 0), self.starts[p]), self.ends[p]) for p in partitions}
 
 
-def _committed(topics: Topics, log: _Input) -> dict[int, int]:
+def _committed(topics: Topics, source: _Input) -> dict[int, int]:
     """The group's offsets. Only partitions that were added since its last commit may lack one."""
-    for _ in _fenced_shards(topics, log):
+    for _ in _fenced_shards(topics, source):
         pass  # offsets cannot be read while a crashed replica's transaction is open
-    found = mirrored(topics.clients, log.starts)
-    if missing := [p for p in log.starts if p not in found and p <= max(found, default=p)]:
+    found = mirrored(topics.clients, source.starts)
+    if missing := [p for p in source.starts if p not in found and p <= max(found, default=p)]:
         raise KextdError(
             f"group {topics.kafka.group} has no committed offset on partition {', '.join(map(str, missing))} of "
             f"{topics.kafka.input_topic}: its offsets have expired, were deleted, or never existed. Nothing was "
@@ -156,11 +158,11 @@ def _committed(topics: Topics, log: _Input) -> dict[int, int]:
     return {p: where.offset for p, where in found.items()}
 
 
-def _fenced_shards(topics: Topics, log: _Input) -> Iterator[tuple[Store, list[int]]]:
+def _fenced_shards(topics: Topics, source: _Input) -> Iterator[tuple[Store, list[int]]]:
     """Each shard's store and its input partitions. One that is left from another layout or topic has none."""
-    for shard in range(max(log.shards, topics.get(topics.kafka.checkpoint_topic).partitions)):
+    for shard in range(max(source.shards, topics.get(topics.kafka.checkpoint_topic).partitions)):
         with closing(Store(topics, shard)) as store:
-            yield store, partitions_of(topics.kafka, shard, log.topic) if shard < log.shards else []
+            yield store, partitions_of(topics.kafka, shard, source.topic) if shard < source.shards else []
 
 
 def _commit(store: Store, writes: Iterable[Write], offsets: dict[int, int]) -> dict[int, int]:

@@ -27,6 +27,8 @@ FIRST_SPAN, WIDEST_SPAN = 32, 32_768
 """How many offsets one step back reads. Each step reads four times as many as the last."""
 SURVEY_SECONDS = 2.0
 """How often a follower looks for new partitions."""
+UNREADABLE = msgspec.DecodeError, UnicodeDecodeError, RecursionError
+"""What decoding a foreign record may raise."""
 
 
 class Listed(NamedTuple):
@@ -50,7 +52,7 @@ class _Label(msgspec.Struct):
 
 
 def _is_of_a_deployment(topics: Topics) -> bool:
-    """A mere reader's configuration need not name the group. It then stands for whoever writes the topic."""
+    """Whether `kafka.group` means one. A mere reader may leave it unset, and then sees every group's solutions."""
     if "group" in topics.kafka.model_fields_set:
         return True
     try:
@@ -184,13 +186,13 @@ class SolutionTopic:
         """None for a foreign record. A solution in a newer format is not foreign: skipping it would show an old one."""
         if not self.is_ours(record):
             return None
-        value, unreadable = record.value() or b"", (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
-        with suppress(*unreadable):
+        value = record.value() or b""
+        with suppress(*UNREADABLE):
             part = msgspec.json.decode(value, type=Solution)
             if part.format <= FORMAT and part.stream.encode() == record.key():
                 return part
         if warn and self._concerns(record):
-            with suppress(*unreadable):
+            with suppress(*UNREADABLE):
                 if msgspec.json.decode(value, type=_Label).format > FORMAT:
                     next(read_solutions([value]))  # raises, and says what to do
             where = {"topic": record.topic(), "partition": record.partition(), "offset": record.offset()}

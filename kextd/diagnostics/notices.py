@@ -141,10 +141,16 @@ def _plain(key: str) -> str:
     return key if key.isascii() and key.isalnum() else _INVISIBLE.sub("", unicodedata.normalize("NFKC", key))
 
 
+def _loosely(key: str) -> str:
+    return _plain(key).casefold().lstrip("0")
+
+
 def _look_alikes(what: str, keys: set[str]) -> Iterator[str]:
     spellings: dict[str, str] = {}
     for key in sorted(key for key in keys if _plain(key) != key):
-        if (other := _plain(key) if _plain(key) in keys else spellings.setdefault(_plain(key), key)) != key:
+        plain = _plain(key)
+        other = plain if plain in keys else spellings.setdefault(plain, key)
+        if other != key:
             yield f"the {what} {other[:60]!a} and {key[:60]!a} differ only in spaces or Unicode form, and count as two"
             return
 
@@ -161,9 +167,9 @@ def _collisions(seen: dict[str, set[str]]) -> Iterator[str]:
 def _unused_limits(field: str, listed: list[str], keys: set[str], final: bool) -> Iterator[str]:
     if not (unused := [key for key in listed if key not in keys]):
         return
-    unlisted = {_plain(key).casefold().lstrip("0"): key for key in sorted(keys.difference(listed))}
+    unlisted = {_loosely(key): key for key in sorted(keys.difference(listed))}
     for key in unused:
-        if near := unlisted.get(_plain(key).casefold().lstrip("0")):
+        if near := unlisted.get(_loosely(key)):
             yield f"{quote(key)} has a limit and never occurred in {field}, but {quote(near)} did"
             return
     if final:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
+from math import inf
 
 from kextd.constraints import AnyConstraint, Budget, Capacity, Oracle
 from kextd.constraints.base import Index, Piece, Rows, Rule
@@ -56,7 +57,8 @@ class Slack:
         if self._by_key and isinstance(rule, Rows):
             try:
                 for key, amount in rule.rows(piece):
-                    self._drawn[stream, key] += amount / room if (room := rule.room(key)) else 2
+                    room = rule.room(key)
+                    self._drawn[stream, key] += amount / room if room else inf
             except ZeroDivisionError:  # the event carries a limit of 0
                 pass
 

@@ -9,7 +9,7 @@ from kextd.problem.windows import FOREVER, Grid
 QUICK = 'For a quick answer, set window.grace = "1s" and window.idle = "1s".'
 SLOW = 5 * SECOND
 """A window that may be published later than this after its end is worth a hint."""
-SLACK = 2 * SECOND
+OVERHEAD = 2 * SECOND
 """What it takes a daemon that keeps up to notice that its input is idle, to solve a window, and to commit."""
 _PERIODS = {"1h": "hour", "1d": "day", "1w": "week, from Monday,", "1mo": "month"}
 
@@ -38,11 +38,14 @@ def span(constraint: AnyConstraint, grid: Grid | None) -> str:
 def waits(grid: Grid) -> Iterator[str]:
     options = grid.options
     if grid.waits:
-        limits = [f"for up to {in_words(grid.wait)}"] * bool(options.wait)
-        limits += [f"until its {options.wait_until}"] * bool(options.wait_until)
+        limits = [f"for up to {in_words(grid.wait)}"] if options.wait else []
+        if options.wait_until:
+            limits.append(f"until its {options.wait_until}")
         yield f"An event that is not chosen competes again in later windows, {', but only '.join(limits)}."
     waited = grid.size + grid.wait // grid.size * grid.size
-    parts = [f"{in_words(grid.size)} of its window"] + [f"{in_words(waited - grid.size)} of waiting"] * bool(grid.wait)
+    parts = [f"{in_words(grid.size)} of its window"]
+    if grid.wait:
+        parts.append(f"{in_words(waited - grid.size)} of waiting")
     parts.append(f"{in_words(grid.grace)} of grace")
     beyond = f" after its {options.wait_until}" if options.wait_until and not options.wait else ""
     if grid.idle == FOREVER:
@@ -51,10 +54,10 @@ def waits(grid: Grid) -> Iterator[str]:
             f"{', '.join(parts)}. If they stop, it has no limit, since window.idle is never."
         )
         return
-    after_end = grid.grace + grid.idle + SLACK
+    after_end = grid.grace + grid.idle + OVERHEAD
     yield (
         f"The longest wait for an answer is about {in_words(waited + after_end)}{beyond}: {', '.join(parts)}, "
-        f"up to {in_words(grid.idle)} more if the input falls idle, and {in_words(SLACK)} to solve and commit."
+        f"up to {in_words(grid.idle)} more if the input falls idle, and {in_words(OVERHEAD)} to solve and commit."
     )
     if after_end > SLOW and after_end > grid.size / 10:
         yield QUICK
