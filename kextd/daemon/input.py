@@ -37,7 +37,7 @@ class Input:
         """As of the last `refresh_ends`."""
         self.refreshed_at = -LIVE_SECONDS
         self.are_ends_fresh = False
-        """Whether nothing has been fetched since."""
+        """Whether nothing has been fetched since, from the input or from the marker topic."""
         self._live_at = -LIVE_SECONDS
         """When the input last had ends that are read by now."""
         self._target: tuple[float, Offsets] | None = None
@@ -72,6 +72,11 @@ class Input:
             self.are_ends_fresh = False
         self.read_clock()
         return count
+
+    def poll_markers(self) -> None:
+        """A marker can arrive before the events that were written before it, so it outdates the ends too."""
+        if self.markers and self.markers.poll():
+            self.are_ends_fresh = False
 
     def mark_processed(self) -> None:
         """Say that all that was taken from the buffers has been dealt with."""

@@ -88,7 +88,7 @@ class LocalCoordinator:
         topic = self._input.markers
         if not topic:
             return self._take()
-        topic.poll()
+        self._input.poll_markers()
         for _ in range(FETCH):
             marker = topic.queue[0].marker if topic.queue else None
             records = self._take_before(marker, topic)
@@ -126,7 +126,7 @@ class LocalCoordinator:
         buffers = self._input.group.buffers.items()
         if any(buffer.records and buffer.position() >= topic.cleared.get(p, 0) for p, buffer in buffers):
             self._input.refresh_ends()
-            topic.poll()
+            self._input.poll_markers()
 
     def _meet(self, queued: QueuedMarker) -> None:
         record, marker = queued
@@ -136,8 +136,6 @@ class LocalCoordinator:
             return
         if not self._concerns(marker):
             return
-        if not marker.until and self._context.clock.monotonic() - self._input.refreshed_at >= 0.01:
-            self._input.are_ends_fresh = False  # a plain marker waits for all that was written before it
         is_keyed = self._context.plan.setup.keyed
         try:
             name = markers.key_name(record.key()) if is_keyed and marker.stream is None else marker.name()

@@ -56,7 +56,9 @@ class MarkerTopic:
         """As far as it reached when that was last asked."""
         return all(self._group.buffers[partition].fetched >= end for partition, end in self._ends.items())
 
-    def poll(self) -> None:
+    def poll(self) -> bool:
+        """Returns whether markers came."""
+        queued = len(self.queue)
         if len(self.queue) < FETCH:
             self._group.fetch(0 if self.queue or self.is_read() else 0.005)
             buffers = self._group.buffers.values()
@@ -66,6 +68,7 @@ class MarkerTopic:
             self.queue.extend(map(_read, records))
         if self.is_read():
             self.cleared = self._input_ends
+        return len(self.queue) > queued
 
     def ceilings(self) -> Offsets:
         """The offsets up to which the input may be read now."""
