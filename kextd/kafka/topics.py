@@ -35,6 +35,8 @@ CHECKPOINT_CONFIG = {
     "segment.ms": str(3_600_000),
 }
 INTERNAL_CONFIG = {"cleanup.policy": "delete", "retention.ms": str(7 * 86_400_000), "retention.bytes": "-1"}
+NEW_TOPIC_SECONDS = 30.0
+"""How long a busy broker may take to hear of a topic that the controller has created."""
 _COORDINATOR_STARTING = (
     KafkaError.COORDINATOR_NOT_AVAILABLE,
     KafkaError.COORDINATOR_LOAD_IN_PROGRESS,
@@ -91,13 +93,14 @@ class Topics:
         found = self._ask(lambda admin: admin.describe_topics(TopicCollection([name]), request_timeout=2))[name]
         return {one.id: len(one.isr) for one in found.partitions if len(one.isr) < len(one.replicas)}
 
-    def get(self, name: str) -> Topic:
-        """A topic that has to exist. A broker's view can lag, so one "no" is not believed."""
-        for _ in range(10):
-            if topic := self.find(name):
-                return topic
-            time.sleep(0.3)
-        raise KextdError(f"topic {name} does not exist. `kextd run` creates it where it may; check [kafka]")
+    def get(self, name: str, patience: float = 3.0) -> Topic:
+        """A topic that has to exist. A broker's view can lag, so its "no" is believed only after so many seconds."""
+        deadline = time.monotonic() + patience
+        while not (topic := self.find(name)):
+            if time.monotonic() > deadline:
+                raise KextdError(f"topic {name} does not exist. `kextd run` creates it where it may; check [kafka]")
+            time.sleep(0.1)
+        return topic
 
     def starts(self, name: str, partitions: Iterable[int]) -> dict[int, int]:
         return self._offsets(name, partitions, OffsetSpec.earliest())
@@ -260,7 +263,7 @@ class Topics:
         if refused:
             raise KextdError("\n".join(["topics are missing, and kextd may not create them. Run:", *refused]))
         for name in () if dry_run else wanted:
-            self.get(name)
+            self.get(name, NEW_TOPIC_SECONDS)
 
     def _create(self, name: str, partitions: int, config: dict[str, str], dry_run: bool) -> bool:
         """A managed cluster may refuse some settings. Only `cleanup.policy` is needed."""
