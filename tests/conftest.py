@@ -19,6 +19,14 @@ def no_settings_from_the_shell(monkeypatch):
             monkeypatch.delenv(name)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def forks_in_quick_tests(request):
+    is_quick = not any(item.get_closest_marker("slow") for item in request.session.items)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("tests.support.rig.MAY_FORK", is_quick)
+        yield
+
+
 @pytest.fixture(scope="session")
 def servers():
     """The address of a real Apache Kafka. With none to be had, tests fail: they never skip."""

@@ -116,6 +116,7 @@ def test_a_rolling_change_of_a_limit_with_a_crash_in_it(new_rig):
     first.has_read(3)
     table.write_text("key,limit\nacme,4\n")
     first.stop()
+    second.active()
     renewed = rig.start().ready()
     rig.send(bids("meanwhile", 0))
     second.has_read(3).checkpointed().kill()

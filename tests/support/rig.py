@@ -22,11 +22,13 @@ from confluent_kafka import (
 from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic, OffsetSpec
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.support import ROOT
+from tests.support import ROOT, forks
 from tests.support.waiting import frozen, until
 
 PYTHON = os.environ.get("OTHER_KEXTD_PYTHON")
 """The interpreter of another installation, such as a release, to put through the same tests."""
+MAY_FORK = False
+"""Whether kextd may be started by `forks`. The quick tests set it."""
 MATCHING = """
 [problem]
 id = "id"
@@ -54,10 +56,19 @@ def command_line(module, *args):
     return [PYTHON, "-I", *start, *map(str, args)]
 
 
+def is_forked(env):
+    """Python's own variables take effect only in a new interpreter."""
+    usual = environment()
+    return MAY_FORK and not PYTHON and all(env[name] == usual.get(name) for name in env if name.startswith("PYTHON"))
+
+
 def kextd(*args, env=None, ok=True, input=None, cwd=None):
     """Run a command to its end."""
-    command = command_line("kextd", *args)
-    done = subprocess.run(command, env=env or environment(), input=input, cwd=cwd, capture_output=True, timeout=280)
+    how = {"env": env or environment(), "input": input, "cwd": cwd, "timeout": 280}
+    if is_forked(how["env"]):
+        done = forks.run("kextd", args, **how)
+    else:
+        done = subprocess.run(command_line("kextd", *args), capture_output=True, **how)
     done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
     assert "Traceback" not in done.stderr, done.stderr
     assert (done.returncode == 0) == ok, done.stderr
@@ -68,7 +79,10 @@ class Daemon:
     def __init__(self, command, env, log):
         self.log = log
         with log.open("wb") as stderr:
-            self.process = subprocess.Popen(command, env=env, stderr=stderr, stdout=stderr)
+            if command[:2] == [sys.executable, "-m"] and is_forked(env):
+                self.process = forks.Fork(command[2], command[3:], env, log, log)
+            else:
+                self.process = subprocess.Popen(command, env=env, stderr=stderr, stdout=stderr)
 
     def text(self):
         return self.log.read_text()
@@ -228,11 +242,10 @@ class Rig:
         self.send([{"kextd": kind, "stream": stream}], partition, key=stream)
 
     def solve(self, events, **settings):
-        """What `kextd solve` makes of these events."""
+        """What `kextd solve` makes of these events, with another hash seed than the daemon's."""
         lines = "\n".join(map(json.dumps, events)).encode()
-        return [
-            json.loads(line) for line in self.run("solve", "-", "--json", input=lines, **settings).stdout.splitlines()
-        ]
+        env = environment(**self.settings | settings) | {"PYTHONHASHSEED": "random"}
+        return list(map(json.loads, kextd("solve", "-", "--json", env=env, input=lines).stdout.splitlines()))
 
     def ends(self, topic):
         def ask():

@@ -1,9 +1,9 @@
 """Bounded waits: for a condition, and for a process to freeze."""
 
-import os
 import signal
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 
 def until(condition, seconds=60, what=None):
@@ -16,12 +16,12 @@ def until(condition, seconds=60, what=None):
 
 
 def await_stop(process):
-    """Wait until SIGSTOP has reached every thread of a child."""
+    """Wait until SIGSTOP has reached every thread of a process."""
 
     def stopped():
-        changed, status = os.waitpid(process.pid, os.WUNTRACED | os.WNOHANG)
-        assert not changed or os.WIFSTOPPED(status), f"{process.args} exited"
-        return changed
+        assert process.poll() is None, f"{process.args} exited"
+        with suppress(FileNotFoundError, ProcessLookupError):  # a thread has just ended
+            return all("State:\tT" in path.read_text() for path in Path(f"/proc/{process.pid}").glob("task/*/status"))
 
     until(stopped, what=lambda: f"{process.args} did not stop")
 
