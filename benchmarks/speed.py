@@ -186,10 +186,6 @@ def failover(servers: str) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=Path)
-    parser.add_argument("parts", nargs="*", help="see docs/performance.md; all by default")
-    arguments = parser.parse_args()
     parts = {
         "main": main_workload,
         "orders": orders,
@@ -216,6 +212,10 @@ if __name__ == "__main__":
         "add": releases.adding,
         "failover": failover,
     }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=Path)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")
+    arguments = parser.parse_args()
     with any_broker(OPTIMISED) as broker:
         for part in arguments.parts or parts:
             parts[part](broker)
