@@ -20,6 +20,7 @@ TIMEOUT = 10.0
 OVERDUE_SECONDS = 15.0
 """A call that takes this long has ignored its time-out."""
 _SLICE = 0.1
+_LOST = KafkaError(KafkaError._FATAL, "the Kafka client failed for good; its own log lines have the cause", fatal=True)
 _LOCAL = "consume", "produce", "position"
 """These touch only the client's own queues. They stay on the caller's thread, where records are cheaper to read."""
 
@@ -105,6 +106,8 @@ def _work(jobs: SimpleQueue[_Job | None]) -> None:
         call, future = job
         try:
             result = call()
+        except SystemError:  # the client lost a fatal error's exception, since it went on to call its logger
+            settle = partial(future.set_exception, KafkaException(_LOST))
         except BaseException as error:  # noqa: BLE001 - the caller raises it again
             settle = partial(future.set_exception, error.with_traceback(None))
         else:

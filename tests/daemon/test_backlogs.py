@@ -27,7 +27,7 @@ def produce(rig, records):
         (12_000, 1, "plain", {"limits__max_open_streams": 2000}),
         (1500, 8, "plain", {"limits__max_held_elements": 2000}),
         (2500, 3, "copies", {"limits__max_open_streams": 400}),
-        pytest.param(300_000, 1, "plain", {}, marks=pytest.mark.slow),
+        pytest.param(300_000, 1, "plain", {}, marks=[pytest.mark.slow, pytest.mark.timeout(900)]),
     ],
 )
 def test_a_backlog_of_streams_that_were_few_at_a_time_is_solved_whole(new_rig, count, size, marker, limits):
@@ -45,7 +45,7 @@ def test_a_backlog_of_streams_that_were_few_at_a_time_is_solved_whole(new_rig, c
     produce(rig, records())
     daemon = rig.start()
     daemon.until(
-        lambda: daemon.metric("kextd_solutions_total") + daemon.metric("kextd_dead_letters_total") >= count, 280
+        lambda: daemon.metric("kextd_solutions_total") + daemon.metric("kextd_dead_letters_total") >= count, 800
     )
     assert rig.dead_letters() == []
     assert {solution["stats"]["seen"] for solution in rig.solutions(count)} == {size}

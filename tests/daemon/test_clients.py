@@ -1,7 +1,7 @@
 """How the Kafka client's properties are read, and how its errors are shown."""
 
 import pytest
-from confluent_kafka import KafkaError
+from confluent_kafka import KafkaError, KafkaException
 
 from kextd import KextdError
 from kextd.config import Kafka
@@ -45,3 +45,23 @@ def test_help_shows_a_flag_with_no_value(command):
     shown = kextd(*command, "--help").stdout
     assert ("--yes" if command else "--version") in shown
     assert "bool" not in shown.lower()
+
+
+def test_a_fenced_producer_fails_with_a_kafka_error_even_if_it_logs_meanwhile(new_rig):
+    rig = new_rig(partitions=12)
+    clients = Clients(Kafka(bootstrap_servers=rig.servers, input_topic=rig.input))
+
+    def write(producer):
+        for partition in range(12):
+            producer.produce(rig.input, b"x", partition=partition)
+        producer.flush(10)
+
+    for _ in range(3):  # the order of the error and the lines varies
+        fenced = clients.producer(rig.group)
+        fenced.init_transactions(30)
+        fenced.begin_transaction()
+        write(fenced)
+        clients.producer(rig.group).init_transactions(30)
+        with pytest.raises(KafkaException) as raised:
+            write(fenced)
+        assert raised.value.args[0].fatal()
