@@ -27,10 +27,13 @@ def test_the_dockerfile_passes_hadolint():
     run("hadolint", ROOT / "Dockerfile")
 
 
-def test_the_compose_stack_is_valid_and_stays_on_loopback():
+def test_the_compose_stack_is_valid_and_stays_on_loopback(monkeypatch):
     folder = DEPLOY / "compose"
     run("check-jsonschema", "--builtin-schema", "vendor.compose-spec", folder / "compose.yaml")
-    for service in yaml.safe_load((folder / "compose.yaml").read_text())["services"].values():
+    stack = yaml.safe_load((folder / "compose.yaml").read_text())
+    for name, value in stack["x-kextd"]["environment"].items():
+        monkeypatch.setenv(name, value)
+    for service in stack["services"].values():
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
         assert all((folder / volume.split(":")[0]).exists() for volume in service.get("volumes", []))
     with gzip.open(SAMPLE / "flights.csv.gz", "rt") as feed:
