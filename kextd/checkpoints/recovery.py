@@ -12,6 +12,7 @@ from kextd.checkpoints.store import mirrored, new_head, partitions_of
 from kextd.config import Settings, Start
 from kextd.engine.entries import is_stream
 from kextd.errors import KextdError
+from kextd.kafka.clients import error_of
 from kextd.kafka.epochs import first_rewritten
 from kextd.kafka.topics import Topic, Topics
 
@@ -90,7 +91,11 @@ def check_marker_topic(head: Head, name: str, topic: Topic) -> None:
 
 def warn_of_moved_offsets(topics: Topics, head: Head) -> None:
     """For a head that nobody is writing to. The group's offsets only mirror it, so moving them does nothing."""
-    found = mirrored(topics.clients, head.offsets)
+    try:
+        found = mirrored(topics.clients, head.offsets)
+    except KafkaException as exception:  # as when the coordinator has some pending, which can be for good
+        topics.clients.warn("cannot read the group's offsets; the checkpoint does not need them", error_of(exception))
+        return
     if moved := {p: where.offset for p, where in found.items() if where.offset != head.offsets[p]}:
         log.warning(
             "the group's offsets were moved from outside. kextd reads on from its checkpoint, and overwrites them. To "

@@ -3,9 +3,10 @@
 import json
 import random
 import time
+from contextlib import closing
 
 import pytest
-from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
+from confluent_kafka import Consumer, ConsumerGroupTopicPartitions, TopicPartition
 
 from tests.support.brokers import Cluster
 from tests.support.instances import matching
@@ -148,6 +149,22 @@ def test_offsets_that_an_operator_moved_are_pointed_out(rig):
     rig.admin.alter_consumer_group_offsets([moved])[rig.group].result(30)
     assert "kextd reset" in rig.run("check").stderr
     assert "kextd reset" in rig.start().ready().text()
+
+
+def test_group_offsets_that_cannot_be_read_do_not_hold_up_a_restore(rig):
+    """A coordinator that has loaded its log wrongly keeps offsets pending for good. An open transaction does too."""
+    rig.send(matching(10))
+    rig.start().has_read(10).stop()
+    until(rig.caught_up)
+    stray = rig.new_producer(**{"transactional.id": f"stray-{rig.group}", "transaction.timeout.ms": 300_000})
+    stray.init_transactions(30)
+    stray.begin_transaction()
+    with closing(Consumer({"bootstrap.servers": rig.servers, "group.id": rig.group})) as outsider:
+        stray.send_offsets_to_transaction([TopicPartition(rig.input, 0, 4)], outsider.consumer_group_metadata(), 30)
+    rig.send(matching(15)[10:])
+    daemon = rig.start().has_read(5).checkpointed()
+    stray.abort_transaction(30)
+    assert "cannot read the group's offsets" in daemon.text()
 
 
 def test_a_reset_to_offsets_that_are_gone_is_refused(rig):
