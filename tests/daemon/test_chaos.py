@@ -8,7 +8,7 @@ from contextlib import closing
 
 import pytest
 
-from tests.support.brokers import Cluster
+from tests.support.brokers import COORDINATORS_LOG, Cluster
 from tests.support.chaos.checker import Checker
 from tests.support.chaos.faults import Faults
 from tests.support.chaos.traffic import Avro, Dispatch, Traffic, Wide, Windows
@@ -33,6 +33,8 @@ SET_UPS = [
 def storm(new_rig, layout, protocol, kind, cluster, steps, **sizes):
     settings = {"kafka__layout": layout, "kafka__client__group_protocol": protocol, "solver__reserve": 1}
     settings["limits__max_open_streams"] = 2000  # fewer than an outage's backlog has
+    if protocol == "classic":  # how long a rebalance waits for members that a restarted coordinator fails to expire
+        settings["kafka__client__max_poll_interval_ms"] = 25_000
     rig = new_rig(kind.problem, on=cluster and cluster.servers, partitions=kind.partitions, **settings)
     if kind is not Avro:  # one set-up goes without
         rig.with_decisions()
@@ -60,8 +62,12 @@ def storm(new_rig, layout, protocol, kind, cluster, steps, **sizes):
 @pytest.mark.parametrize(("layout", "protocol", "kind"), SET_UPS)
 def test_chaos(new_rig, layout, protocol, kind):
     sizes = {"small": 6 * STEPS, "large": max(2 * STEPS // 5, 2), "large_size": 25_000}
-    with Cluster(3, relayed=True) as cluster:
-        storm(new_rig, layout, protocol, kind, cluster, STEPS, **sizes)
+    with Cluster(3, relayed=True, java_options=COORDINATORS_LOG) as cluster:
+        try:
+            storm(new_rig, layout, protocol, kind, cluster, STEPS, **sizes)
+        except BaseException as error:
+            error.add_note(cluster.report())
+            raise
 
 
 @pytest.mark.parametrize("kind", [Traffic, Dispatch])

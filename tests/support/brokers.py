@@ -115,6 +115,11 @@ def await_brokers(servers, count=1, seconds=120):
 
 OPTIMISED = ("-XX:TieredStopAtLevel=4",)
 """For a node that runs long: Java's own default."""
+COORDINATORS_LOG = (
+    "-Dorg.slf4j.simpleLogger.showDateTime=true",
+    "-Dorg.slf4j.simpleLogger.log.org.apache.kafka.coordinator=info",
+)
+"""The node's log then tells of each rebalance, and of how long a coordinator took to load."""
 
 
 class Node:
@@ -178,7 +183,10 @@ class Cluster:
         try:
             await_brokers(self.servers, len(self.nodes))
         except NoBroker as error:
-            raise NoBroker("\n".join([f"{error}:", *(node.report() for node in self.nodes)])) from None
+            raise NoBroker(f"{error}:\n{self.report()}") from None
+
+    def report(self):
+        return "\n".join(node.report() for node in self.nodes)
 
     def kill(self):
         for node in self.nodes:

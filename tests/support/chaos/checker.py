@@ -16,7 +16,8 @@ from tests.support import auditor, time_model
 from tests.support.rig import essence
 from tests.support.waiting import until
 
-RESUME_SECONDS = 60
+STUCK_SECONDS = 60
+"""For so long, no stream may be solved while one is awaited. A backlog as a whole may take longer."""
 
 
 class Checker:
@@ -34,13 +35,14 @@ class Checker:
             self.follower.assign([TopicPartition(self.rig.output, 0, OFFSET_BEGINNING)])
         names, began = self.traffic.short_streams(self.traffic.partitions), time.monotonic()
 
-        def solved():
-            self.solved |= {record.key() for record in self.follower.consume(10_000, 0.05) if not record.error()}
-            return all(name.encode() in self.solved for name in names)
+        def newly_solved():
+            return {record.key() for record in self.follower.consume(10_000, 0.05) if not record.error()} - self.solved
 
-        until(
-            solved, RESUME_SECONDS, lambda: "\n".join([f"no work after {fault}", *(r.text()[-2500:] for r in replicas)])
-        )
+        def logs():
+            return "\n".join([f"no work after {fault}", *(replica.text()[-2500:] for replica in replicas)])
+
+        while not all(name.encode() in self.solved for name in names):
+            self.solved |= until(newly_solved, STUCK_SECONDS, logs)
         self.slowest = max(self.slowest, (round(time.monotonic() - began), fault))
 
     def memory_is_level(self, replicas, restores=8):
