@@ -33,8 +33,6 @@ SET_UPS = [
 def storm(new_rig, layout, protocol, kind, cluster, steps, **sizes):
     settings = {"kafka__layout": layout, "kafka__client__group_protocol": protocol, "solver__reserve": 1}
     settings["limits__max_open_streams"] = 2000  # fewer than an outage's backlog has
-    if protocol == "classic":  # how long a rebalance waits for members that a restarted coordinator fails to expire
-        settings["kafka__client__max_poll_interval_ms"] = 25_000
     rig = new_rig(kind.problem, on=cluster and cluster.servers, partitions=kind.partitions, **settings)
     if kind is not Avro:  # one set-up goes without
         rig.with_decisions()
@@ -46,7 +44,7 @@ def storm(new_rig, layout, protocol, kind, cluster, steps, **sizes):
             traffic.send(step)
             time.sleep(draw.uniform(0, 0.3))
             faults.strike(fault)
-            checker.work_resumes(fault, faults.replicas)
+            checker.work_resumes(fault, faults.replicas, faults.restart_confused_brokers)
         if cluster:
             time.sleep(5)  # until the cluster has noticed a broker that the last fault killed
             until(faults.all_in_sync, 180)

@@ -137,7 +137,14 @@ class Node:
 
     def start(self):
         with self.log.open("a") as log:
+            self.log_start = log.tell()
             self.process = subprocess.Popen([*self.java, "kafka.Kafka", self.config], stdout=log, stderr=log)
+
+    def has_logged(self, text):
+        """Since it was last started."""
+        with self.log.open("rb") as log:
+            log.seek(self.log_start)
+            return text.encode() in log.read()
 
     def report(self):
         state = "is running" if (code := self.process.poll()) is None else f"exited with {code}"

@@ -12,6 +12,9 @@ OF_REPLICAS = {"sigkill": 8, "sigkill_twice": 2, "sigstop": 4, "sigterm": 4, "jo
 OF_THE_CLUSTER = {"broker_kill": 2, "drops": 2, "cluster_restart": 0.5, "outage": 0.5}
 """Each kind, and how often it is drawn."""
 BACKLOG = 3000
+LOADS_OVERLAPPED = "Ignored load completion from __consumer_offsets"
+"""Kafka 4.4 logs this if it has lost and regained a partition of groups while loading it. It then serves those groups
+from half a state, or not at all, whoever their client is."""
 
 
 class Faults:
@@ -91,6 +94,19 @@ class Faults:
         with self.cluster.cut_off():
             self.traffic.short_streams(BACKLOG)
             time.sleep(25)
+
+    def restart_confused_brokers(self):
+        """As an operator would, and with them any replica that they put out of the group. Returns those brokers."""
+        confused = [node for node in self.cluster.nodes if node.has_logged(LOADS_OVERLAPPED)] if self.cluster else []
+        for node in confused:
+            self.done["confused_broker"] += 1
+            until(self.all_in_sync, 180)
+            node.kill()
+            node.start()
+            for n, replica in enumerate(self.replicas):
+                if replica.process.poll() == 1 and "fatal error: Unknown broker error" in replica.text():
+                    self.replicas[n] = self._start()
+        return confused
 
     def all_in_sync(self):
         with suppress(KafkaException):
