@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import NamedTuple, TypeVar
 
 import structlog
-from confluent_kafka import IsolationLevel, KafkaError, KafkaException, TopicCollection, TopicPartition
+from confluent_kafka import OFFSET_INVALID, IsolationLevel, KafkaError, KafkaException, TopicCollection, TopicPartition
 from confluent_kafka.admin import (
     AdminClient,
     ConfigResource,
@@ -132,6 +132,11 @@ class Topics:
     ) -> dict[int, int]:
         asked = {TopicPartition(name, partition): spec for partition in partitions}
         found = self._ask(lambda admin: admin.list_offsets(asked, isolation_level=level, request_timeout=TIMEOUT))
+        for where, at in found.items():
+            if at.offset == OFFSET_INVALID:  # all that librdkafka says of a request that timed out or was cut off
+                self.admin = self.clients.admin()
+                cause = f"the leader of {name} partition {where.partition} did not answer a request for offsets"
+                raise KafkaException(KafkaError(KafkaError._TRANSPORT, cause))
         return {where.partition: at.offset for where, at in found.items()}
 
     def brokers(self) -> list[int]:

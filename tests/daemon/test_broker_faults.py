@@ -1,10 +1,16 @@
 """A broker that is away, restarts or stalls. These tests have a node of their own."""
 
+import re
 import signal
 import time
+from datetime import UTC, datetime
 
 import pytest
+from confluent_kafka import KafkaException
 
+from kextd.config import Kafka
+from kextd.kafka.clients import Clients
+from kextd.kafka.topics import Topics
 from tests.support.brokers import Cluster, free_port
 from tests.support.instances import matching
 from tests.support.rig import essence
@@ -12,6 +18,8 @@ from tests.support.waiting import await_stop
 
 pytestmark = pytest.mark.xdist_group("own-broker")
 SABOTAGE = "tests.support.sabotage"
+LIST_OFFSETS = re.compile(rb"\x00\x02.{6}\x00\x05kextd", re.DOTALL)
+"""The header of such a request: its key, a version and a number, and the client's id."""
 
 
 @pytest.fixture(scope="module")
@@ -49,6 +57,25 @@ def test_work_resumes_after_all_connections_drop_within_the_session(new_rig, clu
             time.sleep(2)
         rig.solutions(done, seconds=30)
     assert "overdue" not in daemon.text(), "the watchdog is the last resort"
+
+
+@pytest.mark.parametrize(("start", "offset"), [("earliest", 0), ("latest", 5), (datetime(2020, 1, 1, tzinfo=UTC), 0)])
+def test_an_offset_that_was_lost_with_its_connection_is_no_answer(new_rig, cluster, monkeypatch, start, offset):
+    rig, (relay,) = new_rig(on=cluster.servers), cluster.relays
+    rig.send(matching(5))
+    topics = Topics(Clients(Kafka(bootstrap_servers=cluster.relayed_servers)))
+
+    def drop_at_list_offsets(request):
+        if is_lost := LIST_OFFSETS.search(request):
+            with relay.down():
+                pass
+        return is_lost
+
+    with monkeypatch.context() as patch:
+        patch.setattr(relay, "swallows", drop_at_list_offsets)
+        with pytest.raises(KafkaException, match=f"{rig.input} partition 0"):
+            topics.offsets_at(rig.input, [0], start)
+    assert topics.offsets_at(rig.input, [0], start) == {0: offset}
 
 
 def test_a_stall_past_the_transaction_timeout(new_rig, cluster):
