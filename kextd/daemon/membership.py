@@ -31,6 +31,7 @@ LATE_SECONDS = 10.0
 REJOIN_SECONDS = 60.0
 """After this long it tries with a new client."""
 _UNRELEASED = KafkaError(KafkaError.UNRELEASED_INSTANCE_ID).str()
+_BROKERS_FAULT = KafkaError(KafkaError.UNKNOWN).str()
 
 
 class Membership(threading.Thread):
@@ -109,6 +110,9 @@ class Membership(threading.Thread):
             self._clients.warn("waiting for the group to release group.instance.id", error)
             return False
         if error.fatal() or error.code() == KafkaError._FATAL:
+            if _BROKERS_FAULT in error.str():
+                self._clients.warn("the group's coordinator has failed; its broker's log has the cause", error)
+                return False
             raise KextdError(f"cannot stay in group {self._settings.kafka.group}: {self._clients.describe(error)}")
         self._clients.warn("trouble in the group", error)
         return True

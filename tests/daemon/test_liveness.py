@@ -93,6 +93,14 @@ def test_a_fatal_error_in_the_group_stops_the_replica(rig, fault):
     assert "cannot stay in group" in daemon.refusal()
 
 
+def test_a_replica_outlasts_a_coordinator_that_fails_inside(rig, fault):
+    daemon = rig.start(HASTY, "broken:member.poll").ready()
+    fault.touch()
+    complains(daemon, "the group's coordinator has failed")
+    fault.unlink()
+    daemon.active().ready()
+
+
 def test_a_static_member_rejoins_once_its_earlier_life_has_timed_out(new_rig):
     rig = new_rig(kafka__client__group_protocol="consumer", kafka__client__group_instance_id="only")
     first = rig.start().active()

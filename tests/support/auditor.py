@@ -163,8 +163,9 @@ class Ledger:
         if decisions is not None:
             refused = {str(id): event for id, event in candidates.items() if id not in self.waiting}
             expected = {"chosen": [event["id"] for event in chosen], "released": released, "refused": refused}
-            found = sorted((decision["decision"], decision["id"]) for decision in decisions)
-            assert found == sorted((kind, str(id)) for kind, ids in expected.items() for id in ids), end
+            found = Counter((decision["decision"], decision["id"]) for decision in decisions)
+            due = Counter((kind, str(id)) for kind, ids in expected.items() for id in ids)
+            assert found == due, f"{end}: missing {[*(due - found)]}, extra {[*(found - due)]}, in {decisions[:1]}"
             for decision in decisions:
                 if reason := decision.get("reason"):
                     reasons.check(decision, refused[decision["id"]], business.constraints, beside, chosen)

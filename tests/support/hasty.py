@@ -5,6 +5,7 @@ FAULT is HOW:CLIENT.METHOD, and strikes while the file $FAULT exists. CLIENT is 
 hang    the call does not return
 fail    it raises an error that a retry might cure
 fatal   it raises a fatal error
+broken  it raises the fatal error that an exception inside the broker gives
 mute    it does nothing, and returns nothing
 
 The FAULT `brief` instead cuts short the time that a transaction may take.
@@ -47,6 +48,9 @@ def faulty(base, role):
             return getattr(base, method)(self, *args, **kwargs)
         if how == "hang":
             threading.Event().wait()
+        if how == "broken":
+            cause = "Fatal error: Unknown broker error: ConsumerGroupHeartbeat fatal error: Unknown broker error"
+            raise KafkaException(KafkaError(KafkaError._FATAL, cause))
         if how != "mute":
             raise KafkaException(KafkaError(KafkaError.UNKNOWN, "it was told to fail", fatal=how == "fatal"))
         time.sleep(0.02)

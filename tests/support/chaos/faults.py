@@ -96,16 +96,13 @@ class Faults:
             time.sleep(25)
 
     def restart_confused_brokers(self):
-        """As an operator would, and with them any replica that they put out of the group. Returns those brokers."""
+        """As an operator would. Returns them."""
         confused = [node for node in self.cluster.nodes if node.has_logged(LOADS_OVERLAPPED)] if self.cluster else []
         for node in confused:
             self.done["confused_broker"] += 1
             until(self.all_in_sync, 180)
             node.kill()
             node.start()
-            for n, replica in enumerate(self.replicas):
-                if replica.process.poll() == 1 and "fatal error: Unknown broker error" in replica.text():
-                    self.replicas[n] = self._start()
         return confused
 
     def all_in_sync(self):
