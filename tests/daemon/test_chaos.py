@@ -31,7 +31,9 @@ SET_UPS = [
 
 
 def storm(new_rig, layout, protocol, kind, cluster, steps, **sizes):
-    settings = {"kafka__layout": layout, "kafka__client__group_protocol": protocol, "solver__reserve": 1}
+    settings = {"kafka__layout": layout, "kafka__client__group_protocol": protocol}
+    if kind is not Dispatch:  # whose auditor has every element wait, which one that is let go does not
+        settings["solver__reserve"] = 1
     settings["limits__max_open_streams"] = 2000  # fewer than an outage's backlog has
     rig = new_rig(kind.problem, on=cluster and cluster.servers, partitions=kind.partitions, **settings)
     if kind is not Avro:  # one set-up goes without
