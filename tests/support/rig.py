@@ -130,7 +130,7 @@ class Daemon:
         return self
 
     def has_read(self, events):
-        self.until(lambda: self.metric("kextd_events_total") >= events)
+        self.until(lambda: self.metric("kextd_events_total") >= events, max(60, events // 5000))
         return self
 
     def checkpointed(self):
