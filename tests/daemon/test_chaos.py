@@ -46,7 +46,7 @@ def storm(new_rig, layout, protocol, kind, cluster, steps, **sizes):
             traffic.send(step)
             time.sleep(draw.uniform(0, 0.3))
             faults.strike(fault)
-            checker.work_resumes(fault, faults.replicas, faults.restart_confused_brokers)
+            checker.work_resumes(fault, faults.replicas)
         if cluster:
             time.sleep(5)  # until the cluster has noticed a broker that the last fault killed
             until(faults.all_in_sync, 180)

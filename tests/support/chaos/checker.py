@@ -29,22 +29,22 @@ class Checker:
     def close(self):
         self.follower.close()
 
-    def work_resumes(self, fault, replicas, mend_brokers=lambda: False):
+    def work_resumes(self, fault, replicas):
         """A new stream on each partition gets its solution."""
         if not self.follower.assignment():
             self.follower.assign([TopicPartition(self.rig.output, 0, OFFSET_BEGINNING)])
         names, began = self.traffic.short_streams(self.traffic.partitions), time.monotonic()
 
-        def something_happens():
+        def more_are_solved():
             before = len(self.solved)
             self.solved |= {record.key() for record in self.follower.consume(10_000, 0.05) if not record.error()}
-            return mend_brokers() or len(self.solved) > before
+            return len(self.solved) > before
 
         def logs():
             return "\n".join([f"no work after {fault}", *(replica.text()[-2500:] for replica in replicas)])
 
         while not all(name.encode() in self.solved for name in names):
-            until(something_happens, STUCK_SECONDS, logs)
+            until(more_are_solved, STUCK_SECONDS, logs)
         self.slowest = max(self.slowest, (round(time.monotonic() - began), fault))
 
     def memory_is_level(self, replicas, restores=8):

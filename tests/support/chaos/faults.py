@@ -14,7 +14,7 @@ OF_THE_CLUSTER = {"broker_kill": 2, "drops": 2, "cluster_restart": 0.5, "outage"
 BACKLOG = 3000
 LOADS_OVERLAPPED = "Ignored load completion from __consumer_offsets"
 """Kafka 4.4 logs this if it has lost and regained a partition of groups while loading it. It then serves those groups
-from half a state, or not at all, whoever their client is."""
+from half a state, whoever their client is, and what it writes for them can spoil them for good."""
 
 
 class Faults:
@@ -85,25 +85,25 @@ class Faults:
             time.sleep(1)
 
     def cluster_restart(self):
+        """The replicas are let back in once each coordinator has loaded its groups properly."""
         self.cluster.kill()
-        self.cluster.start()
+        with self.cluster.cut_off():
+            self.cluster.start()
+            while confused := self._confused_brokers():
+                self.done["confused_broker"] += 1
+                confused[0].kill()
+                self.cluster.start()
+
+    def _confused_brokers(self):
         until(self.all_in_sync, 180)
+        time.sleep(5)  # for loads that are under way
+        return [node for node in self.cluster.nodes if node.has_logged(LOADS_OVERLAPPED)]
 
     def outage(self):
         """The replicas are cut off for long, and the producers are not."""
         with self.cluster.cut_off():
             self.traffic.short_streams(BACKLOG)
             time.sleep(25)
-
-    def restart_confused_brokers(self):
-        """As an operator would. Returns them."""
-        confused = [node for node in self.cluster.nodes if node.has_logged(LOADS_OVERLAPPED)] if self.cluster else []
-        for node in confused:
-            self.done["confused_broker"] += 1
-            until(self.all_in_sync, 180)
-            node.kill()
-            node.start()
-        return confused
 
     def all_in_sync(self):
         with suppress(KafkaException):
