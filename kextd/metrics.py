@@ -104,6 +104,7 @@ class Metrics:
         )
         self.dead_letters = Counter("dead_letters", "Dead letters committed.", **ours)
         self.restores = Counter("restores", "Times a shard was loaded from its checkpoint.", **ours)
+        self.expected_shards = Gauge("expected_shards", "Shards that all replicas together should work on.", **ours)
         self.certified = Gauge(
             "certified_ratio", "weight / upper_bound of the latest solution; if paced, less the prices.", **ours
         )

@@ -37,6 +37,22 @@ tests:
             exp_annotations:
               action: No replica is working. Read the last error in the log; a refusal names the way on.
 
+  - name: KextdShardsMissing
+    interval: 1m
+    input_series:
+      - {series: 'kextd_active_shards{job="k",instance="a"}', values: '3+0x20'}
+      - {series: 'kextd_active_shards{job="k",instance="b"}', values: '3+0x10 0+0x10'}
+      - {series: 'kextd_expected_shards{job="k",instance="a"}', values: '6+0x20'}
+      - {series: 'kextd_expected_shards{job="k",instance="b"}', values: '6+0x20'}
+    alert_rule_test:
+      - {alertname: KextdShardsMissing, eval_time: 10m, exp_alerts: []}
+      - alertname: KextdShardsMissing
+        eval_time: 18m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: k}
+            exp_annotations:
+              action: Some partitions have no replica at work on them. Read the logs, then look at the group with kafka-consumer-groups.sh.
+
   - name: KextdLagGrowing
     interval: 1m
     input_series:

@@ -19,6 +19,14 @@ groups:
         annotations:
           action: No replica is working. Read the last error in the log; a refusal names the way on.
 
+      - alert: KextdShardsMissing
+        # A shard that nobody has reports no lag.
+        expr: 0 < sum by (job, namespace) (kextd_active_shards) < max by (job, namespace) (kextd_expected_shards)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          action: Some partitions have no replica at work on them. Read the logs, then look at the group with kafka-consumer-groups.sh.
+
       - alert: KextdLagGrowing
         expr: kextd_consumer_lag > 100000 and deriv(kextd_consumer_lag[10m]) > 0
         for: 15m

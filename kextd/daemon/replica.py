@@ -125,13 +125,15 @@ class Replica:
     def _probe(self) -> None:
         group = self._group
         try:
-            self.topics.find(self.settings.kafka.input_topic, timeout=3)
+            topic = self.topics.find(self.settings.kafka.input_topic, timeout=3)
         except KafkaException as exception:
             self._in_touch = -OUT_OF_TOUCH_SECONDS
             self._unreachable = time.monotonic()
             self.clients.warn("waiting for the broker", error_of(exception), at=self.settings.kafka.bootstrap_servers)
             return
         self._in_touch = time.monotonic()
+        if topic:
+            self.metrics.expected_shards.set(1 if self.settings.kafka.layout == "topic" else topic.partitions)
         with suppress(KafkaException):  # the group's own thread tells of trouble with the coordinator
             if self.clients.kip_848:  # it does not announce an empty assignment
                 group.joined = group.is_member() or bool(group.owners)

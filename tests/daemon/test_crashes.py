@@ -92,6 +92,7 @@ def test_replicas_join_and_leave_under_load(new_rig, protocol):
         feed()
         replicas[-1].ready()
     until(lambda: sorted(replica.metric("kextd_active_shards") for replica in replicas) == [0, 1, 1])
+    until(lambda: [replica.metric("kextd_expected_shards") for replica in replicas] == [2, 2, 2])
     until(lambda: sum(replica.metric("kextd_open_streams") for replica in replicas) == 2)  # a revoked shard's are gone
     for replica in replicas[:2]:
         feed()
