@@ -15,7 +15,7 @@ from kextd.errors import KextdError
 from kextd.kafka.clients import Clients, error_of
 from kextd.kafka.coordinators import NoCoordinator, check_coordinators
 from kextd.kafka.joint import JointTopics
-from kextd.kafka.topics import Topics
+from kextd.kafka.topics import Topics, shard_count
 from kextd.metrics import Metrics, Reading
 
 FORMING_SECONDS = 15.0
@@ -133,7 +133,7 @@ class Replica:
             return
         self._in_touch = time.monotonic()
         if topic:
-            self.metrics.expected_shards.set(1 if self.settings.kafka.layout == "topic" else topic.partitions)
+            self.metrics.expected_shards.set(shard_count(self.settings.kafka, topic.partitions))
         with suppress(KafkaException):  # the group's own thread tells of trouble with the coordinator
             if self.clients.kip_848:  # it does not announce an empty assignment
                 group.joined = group.is_member() or bool(group.owners)

@@ -52,6 +52,10 @@ class Topic(NamedTuple):
     partitions: int
 
 
+def shard_count(kafka: Kafka, input_partitions: int) -> int:
+    return 1 if kafka.layout == "topic" else input_partitions
+
+
 class Topics:
     """Safe to share between threads. A method raises KafkaException when the broker does not answer."""
 
@@ -200,7 +204,7 @@ class Topics:
         partitions = found.partitions if found else kafka.input_partitions
         wanted: dict[str, tuple[int, dict[str, str]]] = {name: (1, {}) for name in kafka.topics}
         wanted[kafka.input_topic] = partitions, {}
-        wanted[kafka.checkpoint_topic] = 1 if kafka.layout == "topic" else partitions, CHECKPOINT_CONFIG
+        wanted[kafka.checkpoint_topic] = shard_count(kafka, partitions), CHECKPOINT_CONFIG
         if kafka.internal_topics:
             wanted[kafka.notes_topic] = 1, INTERNAL_CONFIG
             wanted[kafka.shares_topic] = partitions, INTERNAL_CONFIG
