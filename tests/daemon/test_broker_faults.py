@@ -65,8 +65,11 @@ def test_an_offset_that_was_lost_with_its_connection_is_no_answer(new_rig, clust
     rig.send(matching(5))
     topics = Topics(Clients(Kafka(bootstrap_servers=cluster.relayed_servers)))
 
+    # A start at a time asks for the end first, and that request must get through.
+    asks_for = int(start.timestamp() * 1000).to_bytes(8) if isinstance(start, datetime) else b""
+
     def drop_at_list_offsets(request):
-        if is_lost := LIST_OFFSETS.search(request):
+        if is_lost := asks_for in request and LIST_OFFSETS.search(request):
             with relay.down():
                 pass
         return is_lost
