@@ -4,11 +4,13 @@ import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from datetime import UTC, tzinfo
 from decimal import Decimal
 from fractions import Fraction
 from itertools import compress, repeat
 from typing import TypeVar, cast
 
+from kextd.durations import SECOND
 from kextd.errors import BadEvent, blamed, quote
 from kextd.expressions import Expression, composite, values
 
@@ -28,7 +30,7 @@ class Fields:
     in any column must then not be used.
     """
 
-    __slots__ = ("_columns", "_computed", "_given", "failures", "infeasible", "places")
+    __slots__ = ("_columns", "_computed", "_given", "failures", "infeasible", "places", "zone")
 
     def __init__(
         self,
@@ -37,6 +39,7 @@ class Fields:
         places: Sequence[int],
         failures: dict[int, BadEvent],
         columns: dict[str, Column] | None = None,
+        zone: tzinfo = UTC,
     ) -> None:
         """`given` returns a field of every record in the batch; `places` says which records these events are.
 
@@ -47,6 +50,8 @@ class Fields:
         self.places = places
         self.failures = failures
         self._columns = columns or {}
+        self.zone = zone
+        """Where a date, or a time with no zone, lies."""
         self.infeasible: list[int] = []
         """The places of events that no feasible set can hold."""
 
@@ -57,14 +62,14 @@ class Fields:
         """Those of the events whose flag is true."""
         if all(flags):
             return self
-        some = Fields(self._given, self._computed, list(compress(self.places, flags)), self.failures)
+        some = Fields(self._given, self._computed, list(compress(self.places, flags)), self.failures, zone=self.zone)
         some.infeasible = self.infeasible
         some._columns = {n: list(compress(c, flags)) for n, c in self._columns.items() if n in self._computed}
         return some
 
     def noting(self, failures: dict[int, BadEvent]) -> "Fields":
         """The same events, with their failures noted elsewhere."""
-        return Fields(self._given, self._computed, self.places, failures)
+        return Fields(self._given, self._computed, self.places, failures, zone=self.zone)
 
     def sound(self) -> "Fields":
         """Those of the events that have not failed so far."""
@@ -81,7 +86,8 @@ class Fields:
 
     def _compute(self, name: str) -> Column:
         if expression := self._computed.get(name):
-            column, failures = expression.evaluate(self._inputs(expression, name), len(self), self._texts(name))
+            inputs = self._inputs(expression, name)
+            column, failures = expression.evaluate(inputs, len(self), self._texts(name), self.zone)
             self._note(failures, name)
             return column
         root, *path = name.split(".")
@@ -98,8 +104,12 @@ class Fields:
     def computed(self) -> Iterable[str]:
         return self._computed
 
+    def is_computed_number(self, name: str) -> bool:
+        """Whether a field is computed by an expression that plainly gives a number, such as number(x)."""
+        return name in self._computed and self._computed[name].gives_number
+
     def test(self, condition: Expression, setting: str) -> list[bool]:
-        flags, failures = condition.test(self._inputs(condition), len(self), self._texts())
+        flags, failures = condition.test(self._inputs(condition), len(self), self._texts(), self.zone)
         self._note(failures, setting)
         return flags
 
@@ -166,7 +176,7 @@ class Fields:
         expression = self._computed.get(name)
         if expression and expression.has_float_shortcut and name not in self._columns:
             inputs = self._inputs(expression, name)
-            column, failures = expression.evaluate_for_float(inputs, len(self), self._texts(name))
+            column, failures = expression.evaluate_for_float(inputs, len(self), self._texts(name), self.zone)
             self._note(failures, name)
         else:
             column = self[name]
@@ -185,12 +195,26 @@ class Fields:
         given = self._columns.get(name, (None,))[0]
         return given if type(given) is float and math.isfinite(given) else self.numbers(name)[0]
 
-    def amounts(self, name: str, read: Callable[[object, str], values.Exact] = values.exact) -> list[values.Exact]:
-        """Exact numbers; or times, with `values.moment`."""
-        whole = cast("list[int]", column := self[name])
-        if set(map(type, column)) == {int} and min(whole) > -(2**63) and max(whole) < 2**63:
+    def amounts(self, name: str) -> list[values.Exact]:
+        """A column's exact numbers."""
+        column = self[name]
+        if _are_small_ints(column):
             return cast("list[values.Exact]", column)
-        return self.each(lambda value: storable(read(value, name)), column, blank=0)
+        return self.each(lambda value: storable(values.exact(value, name)), column, blank=0)
+
+    def moments(self, column: Column, name: str) -> list[values.Exact]:
+        """The values of the field `name`, as exact numbers or as times in seconds since 1970."""
+        if _are_small_ints(column):
+            return cast("list[values.Exact]", column)
+        microseconds = values.usual_moments(column, self.zone)
+        if microseconds and "." not in "".join(cast("list[str]", column)):  # a fraction must keep all its digits
+            return [time // SECOND for time in microseconds]
+        return self.each(lambda value: storable(values.moment(value, name, self.zone)), column, blank=0)
+
+
+def _are_small_ints(column: Column) -> bool:
+    whole = cast("list[int]", column)
+    return set(map(type, column)) == {int} and min(whole) > -(2**63) and max(whole) < 2**63
 
 
 def storable(amount: values.Exact) -> values.Exact:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from datetime import tzinfo
 from decimal import Decimal
 from functools import cached_property
 from pathlib import Path
@@ -38,9 +39,9 @@ def _lasts(text: object) -> str:
     if text in ("window", "interval", "forever"):
         return str(text)
     try:
-        return durations.checked(text)
+        return durations.checked_with_weeks(text)
     except ValueError:
-        wanted = '"window", "interval", "forever", or a duration of up to ten years such as "30m" or "24h"'
+        wanted = '"window", "interval", "forever", or a duration of up to ten years such as "30m", "24h" or "1w"'
         raise ValueError(f"must be {wanted}, not {quote(text)}; for a field's value, use lasts_field") from None
 
 
@@ -90,6 +91,10 @@ class Constraint(ABC):
 
     @abstractmethod
     def _rules(self) -> Sequence[Rule[Piece]]: ...
+
+    def in_zone(self, zone: tzinfo) -> Self:
+        """The constraint for a problem whose dates lie in this zone."""
+        return self
 
     def rules(self) -> Sequence[Rule[Piece]]:
         return [Conditional(rule, Expression(self.where)) for rule in self._rules()] if self.where else self._rules()
@@ -193,11 +198,11 @@ class Range:
         return (self.least or 0) <= size and (not self.most or size <= self.most)
 
     def ratio(self, seen: Span | None) -> int:
-        """⌈most / least⌉, where an end that is not declared is the one that was seen."""
-        least = self.least or (seen and seen.least)
-        most = self.most or (seen and seen.most)
-        if not least or not most:
+        """⌈most / least⌉, over what is declared and what was seen."""
+        sizes = [size for size in (self.least, self.most, *(seen or ())) if size]
+        if not sizes:
             return 1
+        least, most = min(sizes), max(sizes)
         a, b = most.as_integer_ratio()
         c, d = least.as_integer_ratio()
         return -(-a * d // (b * c))

@@ -118,8 +118,7 @@ def _measures(constraint: AnyConstraint, events: Fields) -> Iterator[tuple[str, 
             yield field, _amounts(events, field)
         case NoOverlap(start=start, end=str(end)):
             fields = events.noting({})
-            lengths = map(values.EXACT.subtract, *(fields.amounts(name, values.moment) for name in (end, start)))
-            yield f"length from {start} to {end}", map(values.plain, _sound(fields, lengths))
+            yield f"length from {start} to {end}", _sound(fields, constraint.lengths(fields))
         case Spacing(latitude=latitude, longitude=longitude):
             yield from ((field, _amounts(events, field)) for field in (latitude, longitude))
         case Capacity(keys=keys) if keys != "combined":

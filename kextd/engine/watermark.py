@@ -232,7 +232,7 @@ class Watermark:
         grid = self._grid
         if open_ended and grid.waits and not grid.wait and state.is_punctual:
             return FOREVER
-        return grid.closed_by(grid.last_end(state.newest) + grid.wait)
+        return grid.wait_end(state.newest)
 
     def _is_in_time(self, time: int | None, horizon: int) -> bool:
         return time is not None and (time >= horizon or self._grid.last_end(time) > horizon)

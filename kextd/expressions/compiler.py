@@ -93,7 +93,7 @@ class Compiler:
 
     def _alternatives(self, parts: Sequence[Node], role: str) -> list[Step]:
         """Compile operands of which any may be the result. If one is a number, as in coalesce(tip, 0), so are all."""
-        if role in ("any", "result", "compared") and any(map(self._is_number, parts)):
+        if role in ("any", "result", "compared") and any(map(self.is_number, parts)):
             role = "number"
         return [self.step(part, role) for part in parts]
 
@@ -117,7 +117,7 @@ class Compiler:
     def _operand(self, node: Node, remedy: str, role: str) -> Step:
         if _is_condition(node):
             node = Node("call", node.at, "number", (node,))
-        if node.kind != "number" and self._is_number(node):
+        if node.kind != "number" and self.is_number(node):
             return self.step(node, role)
         return self._read(node, arithmetic.numbers, "number", remedy)
 
@@ -144,7 +144,7 @@ class Compiler:
         roles = ["any"] * len(node.parts)
         for i, sign in enumerate(signs):
             pair = node.parts[i : i + 2]
-            if sign in conditions.ORDERS and any(map(self._is_number, pair)):
+            if sign in conditions.ORDERS and any(map(self.is_number, pair)):
                 roles[i : i + 2] = "number", "number"
             elif not sign.endswith("in") and not any(map(_is_word, pair)):
                 roles[i : i + 2] = ["compared" if role == "any" else role for role in roles[i : i + 2]]
@@ -174,6 +174,8 @@ class Compiler:
             (value,) = step((), 1).values
             if isinstance(value, BadEvent):
                 raise Mistake(f"this {value.reason}", node.parts[0].at)
+            if parameters[0].role == "time":  # its value depends on the zone, which is not yet known
+                return lambda inputs, size: Column(step((), 1).values * size)
             if not is_text:
                 return lambda inputs, size: Column([value] * size, {type(value)})
         return step
@@ -192,7 +194,7 @@ class Compiler:
             raise Mistake(f"this is written {function.usage}, and has {count} argument(s) here", node.at)
         return function
 
-    def _is_number(self, node: Node) -> bool:
+    def is_number(self, node: Node) -> bool:
         function = self.functions.get(str(node.value)) if node.kind == "call" else None
         return function.numeric if function else node.kind in ("number", "arithmetic")
 

@@ -3,6 +3,7 @@
 import operator
 import re
 from contextlib import suppress
+from datetime import tzinfo
 from decimal import Decimal
 from functools import lru_cache
 from types import NoneType
@@ -61,7 +62,7 @@ def meaning(value: Value) -> Value:
     if type(value) is str:
         if not values.numeral(value):
             may_be_time = len(value) < 100 and value.lstrip()[:1].isdigit()
-            return _time(value) if may_be_time else value
+            return _time(value, values.ZONE.get()) if may_be_time else value
     elif type(value) is not float:
         return value
     try:
@@ -71,9 +72,9 @@ def meaning(value: Value) -> Value:
 
 
 @lru_cache(4096)
-def _time(text: str) -> Instant | TimeOfDay | str:
+def _time(text: str, zone: tzinfo) -> Instant | TimeOfDay | str:
     with suppress(BadEvent):
-        seconds = values.moment(text, "")
+        seconds = values.moment(text, "", zone)
         return TimeOfDay(seconds) if ":" in text.lstrip()[:3] else Instant(seconds)
     return text
 

@@ -1,6 +1,7 @@
 """An expression, as the rest of kextd sees it."""
 
 from collections.abc import Container, Sequence
+from datetime import UTC, tzinfo
 from decimal import Decimal, localcontext
 
 from kextd.errors import BadEvent
@@ -10,6 +11,7 @@ from kextd.expressions.compiler import Compiler, Step, gives_text
 from kextd.expressions.conditions import truths
 from kextd.expressions.syntax import parse
 from kextd.expressions.tokens import Mistake, one_line
+from kextd.expressions.values import ZONE
 
 _CANCELLED = -15
 """A result with a lower exponent may be only rounding error, as in 1 - 1 / 3 * 3, and is computed again exactly."""
@@ -46,42 +48,51 @@ class Expression:
         """Those that may become its result unchanged, as `a` does in coalesce(a, b). They are used as the result is."""
         self.gives_text = gives_text(tree)
         """Whether its value is compared by its characters, even if it spells a number."""
+        self.gives_number = compiler.is_number(tree)
+        """Whether its value is plainly a number, so that 20260301 is no date."""
         self.has_float_shortcut = for_float.rounds
         """Whether `evaluate_for_float` is faster than `evaluate`."""
         self.doubts = tuple(compiler.doubts)
         """Warnings about what is valid, but probably not what was meant."""
 
     def evaluate(
-        self, columns: Sequence[list[object]], size: int, texts: Container[str] = ()
+        self, columns: Sequence[list[object]], size: int, texts: Container[str] = (), zone: tzinfo = UTC
     ) -> tuple[list[object], dict[int, BadEvent]]:
         """The value for each of `size` events, from a column for each input, and the failures by place.
 
-        `texts` are the inputs that were computed by an expression that `gives_text`.
+        `texts` are the inputs that were computed by an expression that `gives_text`. A date, or a time with no zone,
+        lies in `zone`.
         Where an event fails, its value is None. The list of values may be one of `columns` itself.
         """
-        return _split_failures(self._run(self._step, columns, size, texts), None)
+        return _split_failures(self._run(self._step, columns, size, texts, zone), None)
 
     def evaluate_for_float(
-        self, columns: Sequence[list[object]], size: int, texts: Container[str] = ()
+        self, columns: Sequence[list[object]], size: int, texts: Container[str] = (), zone: tzinfo = UTC
     ) -> tuple[list[object], dict[int, BadEvent]]:
         """The same floats as `evaluate` would lead to, without the cost of fractions."""
-        found = self._run(self._float_step, columns, size, texts)
+        found = self._run(self._float_step, columns, size, texts, zone)
         if any(type(value) is Decimal and value.adjusted() < _CANCELLED for value in found.values):
-            return self.evaluate(columns, size, texts)
+            return self.evaluate(columns, size, texts, zone)
         return _split_failures(found, None)
 
     def test(
-        self, columns: Sequence[list[object]], size: int, texts: Container[str] = ()
+        self, columns: Sequence[list[object]], size: int, texts: Container[str] = (), zone: tzinfo = UTC
     ) -> tuple[list[bool], dict[int, BadEvent]]:
         """The same, as a condition. Null is false, and so is the value of an event that fails."""
-        return _split_failures(truths(self._run(self._step, columns, size, texts)), False)
+        return _split_failures(truths(self._run(self._step, columns, size, texts, zone)), False)
 
-    def _run(self, step: Step, columns: Sequence[list[object]], size: int, texts: Container[str]) -> Column:
+    def _run(
+        self, step: Step, columns: Sequence[list[object]], size: int, texts: Container[str], zone: tzinfo
+    ) -> Column:
         inputs = [Column(values, None, name) for name, values in zip(self.inputs, columns, strict=True)]
         for column in inputs:
             column.is_text = column.field in texts
-        with localcontext(CONTEXT):
-            return step(inputs, size)
+        token = ZONE.set(zone)
+        try:
+            with localcontext(CONTEXT):
+                return step(inputs, size)
+        finally:
+            ZONE.reset(token)
 
     def __str__(self) -> str:
         return one_line(self.text)

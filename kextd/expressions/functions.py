@@ -10,6 +10,7 @@ from types import NoneType
 from typing import NamedTuple
 from zoneinfo import ZoneInfo, available_timezones
 
+from kextd import zones
 from kextd.errors import BadEvent
 from kextd.expressions import arithmetic, values
 from kextd.expressions.arithmetic import Number
@@ -23,7 +24,6 @@ TEXT_FUNCTIONS = ("text", "lower", "upper", "key")
 EARTH_RADIUS_KM = 6371.0088
 
 _UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _HALF_DEGREE = math.pi / 360
 
 
@@ -188,18 +188,27 @@ def _unit(value: Value) -> int:
 
 def _time(value: Value, per_second: int = 1) -> Value:
     if per_second == 1 or (type(value) is str and not values.numeral(value)):
-        return values.moment(value, "")
+        return values.moment(value, "", values.ZONE.get())
     return arithmetic.divide(arithmetic.number(value), per_second)
 
 
 def _instant(value: Value) -> datetime:
+    """A date, or a time with no zone, as it is written; any other time in UTC.
+
+    It does not depend on `values.ZONE`, since a constant is read when its expression is compiled.
+    """
     seconds = math.floor(values.moment(value, ""))
     if not -62_135_510_400 <= seconds < 253_402_214_400:  # a day inside the years 1 to 9999, in any zone
         raise values.unfit(value, 'seconds since 1970 (for milliseconds, use time(x, "ms"))', "")
-    return _EPOCH + timedelta(0, seconds)
+    return values.as_written(value) or zones.EPOCH + timedelta(0, seconds)
 
 
-def _local(instant: datetime, zone: tzinfo = UTC) -> datetime:
+def _local(instant: datetime, zone: tzinfo | None = None) -> datetime:
+    """What `_instant` gave, on the clock of a zone if one is given."""
+    if zone is None:
+        return instant
+    if not instant.tzinfo:
+        instant = (instant - zones.offset(instant, values.ZONE.get())).replace(tzinfo=UTC)
     return instant.astimezone(zone)
 
 

@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from datetime import datetime
+from datetime import UTC
 from itertools import compress, count
 
 import msgspec
@@ -93,7 +93,11 @@ def with_iso_times(batches: Iterator[list[Row]], roles: Roles, dialect: Dialect)
 
     def unchanged(batch: list[Row]) -> list[Row] | None:
         columns = decode([row.value for row in batch]).columns.values()
-        return batch if all(_is_moment(cell) for column in columns for cell in column if type(cell) is str) else None
+        for column in columns:
+            texts = [cell for cell in column if type(cell) is str]
+            if not values.usual_moments(texts, UTC) and not all(map(_is_moment, texts)):
+                return None
+        return batch
 
     def respell(row: Row) -> Row:
         with suppress(msgspec.DecodeError, RecursionError, UnicodeError):
@@ -111,10 +115,7 @@ def with_iso_times(batches: Iterator[list[Row]], roles: Roles, dialect: Dialect)
 
 def _is_moment(text: str) -> bool:
     try:
-        datetime.fromisoformat(text)
-    except ValueError:
-        try:
-            values.moment(text, "")
-        except BadEvent:
-            return False
+        values.moment(text, "")
+    except BadEvent:
+        return False
     return True

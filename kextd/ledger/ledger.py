@@ -277,6 +277,6 @@ class Ledger:
         if not grid or not grid.waits:
             return {moment.end: elements}
         if not self.plan.waits_by_element:
-            return {grid.closed_by(moment.end + grid.wait): elements}
+            return {grid.wait_end(moment.last): elements}
         last_ends = groups([terms_of(element.event).last_end for element in elements])
         return {last_end: [elements[place] for place in places] for last_end, places in last_ends.items()}

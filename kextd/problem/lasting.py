@@ -1,13 +1,14 @@
 """Limits that outlast a window: which rules have them, and until when a chosen element counts against each."""
 
 from collections.abc import Iterator
+from datetime import UTC, tzinfo
 from typing import NamedTuple
 
 import msgspec
 
+from kextd import durations, zones
 from kextd.constraints import AnyConstraint, Capacity
 from kextd.constraints.base import Piece, Rule
-from kextd.durations import duration
 from kextd.problem.periods import Periods
 from kextd.problem.problem import Problem, canonical
 from kextd.problem.windows import FOREVER, Grid, Window
@@ -52,9 +53,7 @@ class Lasting:
         self.by_interval = constraint.lasts == "interval"
         self.is_in_terms = self.by_interval or bool(constraint.lasts_field)
         """Whether each element has a time of its own, in its `Terms`."""
-        self._duration = 2 * FOREVER
-        if constraint.lasts and constraint.lasts not in ("interval", "forever"):
-            self._duration = duration(constraint.lasts)
+        self._zone = zones.named(timezone)
 
     def untils(self, chosen: Moment, own: list[int]) -> list[int]:
         """For each chosen element, a time: it counts in the later windows whose `clock` is before that.
@@ -67,16 +66,18 @@ class Lasting:
             return [chosen.end + lasts for lasts in own]
         if self.periods:
             return [self.periods.around(chosen.last).end + chosen.end - chosen.last] * len(own)
-        return [min(chosen.end + self._duration, FOREVER)] * len(own)
+        if not self.constraint.lasts or self.constraint.lasts == "forever":
+            return [FOREVER] * len(own)
+        return [min(durations.after(chosen.end, self.constraint.lasts, self._zone), FOREVER)] * len(own)
 
     def clock(self, moment: Moment) -> int:
         return moment.start if self.by_interval else moment.end
 
 
-def numbered_rules(problem: Problem) -> Iterator[tuple[AnyConstraint, int, Rule[Piece]]]:
+def numbered_rules(problem: Problem, zone: tzinfo = UTC) -> Iterator[tuple[AnyConstraint, int, Rule[Piece]]]:
     """Each rule, with its constraint and its number among that one's rules."""
     for constraint in problem.constraints:
-        for part, rule in enumerate(constraint.rules()):
+        for part, rule in enumerate(constraint.in_zone(zone).rules()):
             yield constraint, part, rule
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import UTC, tzinfo
 from decimal import Decimal
 from functools import cached_property, partial
 from itertools import compress, repeat
@@ -58,6 +59,12 @@ class Setup:
     markers: bool = True
     has_ledgers: bool = True
     """Whether one stream may follow another, so that limits can last."""
+    zone: tzinfo = UTC
+    """Where a date, or a time with no zone, lies. It is the grid's, and stays in a copy that drops the grid."""
+
+    def __post_init__(self) -> None:
+        if self.grid:
+            object.__setattr__(self, "zone", self.grid.zone)
 
 
 class Plan:
@@ -74,7 +81,7 @@ class Plan:
         self.withdraws = self.replaces or self.by_key or bool(problem.withdraw_when)
         self.withdraws_anywhere = (self.by_key or setup.changes) and bool(setup.keyed or problem.stream)
         """Whether a record may take back an element without naming its stream, of which there are many."""
-        rules = list(numbered_rules(problem))
+        rules = list(numbered_rules(problem, setup.zone))
         self.titles = [constraint.title() for constraint, _, _ in rules]
         """For each rule, what its constraint is called."""
         timezone = setup.grid.options.timezone if setup.grid else "UTC"
@@ -107,7 +114,9 @@ class Plan:
     def rereader(self) -> "Plan":
         """A plan that reads held events again, from JSON, for just their weights, footprints and terms."""
         unrouted = dict.fromkeys(["id", "stream", "where", "end_when", "withdraw_when"])
-        plain = Setup(format=Json(), catalog=self.setup.catalog, max_record_bytes=2**62, markers=False)
+        plain = Setup(
+            format=Json(), catalog=self.setup.catalog, max_record_bytes=2**62, markers=False, zone=self.setup.zone
+        )
         plan = Plan(self.problem.model_copy(update=unrouted), plain)
         plan._terms = TermsReader(self.problem.withdraw_by, self.lasting, self.setup.grid, waits=False)
         return plan
@@ -164,7 +173,7 @@ class Plan:
         if failures:
             return None
         at_hand = dict(columns) if len(columns) == len(self._plain) else None
-        event = Fields(partial(_given, columns, [line]), self.computed, (0,), failures, at_hand)
+        event = Fields(partial(_given, columns, [line]), self.computed, (0,), failures, at_hand, self.setup.zone)
         if self._where and not event.test(self._where, "where")[0]:
             return None
         if self._withdraw_when and event.test(self._withdraw_when, "withdraw_when")[0]:
@@ -198,7 +207,8 @@ class Plan:
             failures |= {indexes[row]: error for row, error in failed.items()}
 
         at_hand = {name: columns[name] for name in self._plain} if len(indexes) == len(records) else None
-        return batch, Fields(partial(_given, columns, records), self.computed, indexes, failures, at_hand).sound()
+        events = Fields(partial(_given, columns, records), self.computed, indexes, failures, at_hand, self.setup.zone)
+        return batch, events.sound()
 
     def _tombstone(self, batch: Batch, record: Record) -> Other:
         """A tombstone withdraws the element that its key names: as the id itself, or as the key of a table's row."""
@@ -211,7 +221,7 @@ class Plan:
                 return metadata.column(name, [record])
             return walk(list(row), name.split("."))
 
-        key = Fields(given, self.computed, [0], {})
+        key = Fields(given, self.computed, [0], {}, zone=self.setup.zone)
         (id,) = self._ids(key)
         if key.failures:
             batch.has_nameless_tombstone |= not self.by_key

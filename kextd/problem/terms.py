@@ -50,9 +50,7 @@ class TermsReader:
             return [NEVER] * len(events)
         last_ends = [FOREVER] * len(events)
         if grid.options.wait:
-            panes = grid.panes(times)
-            last_end_of = {pane: grid.closed_by(grid.edge(pane + 1) + grid.wait) for pane in set(panes)}
-            last_ends = list(map(last_end_of.__getitem__, panes))
+            last_ends = [FOREVER if time is None else grid.wait_end(time) for time in times]
         if self._deadlines:
             deadlines = events.each(self._deadlines.read_deadline, events[self._deadlines.field], times, blank=0)
             last_ends = list(map(min, last_ends, map(grid.last_end, deadlines)))
@@ -68,23 +66,21 @@ class TermsReader:
             constraint = cast("NoOverlap", rule.constraint)
             field = constraint.end or constraint.start
             ends = [(piece[2], time) for piece, time in zip(pieces, times, strict=True) if piece is not None]
-            found = bound.each(self._interval_end, repeat(field), bound[field], ends, blank=0)
+            found = bound.each(self._interval_end, repeat(field), constraint.with_dates(bound, field), ends, blank=0)
         remaining = iter(found)
         return [next(remaining) if is_bound else 0 for is_bound in binds] if binds else found
 
     def _interval_end(self, field: str, given: object, end_and_time: tuple[Exact, int | None]) -> int:
         """Text gives seconds. A number is in `window.unit`, unless only seconds make sense of it."""
         end, time = end_and_time
-        is_text = isinstance(given, str) and not values.numeral(given)
+        is_text = values.is_time_text(given)
         unit = UNITS[self._grid.options.unit] if self._grid and not is_text else SECOND
         earliest = NEVER if time is None else time - LONGEST
         for scale in unit, SECOND:
             if (until := values.EXACT.multiply(end, scale)) >= earliest:
                 return min(math.ceil(until), FOREVER)
-        raise BadEvent(
-            f'{quote(given)} lies over ten years before its event; lasts = "interval" needs times like the window\'s',
-            field,
-        )
+        remedy = 'lasts = "interval" needs times like the window\'s' + values.date_hint(given)
+        raise BadEvent(f"{quote(given)} lies over ten years before its event; {remedy}", field)
 
 
 def _durations(events: Fields, field: str) -> list[int]:

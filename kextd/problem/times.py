@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from datetime import date
 from decimal import Decimal
+from operator import le
+from types import NoneType
 from typing import cast
 
 from kextd.codecs.base import Record
@@ -43,15 +44,26 @@ class TimeReader:
         types = set(map(type, column))
         if Decimal in types:  # a time is the same whether or not something else needs all its digits
             column = [float(value) if type(value) is Decimal else value for value in column]
+        earliest_written = min(timestamps)
+        latest = self._latest_allowed(earliest_written, now) if earliest_written > 0 or now is None else _EARLIEST
         if types <= {int, float, Decimal}:
             numbers = cast("list[float]", column)
-            latest = self._latest_allowed(min(timestamps), now) if min(timestamps) > 0 or now is None else _EARLIEST
             in_range = min(numbers) * self._unit > _EARLIEST and max(numbers) * self._unit <= latest
             if in_range and sum(numbers) < 1e30:  # which a NaN is not
                 if types == {int}:
                     return cast("list[int | None]", column if self._unit == 1 else [n * self._unit for n in numbers])
                 return [round(number * self._unit) for number in numbers]
+        if types == {str, NoneType}:  # some events have no time, which must not slow the others
+            has_time = [value is not None for value in column]
+            timed = iter(self.read(events.where(has_time), timestamps, now))
+            self.read(events.where([not flag for flag in has_time]), timestamps, now)  # notes their failures
+            return [next(timed) if flag else None for flag in has_time]
+        times = values.usual_moments(column, self._grid.zone)
+        if times and min(times) >= _EARLIEST and max(times) <= latest:
+            return cast("list[int | None]", times)
         allowed = [self._latest_allowed(timestamps[index], now) for index in events.places]
+        if times and min(times) >= _EARLIEST and all(map(le, times, allowed)):
+            return cast("list[int | None]", times)
         return events.each(self._read_one, column, allowed, blank=None)
 
     def _latest_allowed(self, timestamp: int, now: float | None) -> int:
@@ -76,30 +88,17 @@ class TimeReader:
         time, _ = self._time(value)
         if not _EARLIEST < time < _LATEST or (event_time is not None and abs(time - event_time) > LONGEST):
             reason = f"{quote(value)} is over ten years from its event's time; it has to be a time, in window.unit"
-            raise BadEvent(reason, self.field)
+            raise BadEvent(reason + values.date_hint(value), self.field)
         return time
 
     def _time(self, value: object) -> tuple[int, int]:
         """The time, and the unit that it was given in."""
-        if isinstance(value, str) and not values.numeral(value):
-            if day := _as_date(value):
-                return self._grid.start_of(day), SECOND
-            return math.floor(values.EXACT.multiply(values.moment(value, self.field), SECOND)), SECOND
-        scaled = values.EXACT.multiply(values.moment(value, self.field), self._unit)
-        return round(scaled) if type(value) is float else math.floor(scaled), self._unit
+        unit = SECOND if values.is_time_text(value) else self._unit
+        scaled = values.EXACT.multiply(values.moment(value, self.field, self._grid.zone), unit)
+        return round(scaled) if type(value) is float else math.floor(scaled), unit
 
     def _too_late(self, value: object, *, might_be_the_unit: bool) -> BadEvent:
         reason = f"{quote(value)} is over window.max_ahead = {self._grid.options.max_ahead} in the future"
         if might_be_the_unit:
             return BadEvent(f"{reason}; is window.unit right?", self.field)
         return BadEvent(f"{reason}, as of when its record was written", self.field)
-
-
-def _as_date(text: str) -> date | None:
-    """The day, if the text has no time of day."""
-    if ":" in text:
-        return None
-    try:
-        return date.fromisoformat(text.strip())
-    except ValueError:
-        return None

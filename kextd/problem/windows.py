@@ -9,8 +9,9 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import msgspec
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
+from kextd import zones
 from kextd.constraints.stated import Roles
-from kextd.durations import UNITS, Duration, checked, duration
+from kextd.durations import UNITS, CalendarDuration, Duration, after, checked, duration
 from kextd.errors import quote
 from kextd.problem import metadata
 from kextd.settings import FieldName, Section
@@ -43,7 +44,7 @@ class WindowOptions(Section):
     grace: Duration = "10s"
     idle: Annotated[str, BeforeValidator(lambda text: text if text == "never" else checked(text))] = "30s"
     max_ahead: Duration = _USUAL_AHEAD
-    wait: Duration | None = None
+    wait: CalendarDuration | None = None
     wait_until: FieldName | None = None
 
     @model_validator(mode="after")
@@ -103,21 +104,25 @@ class Grid:
         self.runs_ahead = self.max_ahead > duration(_USUAL_AHEAD)
         """Whether the user has said that events are dated after they are written, as bookings are."""
         self.wait = duration(options.wait or "0s")
+        """`window.wait`, with days of 24 hours. To add it to a time, use `wait_end`."""
         self.waits = bool(options.wait or options.wait_until)
         """Whether an element that is not chosen may compete again."""
         self.shape = f"{self.overlap}x{self.step}us {options.timezone}"
         """Equal for equal windows. It is stored."""
 
-        self._zone = ZoneInfo(options.timezone)
+        self.zone = zones.named(options.timezone)
         # Windows of over an hour follow the zone's clock. Shorter ones keep their length in an hour that comes twice.
         hour = UNITS["h"]
         fits_the_clock = self.step > hour or hour % self.step == 0
         self._follows_zone = self.size > hour and fits_the_clock and options.timezone != "UTC"
         self._shift = self._offset(datetime(2025, 1, 1)) % hour
         self.edge = lru_cache(4 * MOST_OVERLAP)(self._edge)
+        self._wait_end_of = lru_cache(1024)(self._wait_end_of_pane)
+        self._latest_wait = 0, 0, 0
+        """The start and the end of the pane that `wait_end` was last asked about, and its answer."""
 
     def _offset(self, local: datetime) -> int:
-        return (self._zone.utcoffset(local) or timedelta()) // _MICROSECOND
+        return (self.zone.utcoffset(local) or timedelta()) // _MICROSECOND
 
     def _edge(self, pane: int) -> int:
         """When a pane starts. Short panes that the zone's clock skips are empty."""
@@ -137,12 +142,12 @@ class Grid:
     def start_of(self, day: date) -> int:
         """When a day begins in the zone."""
         midnight = datetime(day.year, day.month, day.day)
-        return (midnight - _EPOCH) // _MICROSECOND - self._offset(midnight)
+        return (midnight - _EPOCH - zones.offset(midnight, self.zone)) // _MICROSECOND
 
     def pane(self, time: int) -> int:
         if not self._follows_zone:
             return (time + self._shift) // self.step
-        local = (_EPOCH + time * _MICROSECOND).replace(tzinfo=UTC).astimezone(self._zone)
+        local = (_EPOCH + time * _MICROSECOND).replace(tzinfo=UTC).astimezone(self.zone)
         pane = (time + (local.utcoffset() or timedelta()) // _MICROSECOND) // self.step
         while self.edge(pane) > time:
             pane -= 1
@@ -171,6 +176,25 @@ class Grid:
     def last_end(self, time: int) -> int:
         """When the last window that has this time in it ends."""
         return self.edge(self.pane(time) + self.overlap)
+
+    def after(self, time: int, duration: str) -> int:
+        """A time plus a `CalendarDuration`, whose days and weeks follow the calendar of `window.timezone`."""
+        return after(time, duration, self.zone)
+
+    def wait_end(self, time: int) -> int:
+        """The end of the last window in which an event with this time may compete, by `window.wait`.
+
+        With no wait it is the end of the event's own window. A later time never gives an earlier end.
+        """
+        start, end, wait_end = self._latest_wait
+        if not start <= time < end:
+            pane = self.pane(time)
+            wait_end = self._wait_end_of(pane)
+            self._latest_wait = self.edge(pane), self.edge(pane + 1), wait_end
+        return wait_end
+
+    def _wait_end_of_pane(self, pane: int) -> int:
+        return self.closed_by(self.after(self.edge(pane + self.overlap), self.options.wait or "0s"))
 
     def closed_by(self, time: int) -> int:
         """The latest end of a window that is not after this time."""
