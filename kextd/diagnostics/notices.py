@@ -10,7 +10,7 @@ from kextd.constraints import Acyclic, AnyConstraint, Budget, Capacity, NoOverla
 from kextd.constraints.counters import each
 from kextd.constraints.fields import Fields
 from kextd.constraints.stated import Limited, listing
-from kextd.diagnostics.times import doubts_about
+from kextd.diagnostics.times import doubts_about, doubts_about_digits
 from kextd.engine.withdrawals import Suspicion
 from kextd.errors import quote
 from kextd.problem.batch import Batch
@@ -65,6 +65,7 @@ class Notices:
         """By kind, those that need no more events to be sure of."""
         for expression in problem.expressions():
             self._found.update({doubt: f"in {quote(str(expression), 200)}, {doubt}" for doubt in expression.doubts})
+        self._time_inputs = sorted({name for expression in problem.expressions() for name in expression.time_inputs})
         self._has_looked = False
         """Closely, since `fresh` was last called."""
         self._told: set[str] = set()
@@ -86,6 +87,8 @@ class Notices:
         if self._window:
             for kind, notice in doubts_about(batch.events.noting({})[self._window.time], self._window):
                 self._found.setdefault(kind, notice)
+        for kind, notice in doubts_about_digits(self.problem, self._time_inputs, batch.elements.sound().noting({})):
+            self._found.setdefault(kind, notice)
         self.events += len(batch.events)
         self._elements += len(batch.elements)
         self._absent = [name for name in self._absent if not any(v is not None for v in batch.events.given(name))]

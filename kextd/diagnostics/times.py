@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from datetime import datetime
 
+from kextd.constraints import NoOverlap
+from kextd.constraints.fields import Fields
 from kextd.durations import UNITS
 from kextd.errors import BadEvent, quote
 from kextd.expressions import values
 from kextd.problem import metadata
+from kextd.problem.problem import Problem
 from kextd.problem.windows import WindowOptions, iso
 
 SAMPLE = 20
@@ -34,12 +36,39 @@ def doubts_about(column: Sequence[object], window: WindowOptions) -> Iterator[tu
         )
     if time_of_day := next(filter(_has_no_date, sample), None):
         yield "date", f"{window.time} has times with no date, such as {quote(time_of_day)}. They all lie on 1970-01-01"
-    if window.timezone != "UTC" and (zoneless := next(filter(_has_no_zone, sample), None)):
-        yield (
-            "zone",
-            f"{window.time} has times with no zone, such as {quote(zoneless)}. They are read as UTC, and not in "
-            f"window.timezone: if they are the time in {window.timezone}, write them with their offsets",
+
+
+def doubts_about_digits(problem: Problem, time_inputs: Sequence[str], elements: Fields) -> Iterator[tuple[str, str]]:
+    """For times such as 20260301, which may be dates or numbers: the kind of each notice, and its text.
+
+    `time_inputs` are the fields that the problem's expressions use as times.
+    """
+    columns = [(name, elements[name]) for name in time_inputs]
+    for constraint in problem.constraints:
+        if isinstance(constraint, NoOverlap):
+            for name in filter(None, (constraint.start, constraint.end)):
+                columns.append((name, constraint.with_dates(elements, name)))
+    for name, column in columns:
+        if not elements.is_computed_number(name) and (notice := _doubt_about_digits(name, elements[name], column)):
+            yield f"digits in {name}", notice
+
+
+def _doubt_about_digits(name: str, written: Sequence[object], as_read: Sequence[object]) -> str:
+    numbers = [value for value in as_read if value is not None and not values.is_time_text(value)]
+    if not numbers:
+        return ""
+    if all(map(values.compact_date, numbers)):
+        return (
+            f"{name} has values such as {numbers[0]}, which are read as plain numbers. If they are dates, write "
+            f"them with dashes, as in {values.compact_date(numbers[0])}, and give lengths in seconds"
         )
+    for value, read in zip(written, as_read, strict=True):
+        if value is not read:
+            return (
+                f"in {name}, {value} is read as the date {read}, but {numbers[0]} as a plain number. Write dates with "
+                f"dashes; if all are numbers, compute the field with number({name})"
+            )
+    return ""
 
 
 def _numbers(sample: Sequence[object], field: str) -> list[float]:
@@ -59,26 +88,12 @@ def _remedy(numbers: Sequence[float], unit: str) -> str:
     for other in "s", "ms":
         if UNITS[other] > UNITS[unit] and all_within(_LIKELY_SECONDS, UNITS[other] / UNITS["s"]):
             return f'If they are {_UNIT_NAMES[other]}, set window.unit = "{other}"'
-    if all(map(_spells_a_date, numbers)):
+    if all(number.is_integer() and values.compact_date(int(number)) for number in numbers):
         return "If they are dates, write them with dashes, as in 2024-03-13"
     if all_within(_SPREADSHEET_DAYS):
         return "If they are a spreadsheet's days, save them as dates, or compute (days - 25569) * 86400"
     return ""
 
 
-def _spells_a_date(number: float) -> bool:
-    try:
-        return 1990 <= datetime.strptime(f"{number:.15g}", "%Y%m%d").year < 2100 and number >= 10**7
-    except ValueError:
-        return False
-
-
 def _has_no_date(value: object) -> bool:
     return isinstance(value, str) and ":" in value.lstrip()[:3]
-
-
-def _has_no_zone(value: object) -> bool:
-    try:
-        return isinstance(value, str) and ":" in value and not datetime.fromisoformat(value.strip()).tzinfo
-    except ValueError:
-        return False

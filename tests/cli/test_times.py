@@ -52,11 +52,32 @@ def test_next_months_bookings_are_solved_and_a_date_lies_in_its_own_day(run):
         ("", 20240313, "with dashes", "check"),
         ("", "09:30", "with no date", "solve"),
         ("", "45364", "spreadsheet", "solve"),
-        ('timezone = "Europe/Oslo"', "2024-03-13 23:30", "read as UTC", "check"),
     ],
 )
 def test_a_time_that_is_probably_misread_gets_a_notice(run, setting, time, words, command):
     assert words in run(ONE + DAILY + setting, [{"at": time, "weight": 1}], command).stderr
+
+
+def test_a_time_with_no_zone_is_local_and_gets_no_notice(run):
+    done = run(ONE + DAILY + 'timezone = "Europe/Oslo"', [{"at": "2024-03-13 23:30", "weight": 1}])
+    assert (json.loads(done.stdout)["window"]["start"], done.stderr) == ("2024-03-12T23:00:00Z", "")
+
+
+@pytest.mark.parametrize(
+    ("fields", "starts", "length", "is_unclear"),
+    [
+        ("", [20240131, 20240201], 2, True),
+        ('fields.day = "time(start)"', [20240131, 20240201], 86400, True),
+        ("", [20240131, 20240201], 86400, False),
+        ("", [20240131, 20240132], 2, False),
+        ("", [20240131, 20240132], 86400, True),
+        ('fields.start = "number(start)"', [20240131, 20240201], 2, False),
+    ],
+)
+def test_eight_digits_that_may_be_dates_or_numbers_get_a_notice(run, fields, starts, length, is_unclear):
+    config = f'[problem]\n{fields}\nconstraints = [{{ type = "no_overlap", start = "start", length = "length" }}]'
+    done = run(config, [{"start": start, "length": length, "weight": 1} for start in starts])
+    assert (done.returncode, "2024-01-31" in done.stderr) == (0, is_unclear)
 
 
 def test_a_cancellation_that_is_filtered_gets_a_notice(run):
