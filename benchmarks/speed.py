@@ -135,11 +135,11 @@ def elements(_: str) -> None:
         )
         solver = kextd.Solver(constraints, weight="price", id="id", mode=mode)
         tracemalloc.start()
-        held = solver.resume(snapshot)._stream.selection.held
+        held = solver.resume(snapshot)._stream.selection
         gc.collect()
         used = tracemalloc.get_traced_memory()[0]
         tracemalloc.stop()
-        row(mode, f"{len(held):,}", f"{(used - held.event_bytes) / len(held):.0f}")
+        row(mode, f"{held.count:,}", f"{(used - held.event_bytes) / held.count:.0f}")
 
 
 def scale_out(servers: str) -> None:

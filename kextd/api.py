@@ -1,30 +1,35 @@
 """The solver for Python programs. It needs no Kafka."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import count, islice, takewhile
+from functools import partial
+from itertools import count, islice, repeat, takewhile
+from types import CodeType, FunctionType, MethodType
 from typing import Any, Literal, Self, cast
 
 from kextd.codecs import Catalog
 from kextd.codecs.json import Json, encode
-from kextd.constraints import AnyConstraint, Budget, Capacity, NoOverlap
-from kextd.engine import format1, snapshots
+from kextd.constraints import AnyConstraint, Budget, Capacity, NoOverlap, Oracle
+from kextd.decisions.outcomes import Counts, Output
+from kextd.engine import snapshots
 from kextd.engine.cursor import Cursor
 from kextd.engine.engine import Engine
 from kextd.engine.plans import Plans
+from kextd.engine.settle import solve_alone
 from kextd.engine.solutions import Solution
-from kextd.engine.stream import Outcome, Stream
+from kextd.engine.stream import Stream, offer
+from kextd.engine.upgrade import format1
 from kextd.errors import BadEvent, KextdError
 from kextd.problem.lines import Line
 from kextd.problem.options import DEFAULT_STREAM, Limits, Mode, SolverOptions
 from kextd.problem.plan import Plan, Setup
 from kextd.problem.problem import Problem
-from kextd.solver import Packed
 from kextd.solver import reserve as reserves
 
 BATCH = 1000
 _UNLIMITED = Limits(max_held_elements=2**62, max_state_bytes=2**62)
 
 Event = Mapping[str, Any] | bytes
+Outcome = Literal["kept", "passed_over", "ignored", "duplicate", "filtered", "withdrawn"]
 
 
 class Solver:
@@ -72,7 +77,7 @@ class Solver:
         """An iterator that `extend` stopped in."""
         self._read_ahead: list[bytes | BadEvent] = []
         """What it had read of that and not taken."""
-        self._begin(Stream(self._plan, Packed.or_selection(self._plan.stored, self._memory), DEFAULT_STREAM), 0)
+        self._begin(Stream.new(self._plan, self._memory, DEFAULT_STREAM), 0)
 
     def _begin(self, stream: Stream, taken: int) -> None:
         self._stream = stream
@@ -93,10 +98,10 @@ class Solver:
         return cast("Outcome", other_outcome)
 
     def _add_element(self, line: Line) -> Outcome | None:
-        """A sound element needs nothing of the engine, unless an oracle may fail on it. Otherwise nothing changes."""
-        offer = None if self._plan.system.has_oracle else self._plan.read_element(line)
+        """A sound element needs nothing of the engine. With any other event, nothing changes."""
+        element = self._plan.read_element(line)
         try:
-            return offer and self._stream.add(*offer)
+            return offer(self._stream, element) if element else None
         except BadEvent:
             return None
 
@@ -131,12 +136,12 @@ class Solver:
         if isinstance(first, BadEvent):
             del values[0]
             self._count += 1
-            self._stream.count_rejection()
+            self._stream.counts.add(Counts(seen=1, rejected=1))
             raise first
         sound = values if BadEvent not in map(type, values) else takewhile(lambda value: type(value) is bytes, values)
         lines = list(map(Line, cast("Iterable[bytes]", sound), count(self._count + 1)))
         processed = self._engine.process(lines, stop_at_rejection=True)
-        taken = processed.counts.total()
+        taken = processed.rejected[0][0] + 1 if processed.rejected else len(lines)
         self._count += taken
         del values[:taken]
         if processed.rejected:
@@ -145,15 +150,21 @@ class Solver:
 
     def solution(self) -> Solution:
         """The best set of the events so far. More can be added afterwards."""
-        return self._stream.result().solution
+        return solve_alone(self._stream, "end", "", Output(decides=False)).solution
 
     def merge(self, other: "Solver") -> Self:
         """Take in another solver's share of the same stream. That solver is left as it is."""
-        if other is self or other._plan.key != self._plan.key:
+        if other is self or other._plan.key != self._plan.key or not _have_same_oracles(self._plan, other._plan):
             raise KextdError("only another solver for the same problem can be merged")
-        if not self._stream.seen and not self._count and other._options == self._options:
+        if not self._stream.counts.seen and not self._count and other._options == self._options:
             return self.resume(other.snapshot())
-        self._stream.merge(other._stream, 0 if self._plan.problem.id else self._count)
+        shift = 0 if self._plan.problem.id else self._count  # such ids are positions
+        selection = self._stream.selection
+        duplicates, rejected = selection.merge(
+            other._stream.selection, lambda id: id + shift if type(id) is int else id
+        )
+        self._stream.counts.add(other._stream.counts)
+        self._stream.counts.add(Counts(duplicates=duplicates, rejected=rejected))
         self._count += other._count
         self._start_engine()  # the stream has changed behind the old one's back
         return self
@@ -166,12 +177,16 @@ class Solver:
         """Replace the state with a snapshot that was taken for the same problem."""
         body = snapshot[len(self._header(2)) :]
         if snapshot.startswith(self._header(2)):
-            self._begin(snapshots.resume(body[8:], lambda _: self._plan, self._memory), int.from_bytes(body[:8]))
+            stream = snapshots.resume(body[8:], lambda _: self._plan, self._memory)
+            taken = int.from_bytes(body[:8])
         elif snapshot.startswith(self._header(1)):
-            stream = format1.Migration(self._plan).resume(body, self._memory)
-            self._begin(stream, stream.seen)
+            stream = format1.resume(body, self._plan, self._memory)
+            taken = stream.counts.seen
         else:
             raise KextdError("this is not a snapshot of the same problem, or it comes from a newer kextd")
+        if self._plan.system.has_oracle and not stream.selection.is_sound():
+            raise KextdError("this snapshot was taken under another oracle, though that has the same name")
+        self._begin(stream, taken)
         return self
 
     def _header(self, format: int) -> bytes:
@@ -195,6 +210,39 @@ def encoded(event: Event) -> bytes | BadEvent:
         return bytes(event) if isinstance(event, bytes) else encode(dict(event))
     except (TypeError, ValueError, RecursionError) as error:
         return BadEvent(f"cannot be written as JSON ({error})")
+
+
+def _have_same_oracles(one: Plan, other: Plan) -> bool:
+    """A problem's key has only the names of its functions, and all lambdas of a scope have one name."""
+    pairs = zip(one.problem.constraints, other.problem.constraints, strict=True)
+    return all(_is_same(a.factory, b.factory) for a, b in pairs if isinstance(a, Oracle) and isinstance(b, Oracle))
+
+
+def _is_same(one: object, other: object, depth: int = 8) -> bool:
+    """Whether two values are equal, or are functions or classes that were made alike from the same."""
+    if one is other or type(one) is not type(other) or not depth:
+        return one is other or not depth
+    parts = _made_from(one)
+    if parts is None:
+        return bool(one == other)
+    others = _made_from(other) or []
+    return len(parts) == len(others) and all(map(_is_same, parts, others, repeat(depth - 1)))
+
+
+def _made_from(value: object) -> list[object] | None:
+    match value:
+        case FunctionType():
+            cells = [cell.cell_contents for cell in value.__closure__ or ()]
+            return [value.__code__, value.__defaults__, value.__kwdefaults__, *cells]
+        case CodeType():
+            return [value.co_code, value.co_names, *value.co_consts]
+        case partial():
+            return [value.func, value.args, value.keywords]
+        case MethodType():
+            return [value.__func__, getattr(value.__self__, "__dict__", value.__self__)]
+        case type():
+            return [item for item in vars(value).values() if isinstance(item, FunctionType)]
+    return None
 
 
 def _has_open_range(constraint: AnyConstraint) -> bool:

@@ -137,7 +137,8 @@ class Settings(BaseSettings):
 
     @model_validator(mode="after")
     def _limits_can_last(self) -> Self:
-        lasting.check(self.problem, self.grid(), is_spread=self.kafka.layout == "spread")
+        is_spread = self.kafka.layout == "spread"
+        lasting.check(self.problem, self.grid(), is_spread=is_spread, has_changes=bool(self.input.envelope))
         return self
 
     def grid(self) -> Grid | None:
@@ -168,6 +169,7 @@ class Settings(BaseSettings):
             keyed=not file_input and self.kafka.layout == "keyed",
             changes=bool(input.envelope),
             key_formats=_key_formats(input, self.kafka.input_topic) if input.envelope else (),
+            has_records=not file_input,
             keeps_records=not file_input and bool(self.kafka.chosen_topic),
             decides=decides or (not file_input and bool(self.kafka.decision_topic)),
             explains=explains or self.solver.explain,

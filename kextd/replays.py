@@ -1,16 +1,16 @@
 """Replaying a history from Python, through the daemon's own rules. It needs no Kafka."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import islice
+from itertools import count, islice
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from kextd.api import BATCH, Event, encoded
 from kextd.decisions.records import Decision, Page
-from kextd.engine.offline import Offline
 from kextd.engine.solutions import Solution
 from kextd.errors import BadEvent
+from kextd.offline.run import Listeners, Offline
 
 
 def _raise(error: BadEvent) -> None:
@@ -41,22 +41,20 @@ def replay(
         for decision in page.decisions():
             on_decision(decision)
 
-    run = Offline(plan, loaded.solver.memory(), loaded.limits, on_decisions=hand_over)
-    return _solutions(run, iter(events), on_rejected)
+    unwritable: dict[int, BadEvent] = {}
+    """By number, the events that cannot be written as JSON. An empty value is rejected in the place of each."""
 
+    def batches() -> Iterator[list[bytes]]:
+        source = iter(events)
+        for first in count(1, BATCH):
+            values = list(map(encoded, islice(source, BATCH)))
+            if not values:
+                return
+            unwritable.update({n: value for n, value in enumerate(values, first) if isinstance(value, BadEvent)})
+            yield [b"" if isinstance(value, BadEvent) else value for value in values]
 
-def _solutions(run: Offline, events: Iterator[Event], on_rejected: Callable[[BadEvent], object]) -> Iterator[Solution]:
-    def due() -> Iterator[Solution]:
-        yield from run.solutions()
-        for error in run.take_strays():
-            on_rejected(error)
+    def reject(_: int, number: int, error: BadEvent) -> None:
+        on_rejected(unwritable.pop(number, error))
 
-    while batch := list(map(encoded, islice(events, BATCH))):
-        # An empty value is rejected in place of one that is not JSON, so that later events keep their numbers.
-        values = [b"" if isinstance(value, BadEvent) else value for value in batch]
-        for index, error in run.take(values).rejected:
-            value = batch[index]
-            on_rejected(value if isinstance(value, BadEvent) else error)
-        yield from due()
-    run.end()
-    yield from due()
+    listeners = Listeners(on_rejected=reject, on_decisions=hand_over)
+    return Offline(plan, loaded.solver.memory(), loaded.limits, listeners).run(batches())

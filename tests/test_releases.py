@@ -9,11 +9,11 @@ import pytest
 
 import kextd
 from kextd import config
+from kextd.changes import Change
 from kextd.checkpoints.records import Checkpoint, Head, OtherInput
-from kextd.engine import format2
 from kextd.engine.barrier import Ticket
 from kextd.engine.cursor import input_partition
-from kextd.engine.entries import Change
+from kextd.engine.upgrade import format2
 from tests.support import instances, released
 from tests.support.deployment import Deployment
 from tests.support.shards import Streams
@@ -36,9 +36,10 @@ class Configured(Streams):
 def finish(folder):
     """The solutions of all that a stored checkpoint holds."""
     streams = Configured(config.load(folder / "kextd.toml"))
-    streams.stored = Checkpoint().load(msgspec.msgpack.decode((folder / "checkpoint.msgpack").read_bytes()))
-    streams._open()
-    streams.write(kextd.marker("end", "open"), kextd.marker("end", "newer")).read()
+    checkpoint = Checkpoint()
+    streams.stored = checkpoint.load(msgspec.msgpack.decode((folder / "checkpoint.msgpack").read_bytes()))
+    streams._open(checkpoint.head.format)
+    streams.restart().write(kextd.marker("end", "open"), kextd.marker("end", "newer")).read()
     return streams.publish()
 
 

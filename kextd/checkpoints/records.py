@@ -14,10 +14,10 @@ from operator import itemgetter
 
 import msgspec
 
-from kextd.engine.entries import Change
+from kextd.changes import Change
+from kextd.engine.entries import FORMAT
 from kextd.errors import KextdError, quote
 
-FORMAT = 3
 HEAD = b"head"
 CHUNK_BYTES = 256 * 1024
 _CHUNK_KEY = re.compile(rb"(-?[1-9]\d{0,17}|[a-z]+(?:\.[0-9a-f]+\+?)?)/(0|[1-9]\d{0,8})")
@@ -70,7 +70,7 @@ class Head(msgspec.Struct, kw_only=True):
     """How many partitions the input had when reading began. `kafka.start` is not for later ones."""
     exchange: Places | None = None
     other_inputs: list[OtherInput] = []
-    """Format 3 has a place for them. This release reads one input, and refuses a checkpoint with more."""
+    """The topics of tables have a place here. This release reads one input, and refuses a checkpoint with more."""
     time: float = 0.0
     checksum: int = 0
 

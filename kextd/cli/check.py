@@ -17,9 +17,10 @@ from kextd.diagnostics.report import CheckReport
 from kextd.engine.cursor import Cursor, position_as_id
 from kextd.errors import KextdError
 from kextd.kafka.topics import connected
-from kextd.problem.lines import Line
+from kextd.offline import sorting
 from kextd.problem.markers import MARK
 from kextd.problem.plan import Plan
+from kextd.problem.windows import NEVER
 
 
 @options.reads_file
@@ -57,12 +58,17 @@ def _check_broker(settings: config.Settings) -> None:
 
 def _check_file(settings: config.Settings, rows: Iterator[files.Row]) -> None:
     plan, batches = reading.planned(settings, rows)
-    report = CheckReport(plan, settings.solver, settings.limits, Cursor())
     bad = terminal.BadRows()
-    for batch in batches:
-        records = [Line(row.value, number) for number, row in enumerate(batch, report.records + 1)]
-        for index, error in report.take(records, [str(row.line) for row in batch]):
-            bad.add(batch[index].line, batch[index].flaw or error)
+    origins = reading.Origins()
+    report = CheckReport(
+        plan,
+        settings.solver,
+        settings.limits,
+        Cursor(),
+        label=lambda _, number: str(origins.line(number)),
+        on_rejected=lambda _, number, error: bad.add(origins.line(number), origins.cause(number, error)),
+    )
+    report.take_all(sorting.portions(plan, origins.values(batches)))
     bad.close("would be rejected")
     findings.report(report, "row", "line")
     reading.tell(report.notices)
@@ -82,16 +88,20 @@ def _check_sample(settings: config.Settings, count: int) -> None:
         f"The last {len(records):,} records of {topic} " + (f"look like {seen}." if seen else "tell no format.")
     )
     plan = settings.plan()
-    report = CheckReport(plan, settings.solver, settings.limits, Cursor(id_of=position_as_id, now=time.time()))
     bad = terminal.BadRows("record", "record")
+    report = CheckReport(
+        plan,
+        settings.solver,
+        settings.limits,
+        Cursor(id_of=position_as_id, now=time.time()),
+        label="{}:{}".format,
+        on_rejected=lambda partition, offset, error: bad.add(f"{partition}:{offset}", error),
+    )
     try:
         _await_schemas(plan, records)
         findings.list_fields(_whole_events(plan, records[-reading.BATCH :]))
-        for start in range(0, len(records), reading.BATCH):
-            batch = records[start : start + reading.BATCH]
-            labels = [f"{record.partition()}:{record.offset()}" for record in batch]
-            for index, error in report.take(batch, labels):
-                bad.add(labels[index], error)
+        batches = (records[start : start + reading.BATCH] for start in range(0, len(records), reading.BATCH))
+        report.take_all([*(sorting.Portion(batch, NEVER, {}) for batch in batches), sorting.END])
     except Unavailable as error:
         raise KextdError(f"the records cannot be decoded for now: {error}") from None
     bad.close("would be rejected")

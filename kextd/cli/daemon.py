@@ -58,7 +58,7 @@ def run(config_path: options.Config = None) -> None:
             replica.run()
     except KextdError as error:
         leave(1, str(error))
-    except Exception:  # noqa: BLE001 - it is logged with its traceback
+    except Exception:
         leave(1, "crashed; nothing is lost, and a restart resumes from the checkpoint", crashed=True)
     leave(0, "stopped")
 

@@ -52,7 +52,7 @@ class Outgoing:
         One that the topic's schema cannot hold stops the sending: it would break the topic's other consumers.
         """
         plan, batches = reading.planned(self._settings, rows)
-        notices = Notices(plan.problem)
+        notices = Notices(plan)
         for some in batches:
             batch = plan.read([Line(row.value, row.line) for row in some], time.time())
             notices.observe(batch)

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from itertools import chain
+from tempfile import SpooledTemporaryFile
 from typing import Any
 
 from msgspec.structs import asdict
@@ -16,7 +17,7 @@ from msgspec.structs import asdict
 from kextd.cli import terminal
 from kextd.codecs.json import encode
 from kextd.config import Settings
-from kextd.engine.solutions import Solution
+from kextd.engine.solutions import Solution, read_solutions
 from kextd.errors import KextdError, printable, quote
 from kextd.report.totals import Totals
 from kextd.solver import Total
@@ -39,7 +40,7 @@ def check_form(as_json: bool, as_csv: bool) -> None:
 def show(solutions: Iterable[Solution], as_json: bool, as_csv: bool) -> None:
     check_form(as_json, as_csv)
     if as_csv:
-        _write_csv(list(solutions))
+        _write_csv(solutions)
         return
     for solution in solutions:
         if as_json:
@@ -161,11 +162,19 @@ def _amount(total: Total) -> str:
     return f"{total:,.0f}" if 1e9 < total < 1e15 else f"{total:,.10g}"
 
 
-def _write_csv(solutions: list[Solution]) -> None:
-    """The events are decoded twice, first for their fields' names, so that only one is decoded at a time."""
-    windows = next(filter(None, map(_window, solutions)), {})
-    columns = list(dict.fromkeys(["stream", *windows, "id", "weight", *_columns(solutions)]))
-    _write_rows(chain([columns], _cells(solutions, columns)))
+def _write_csv(solutions: Iterable[Solution]) -> None:
+    """The header needs the fields of all events, so the solutions wait in a temporary file until the last has come."""
+    windows: dict[str, object] = {}
+    fields: dict[str, None] = {}
+    with SpooledTemporaryFile(2**22) as file:
+        for solution in solutions:
+            windows |= _window(solution)
+            fields |= dict.fromkeys(_columns([solution]))
+            file.write(solution.to_json() + b"\n")
+        file.seek(0)
+        columns = list(dict.fromkeys(["stream", *windows, "id", "weight", *fields]))
+        rows = chain.from_iterable(_cells([solution], columns) for solution in read_solutions(file))
+        _write_rows(chain([columns], rows))
 
 
 def _write_rows(rows: Iterable[Sequence[object]]) -> None:

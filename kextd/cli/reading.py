@@ -1,6 +1,8 @@
 """A file's rows on their way to a plan, for `solve`, `check` and `send`."""
 
-from collections.abc import Iterator
+from array import array
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
 from kextd import files
@@ -9,7 +11,7 @@ from kextd.codecs import sniffing
 from kextd.codecs.options import Input
 from kextd.config import Settings
 from kextd.diagnostics.notices import Notices
-from kextd.errors import KextdError
+from kextd.errors import BadEvent, KextdError
 from kextd.problem import metadata
 from kextd.problem.plan import Plan
 
@@ -25,6 +27,43 @@ def batches(rows: Iterator[files.Row]) -> Iterator[list[files.Row]]:
     while batch := list(islice(rows, size)):
         yield batch
         size = max(min(BATCH, BATCH_BYTES // (1 + len(batch[0].value))), 1)
+
+
+class Origins:
+    """Where each row of a file came from, by its number. Nearly always a row is one line, so little is remembered."""
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._numbers = array("q")
+        """Of the rows from which on the lines are further ahead of the numbers."""
+        self._lines = array("q")
+        self._flaws: dict[int, str] = {}
+
+    def values(self, batches: Iterable[list[files.Row]]) -> Iterator[Sequence[bytes]]:
+        """Pass on the values of some rows, and remember the rest."""
+        for batch in batches:
+            lines, values, flaws = zip(*batch, strict=True)
+            first = self._count + 1
+            self._count += len(batch)
+            if any(flaws):
+                self._flaws |= {number: flaw for number, flaw in enumerate(flaws, first) if flaw}
+            if not self._numbers or lines != tuple(range(self.line(first), self.line(self._count) + 1)):
+                self._note_lines(first, lines)
+            yield values
+
+    def _note_lines(self, first: int, lines: Sequence[int]) -> None:
+        for number, line in enumerate(lines, first):
+            if not self._numbers or line != self.line(number):
+                self._numbers.append(number)
+                self._lines.append(line)
+
+    def line(self, number: int) -> int:
+        place = bisect_right(self._numbers, number) - 1
+        return self._lines[place] + number - self._numbers[place]
+
+    def cause(self, number: int, error: BadEvent) -> object:
+        """Why a row is rejected: its own flaw says more than what a plan has made of that."""
+        return self._flaws.pop(number, error)
 
 
 def events(input: Input, rows: Iterator[files.Row]) -> Iterator[files.Row]:

@@ -1,7 +1,8 @@
 """`kextd solve`: the daemon's own path, fed from a file."""
 
 import gc
-from collections.abc import Callable, Iterator
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,9 +15,11 @@ from kextd import config, files
 from kextd.cli import options, output, reading, saving, terminal
 from kextd.decisions.records import Page
 from kextd.diagnostics.notices import Notices
-from kextd.engine.offline import Offline, PassResults
+from kextd.engine.intake import Processed
 from kextd.engine.solutions import Solution
-from kextd.errors import KextdError
+from kextd.errors import BadEvent, KextdError
+from kextd.offline.run import Listeners, Offline, PassResults
+from kextd.offline.sorting import portions
 from kextd.report.baseline import Baseline
 from kextd.report.run import Run
 
@@ -31,14 +34,9 @@ DecisionsPath = Annotated[
 def learn(settings: config.Settings, rows: Iterator[files.Row], earlier: PassResults) -> PassResults:
     """A pass that is not the last. Bad rows are left for that to report."""
     plan, batches = reading.planned(settings, rows)
-    run = Offline(plan, settings.solver.memory(), settings.limits, earlier)
-    results = PassResults()
-    for batch in batches:
-        run.take([row.value for row in batch])
-        results.update(run.results())
-    run.end()
-    with terminal.busy("Solving"):
-        return results | dict(run.results())
+    run = Offline(plan, settings.solver.memory(), settings.limits, earlier=earlier)
+    deque(run.run(reading.Origins().values(batches)), maxlen=0)
+    return run.learned
 
 
 @dataclass
@@ -62,33 +60,35 @@ class LastPass:
         settings, report, bad = self.settings, self.report, terminal.BadRows()
         decides = bool(report or self.write_decisions)
         plan, batches = reading.planned(settings, rows, decides=decides, explains=bool(report))
-        run = Offline(plan, settings.solver.memory(), settings.limits, self.earlier, self._take_decisions)
+        origins = reading.Origins()
+        notices = Notices(plan)
+        counts = Counter[str]()
+
+        def observe(processed: Processed) -> None:
+            notices.observe(processed.batch)
+            counts.update(processed.counts)
+
+        def reject(_: int, number: int, error: BadEvent) -> None:
+            self._reject(bad, origins.line(number), origins.cause(number, error))
+
+        listeners = Listeners(observe, reject, self._take_decisions)
+        run = Offline(plan, settings.solver.memory(), settings.limits, listeners, earlier=self.earlier)
         baseline = Baseline(plan, settings.limits) if report else None
-        notices = Notices(settings.problem, settings.window)
-        filtered = 0
-        for batch in batches:
-            values = [row.value for row in batch]
-            taken = run.take(values)
+        for portion in portions(plan, origins.values(batches)):
+            if portion.records:
+                solutions: Iterable[Solution] = run.take(portion)
+            else:
+                _tell_what_was_read(run.count, counts["filtered"], notices)
+                with terminal.busy("Solving"):
+                    solutions = list(run.take(portion))
+            for solution in solutions:
+                notices.observe_solution(solution)
+                yield solution
             if baseline:
-                baseline.take(values)
-            notices.observe(taken.batch, taken.suspicions)
-            filtered += taken.counts["filtered"]
-            for index, error in taken.rejected:
-                self._reject(bad, batch[index].line, batch[index].flaw or error)
-            yield from run.solutions()
-        if not run.count:
-            terminal.tell("The file has no rows.")
-        elif filtered == run.count:
-            terminal.tell("Every row was filtered out by problem.where; `kextd check FILE` shows why.")
+                baseline.take(portion)
         reading.tell(notices)
-        run.end()
-        with terminal.busy("Solving"):
-            last = list(run.solutions())
-            if report and baseline:
-                _complete(report, baseline, filtered)
-        yield from last
-        for error in run.take_strays():
-            self._reject(bad, None, error)
+        if report and baseline:
+            _complete(report, baseline, counts["filtered"])
         if self.earlier is None and run.least_certified < WELL_CERTIFIED:
             self.advise(
                 "Not all events could be held. With --passes 2, the solution may improve, and its bound tighten."
@@ -103,15 +103,23 @@ class LastPass:
         if self.report:
             self.report.add_page(page)
 
-    def _reject(self, bad: terminal.BadRows, line: int | str | None, cause: object) -> None:
+    def _reject(self, bad: terminal.BadRows, line: int, cause: object) -> None:
         bad.add(line, cause)
         if self.report:
-            self.report.add_rejection(str(cause), "" if line is None else f"line {line}")
+            self.report.add_rejection(str(cause), f"line {line}")
+
+
+def _tell_what_was_read(rows: int, filtered: int, notices: Notices) -> None:
+    if not rows:
+        terminal.tell("The file has no rows.")
+    elif filtered == rows:
+        terminal.tell("Every row was filtered out by problem.where; `kextd check FILE` shows why.")
+    reading.tell(notices)
 
 
 def _complete(report: Run, baseline: Baseline, filtered: int) -> None:
     report.filtered = filtered
-    report.baseline = baseline.end()
+    report.baseline = baseline.earnings
     if not report.baseline:
         report.remarks.append("First come, first served is left out: it would pass limits.max_held_elements.")
 

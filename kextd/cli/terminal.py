@@ -65,11 +65,10 @@ class BadRows:
     def __init__(self, unit: str = "row", place: str = "line") -> None:
         self.unit, self.place, self.count = unit, place, 0
 
-    def add(self, line: int | str | None, cause: object) -> None:
-        """With None, for one whose place is no longer known."""
+    def add(self, line: int | str, cause: object) -> None:
         self.count += 1
         if self.count <= self.SHOWN:
-            tell(f"a {self.unit}: {printable(cause)}" if line is None else f"{self.place} {line}: {printable(cause)}")
+            tell(f"{self.place} {line}: {printable(cause)}")
 
     def close(self, fate: str) -> None:
         if self.count:

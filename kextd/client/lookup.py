@@ -9,9 +9,10 @@ from typing import Literal, NamedTuple
 
 from confluent_kafka import KafkaException, Message
 
-from kextd.checkpoints.records import FORMAT, Checkpoint, Head
+from kextd.changes import Changes
+from kextd.checkpoints.records import Checkpoint, Head
 from kextd.checkpoints.store import Answered, live_records, mirrored
-from kextd.engine import entries
+from kextd.engine import entries, upgrade
 from kextd.engine.ended import Ended
 from kextd.errors import BadEvent
 from kextd.exchange.merger import merger_of, stored_shares
@@ -62,7 +63,7 @@ def _stored(topics: Topics, shard: int) -> StoredShard | None:
     stored = checkpoint.load(live_records(topics.clients, shard, {}))
     if not checkpoint.head:
         return None
-    ended = Ended()
+    ended = Ended(Changes(is_stored=False))
     streams = []
     for entry, data in stored.items():
         if entries.is_ended_page(entry):
@@ -70,13 +71,13 @@ def _stored(topics: Topics, shard: int) -> StoredShard | None:
         elif entries.is_stream(entry):
             streams.append(_stream(data, checkpoint.head.format))
     for share in stored_shares(stored).values():
-        streams += [_stream(part.snapshot, FORMAT)._replace(state="merging") for part in share.parts]
+        streams += [_stream(part.snapshot, entries.FORMAT)._replace(state="merging") for part in share.parts]
     ledgers = [storage.read_head(data) for entry, data in stored.items() if storage.is_head(entry)]
     return StoredShard(shard, checkpoint.head, checkpoint.nbytes, ended, streams, ledgers)
 
 
 def _stream(data: bytes, format: int) -> StoredStream:
-    name, window, barrier, seen, held = entries.summarise(data, format)
+    name, window, barrier, seen, held = upgrade.summarise(data, format)
     state: State = "open"
     if barrier:
         state = "finishing" if barrier.reached else "waiting"

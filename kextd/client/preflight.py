@@ -4,7 +4,7 @@ from kextd.checkpoints import recovery, sharing
 from kextd.checkpoints.records import Checkpoint
 from kextd.checkpoints.store import live_records
 from kextd.config import Kafka, Settings
-from kextd.engine.entries import check as check_entries
+from kextd.engine.upgrade import check as check_entries
 from kextd.kafka import io
 from kextd.kafka.clients import Clients
 from kextd.kafka.coordinators import check_coordinators

@@ -7,14 +7,14 @@ from typing import Literal, NamedTuple
 import msgspec
 from msgspec.structs import replace
 
+from kextd.changes import Change
 from kextd.checkpoints import places
 from kextd.checkpoints.records import Checkpoint, Head, Write
 from kextd.checkpoints.recovery import check_problem, with_markers
 from kextd.checkpoints.store import Answered, Store, mirrored, new_head, partitions_of
 from kextd.client import lookup
 from kextd.config import Settings
-from kextd.engine import entries
-from kextd.engine.entries import Change
+from kextd.engine import entries, upgrade
 from kextd.engine.watermark import Saved
 from kextd.errors import KextdError
 from kextd.kafka.topics import Topic, Topics
@@ -65,7 +65,7 @@ def _load(store: Store) -> _OldShard | None:
     if not checkpoint.head:
         return None
     pages = {entry: data for entry, data in stored.items() if entries.is_ended_page(entry) or entry == entries.CLOSED}
-    return _OldShard(checkpoint.head, entries.read_clock(stored, checkpoint.head.time), pages)
+    return _OldShard(checkpoint.head, upgrade.read_clock(stored, checkpoint.head.time), pages)
 
 
 class _Past:

@@ -92,7 +92,7 @@ def _annotation(kind: "type | ColumnTypes") -> Any:
     if WHOLE in kind or _NOT_FOR_A_STRUCT.search("".join(kind)):
         return Any
     some = TypedDict("Some", {name: _annotation(inner) for name, inner in kind.items()}, total=False)  # type: ignore[misc]  # made at run time
-    return Union[some, str, None]  # noqa: UP007 - likewise
+    return Union[some, str, None]
 
 
 def _entries(name: str, events: list[dict[str, object]]) -> Column:

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
 Keys = str | tuple[str, ...]
 """The distinct keys of an event. A rule on one field gives a lone key bare, which is smaller and faster."""
-LimitedKeys = tuple[Keys, int]
+LimitedKeys = tuple[Keys, int | tuple[int, ...]]
+"""Keys with the limit that their event gave them all; or, at a window's close, with the latest limit of each."""
 
 BULK_KEYS = 8
 """How many of an event's keys are looked up in bulk."""
@@ -200,7 +201,7 @@ class _CarriedCounters:
     __slots__ = ("counters",)
 
     def __init__(self) -> None:
-        self.counters: dict[int, _Counters] = {}
+        self.counters: dict[object, _Counters] = {}
         """By limit. A key whose elements are all gone may come back with another."""
 
     def free(self, piece: LimitedKeys, among: int) -> int:
@@ -208,7 +209,7 @@ class _CarriedCounters:
 
     def add(self, piece: LimitedKeys, sets: int) -> None:
         keys, limit = piece
-        (self.counters.get(limit) or self.counters.setdefault(limit, _Counters(limit, {}))).add(keys, sets)
+        (self.counters.get(limit) or self.counters.setdefault(limit, _Counters(cast(int, limit), {}))).add(keys, sets)
 
     def nbytes(self) -> int:
         some = [counters.nbytes() for counters in islice(self.counters.values(), 50)]
@@ -237,15 +238,17 @@ class CarriedKeyCounts(_Counting[LimitedKeys], Rows[LimitedKeys]):
         return len(each(piece[0])) or None
 
     def carried(self, piece: LimitedKeys) -> Iterable[tuple[str, int]]:
-        return [(key, piece[1]) for key in each(piece[0])]
+        keys, limit = piece
+        return zip(each(keys), limit if isinstance(limit, tuple) else repeat(limit), strict=False)
 
     def rows(self, piece: LimitedKeys) -> Iterable[tuple[RowName, float]]:
-        return [(key, 1 / piece[1]) for key in each(piece[0])]
+        return [(key, 1 / limit) for key, limit in self.carried(piece)]
 
     def shape(self, pieces: Sequence[LimitedKeys]) -> "Shape | None":
-        limits = {key: limit for keys, limit in pieces for key in each(keys)}
+        limits = dict(chain.from_iterable(map(self.carried, pieces)))
         return _quotas([keys for keys, _ in pieces], 0, limits)
 
     def conflicts(self, pieces: Sequence[LimitedKeys]) -> list[Cut]:
-        cuts = [Cut(users, pieces[users[0]][1]) for _, users in _shared_keys([keys for keys, _ in pieces])]
+        shared = _shared_keys([keys for keys, _ in pieces])
+        cuts = [Cut(users, dict(self.carried(pieces[users[0]]))[key]) for key, users in shared]
         return [cut for cut in cuts if len(cut.members) > cut.limit]

@@ -151,7 +151,7 @@ class Fields:
                 return results
             except MemoryError:
                 raise
-            except Exception as error:  # noqa: BLE001 - no event may stop the others
+            except Exception as error:
                 self.fail(len(results), blamed(error))
                 results.append(blank)
 

@@ -85,12 +85,14 @@ class Backpressure:
         self.is_stuck = False
         partition = min(available, key=times.__getitem__)
         idle = self._view.idle_partitions()
+        # A window that is too large is thinned beside the pins only once the windows before it have closed.
+        needed = self._view.awaited_watermark() + grid.grace
+        is_crowded = len(self._view.open_windows()) > grid.overlap + PANES_AHEAD
+        least = max(min(needed, times[partition]), times[partition] - 2 * grid.step if is_crowded else NEVER)
         behind = [
-            other
-            for other, time in times.items()
-            if other not in available and other not in idle and time < times[partition] - 2 * grid.step
+            other for other, time in times.items() if other not in available and other not in idle and time < least
         ]
-        if behind and len(self._view.open_windows()) > grid.overlap + PANES_AHEAD:
+        if behind and (is_crowded or needed > NEVER + grid.grace):
             is_coming = any(other in awaited for other in behind)
             # A marker that waits is not held up for a partition that has nothing to read.
             is_brief = is_coming or (grid.idle <= SHORT_IDLE and not self._view.waiting_count())

@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
+from kextd.changes import Change
 from kextd.checkpoints.records import Head
 from kextd.checkpoints.store import Answered, Outgoing
 from kextd.codecs.base import Record
 from kextd.engine.engine import Engine
-from kextd.engine.entries import Change
 from kextd.engine.watermark import Observation
 
 

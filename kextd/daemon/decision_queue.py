@@ -10,11 +10,11 @@ from itertools import count
 
 import msgspec
 
+from kextd.changes import Change
 from kextd.decisions.records import Kind, Page, Reason
-from kextd.engine.entries import Change
+from kextd.engine.entries import DECISIONS
 from kextd.kafka.io import Records
 
-ENTRY = "decisions."
 MOST_BYTES = 16 * 2**20
 """Of refusals, in one transaction."""
 
@@ -22,15 +22,20 @@ MOST_BYTES = 16 * 2**20
 class DecisionQueue:
     """Pages of decisions, in order. Each is in the checkpoint if a commit has left it over."""
 
-    def __init__(self, stored: Mapping[str, bytes]) -> None:
-        entries = {entry: data for entry, data in stored.items() if entry.startswith(ENTRY)}
-        numbered = {int(entry.removeprefix(ENTRY), 16): data for entry, data in entries.items()}
-        self._stored = {n: msgspec.msgpack.decode(numbered[n], type=Page) for n in sorted(numbered)}
-        self._numbers = count(max(numbered, default=0) + 1)
+    def __init__(self) -> None:
+        self._stored: dict[int, Page] = {}
+        self._numbers = count(1)
         self._fresh: list[Page] = []
-        self.nbytes = sum([page.nbytes for page in self._stored.values()])
+        self.nbytes = 0
         self.taken: Counter[tuple[Kind, Reason | None]] = Counter()
         """What the last `take` gave."""
+
+    def restore(self, stored: Mapping[str, bytes]) -> None:
+        entries = {entry: data for entry, data in stored.items() if entry.startswith(DECISIONS)}
+        numbered = {int(entry.removeprefix(DECISIONS), 16): data for entry, data in entries.items()}
+        self._stored = {n: msgspec.msgpack.decode(numbered[n], type=Page) for n in sorted(numbered)}
+        self._numbers = count(max(numbered, default=0) + 1)
+        self.nbytes = sum([page.nbytes for page in self._stored.values()])
 
     def __len__(self) -> int:
         return sum([page.count for page in [*self._stored.values(), *self._fresh]])
@@ -51,7 +56,7 @@ class DecisionQueue:
         for number in list(self._stored):
             if bytes_left > 0:
                 going.append(self._stored.pop(number))
-                changes.append(Change(f"{ENTRY}{number:x}", None))
+                changes.append(Change(f"{DECISIONS}{number:x}", None))
                 bytes_left -= going[-1].nbytes
         for page in self._fresh:
             if bytes_left > 0 or not page.has_only_refusals:
@@ -60,7 +65,7 @@ class DecisionQueue:
             else:
                 number = next(self._numbers)
                 self._stored[number] = page.compressed()
-                changes.append(Change(f"{ENTRY}{number:x}", msgspec.msgpack.encode(self._stored[number])))
+                changes.append(Change(f"{DECISIONS}{number:x}", msgspec.msgpack.encode(self._stored[number])))
         self._fresh = []
         self.nbytes = sum([page.nbytes for page in self._stored.values()])
         self.taken = Counter()

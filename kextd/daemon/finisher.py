@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 from kextd.daemon.context import Context
 from kextd.daemon.progress import STALLED_SECONDS
-from kextd.decisions.records import Decisions, Page
 from kextd.engine import solutions
-from kextd.engine.stream import Result, Stream
+from kextd.engine.settle import Due, Settled, settle
 from kextd.logs import Throttle
 
 THREADS = 4
@@ -34,12 +33,9 @@ SLICE_SECONDS = 0.2
 class Finished(NamedTuple):
     """A stream with its solutions."""
 
-    stream: Stream
-    results: list[Result]
-    """One; or one for each of several peeks; or, with a ledger, one for each window that it has settled."""
+    settled: Settled
     parts: list[bytes]
-    """The records that they make."""
-    decisions: list[Page]
+    """The records that its solutions make."""
 
 
 class _Job(NamedTuple):
@@ -57,7 +53,7 @@ class Finisher:
         self._max_record_bytes = max_record_bytes
         self._max_state_bytes = context.settings.limits.max_state_bytes
         self._throttle = Throttle(context.log, seconds=60)
-        self._queues: dict[str, deque[Stream]] = {}
+        self._queues: dict[str, deque[Due]] = {}
         """By name. While a stream is in a thread, it stays first in its queue."""
         self._jobs: dict[str, _Job] = {}
         self.count = 0
@@ -70,15 +66,16 @@ class Finisher:
         self._quick_size = 0
         """Streams of up to so many elements have lately been quick."""
 
-    def step(self, due: Iterator[Stream]) -> Iterator[Finished]:
+    def step(self, ready: Iterator[Due]) -> Iterator[Finished]:
         """Take due streams for a while, and yield the solutions that are ready."""
         pause_at = self._clock.monotonic() + SLICE_SECONDS
-        for stream in due:
-            if stream.name not in self._queues and self._is_quick(stream):
-                yield self._solve(stream)
+        for due in ready:
+            name = due.stream.name
+            if name not in self._queues and self._is_quick(due):
+                yield self._solve(due)
             else:
-                self._queues.setdefault(stream.name, deque()).append(stream)
-                self._book(stream, 1)
+                self._queues.setdefault(name, deque()).append(due)
+                self._book(due, 1)
             if self._clock.monotonic() >= pause_at:
                 break
         for name, job in list(self._jobs.items()):
@@ -92,10 +89,10 @@ class Finisher:
                 yield self._solve(self._dequeue(name))
         self._start_threads()
 
-    def _is_quick(self, stream: Stream) -> bool:
-        if stream.plan.system.has_oracle:  # it may take any time, even on a few elements
-            return not _size(stream)
-        return _size(stream) <= max(FEW if stream.selection.refined else FEW_ON_PAPER, self._quick_size)
+    def _is_quick(self, due: Due) -> bool:
+        if due.stream.plan.system.has_oracle:  # it may take any time, even on a few elements
+            return not due.size()
+        return due.size() <= max(FEW if due.stream.selection.refined else FEW_ON_PAPER, self._quick_size)
 
     def _is_next_quick(self, name: str) -> bool:
         return name in self._queues and name not in self._jobs and self._is_quick(self._queues[name][0])
@@ -104,13 +101,13 @@ class Finisher:
         self._dequeue(name)
         return self._jobs.pop(name).future.result()
 
-    def _dequeue(self, name: str) -> Stream:
+    def _dequeue(self, name: str) -> Due:
         queue = self._queues.pop(name)
-        stream = queue.popleft()
-        self._book(stream, -1)
+        due = queue.popleft()
+        self._book(due, -1)
         if queue:
             self._queues[name] = queue  # to the back, so that one name cannot keep a thread
-        return stream
+        return due
 
     def _start_threads(self) -> None:
         large = sum(_is_large(self._queues[name][0]) for name in self._jobs)
@@ -127,7 +124,7 @@ class Finisher:
 
     def oldest_due(self) -> float | None:
         """When the stream that has been longest in the queues became due."""
-        return min((queue[0].due_at for queue in self._queues.values()), default=None)
+        return min((queue[0].stream.due_at for queue in self._queues.values()), default=None)
 
     def is_behind(self, due: int) -> bool:
         """Whether reading should pause, with so many more streams due."""
@@ -139,26 +136,26 @@ class Finisher:
         now = self._clock.monotonic()
         return bool(self._jobs) and all(now - job.began > STALLED_SECONDS for job in self._jobs.values())
 
-    def _book(self, stream: Stream, sign: int) -> None:
-        change = sign * stream.selection.nbytes()
+    def _book(self, due: Due, sign: int) -> None:
+        change = sign * due.stream.nbytes()
         self.count += sign
         self.nbytes += change
-        if not (stream.barrier and stream.barrier.is_peek):
+        if not due.barrier.is_peek:
             self._final_bytes += change
 
-    def _work(self, stream: Stream, future: "Future[Finished]") -> None:
+    def _work(self, due: Due, future: "Future[Finished]") -> None:
         try:
-            future.set_result(self._solve(stream))
-        except BaseException as error:  # noqa: BLE001 - `step` raises it again
+            future.set_result(self._solve(due))
+        except BaseException as error:
             future.set_exception(error)
 
-    def _solve(self, stream: Stream) -> Finished:
+    def _solve(self, due: Due) -> Finished:
         began = self._clock.monotonic()
         began_working = time.thread_time()
-        size = _size(stream)
-        max_bytes = self._max_record_bytes - len(stream.name.encode())
-        decisions = Decisions() if stream.plan.setup.decides else None
-        results = stream.results(decisions)
+        size = due.size()
+        max_bytes = self._max_record_bytes - len(due.stream.name.encode())
+        settled = settle(due)
+        results = settled.results
         parts = [part for solution, _ in results for part in solutions.split(solution, max_bytes)]
         seconds = self._clock.monotonic() - began
         self._metrics.finish_seconds.observe(seconds)
@@ -169,12 +166,8 @@ class Finisher:
                 is_exact and time.thread_time() - began_working <= QUICK_SECONDS and seconds <= 10 * QUICK_SECONDS
             )
             self._quick_size = min(max(self._quick_size, 2 * size), LARGE) if was_quick else 0
-        return Finished(stream, results, parts, decisions.take() if decisions else [])
+        return Finished(settled, parts)
 
 
-def _size(stream: Stream) -> int:
-    return stream.holding.count + (stream.turn.size(stream) if stream.turn else 0)
-
-
-def _is_large(stream: Stream) -> bool:
-    return _size(stream) > LARGE
+def _is_large(due: Due) -> bool:
+    return due.size() > LARGE

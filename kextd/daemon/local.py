@@ -37,8 +37,8 @@ class LocalCoordinator:
         self._context = context
         self._input = input
         self._outbox = outbox
-        self.engine = Engine(Plans(context.plan), settings.solver.memory(), settings.limits, input.cursor)
-        self.engine.restore(stored, context.progress.tick)
+        plans, memory, tick = Plans(context.plan), settings.solver.memory(), context.progress.tick
+        self.engine = Engine(plans, memory, settings.limits, input.cursor, stored=stored, tick=tick)
         view = self.engine.view
         grid = context.plan.setup.grid
         self._backpressure = Backpressure(input, view, grid, settings.limits)

@@ -66,14 +66,14 @@ class Membership(threading.Thread):
                 with closing(self._clients.member()) as member:
                     try:
                         self._take_part(member)
-                    except BaseException as error:  # noqa: BLE001 - known before the close, which may hang
+                    except BaseException as error:
                         self.failure = error
                         self.progress.stopping.set()
                     self.joined = False
                     self.saved = self._release(list(self.owners), lost=not self.progress.stopping.is_set())
                 self.progress.stopping.wait(1)
             self._raise_failures()
-        except BaseException as error:  # noqa: BLE001 - the replica raises it again
+        except BaseException as error:
             self.failure = self.failure or error
 
     def _take_part(self, member: Consumer) -> None:

@@ -8,6 +8,7 @@ from typing import cast
 
 from confluent_kafka import Message
 
+from kextd.changes import Change
 from kextd.checkpoints.store import Outgoing
 from kextd.codecs import base
 from kextd.config import GROUP_HEADER
@@ -15,7 +16,7 @@ from kextd.daemon.context import Context
 from kextd.daemon.dead_letters import dead_letter, size_of
 from kextd.daemon.decision_queue import DecisionQueue
 from kextd.daemon.finisher import Finished
-from kextd.engine.entries import Change
+from kextd.decisions.outcomes import Output
 from kextd.engine.solutions import Solution
 from kextd.errors import BadEvent, KextdError, blamed
 from kextd.kafka.io import Header, Record
@@ -33,8 +34,7 @@ _told_of = attrgetter(*_TOLD)
 class Outbox:
     """Solutions, chosen records, decisions and dead letters. They are counted and logged once they are committed."""
 
-    def __init__(self, context: Context, max_record_bytes: int, stored: Mapping[str, bytes]) -> None:
-        """`stored` has the entries of the checkpoint."""
+    def __init__(self, context: Context, max_record_bytes: int) -> None:
         settings = context.settings
         self._kafka = settings.kafka
         self._signature: Header = GROUP_HEADER, settings.kafka.group.encode()
@@ -46,12 +46,7 @@ class Outbox:
         self._throttle = Throttle(context.log)
         self._records: list[Outgoing] = []
         self._nbytes = 0
-        self.decisions = DecisionQueue(stored)
-        if self.decisions.has_left_over and not settings.kafka.decision_topic:
-            raise KextdError(
-                f"{len(self.decisions):,} decisions are yet to be published, and kafka.decision_topic is gone. "
-                "Nothing was overwritten. Put it back for one run"
-            )
+        self.decisions = DecisionQueue()
         self._solutions: list[dict[str, object]] = []
         """What is logged of each."""
         self._certified = 0.0
@@ -61,6 +56,15 @@ class Outbox:
         """By the wall clock, in seconds."""
         self._dead_letters = 0
         self._rejected_in_a_row = 0
+
+    def restore(self, stored: Mapping[str, bytes]) -> None:
+        """Take in the decisions that a checkpoint has yet to publish."""
+        self.decisions.restore(stored)
+        if self.decisions.has_left_over and not self._kafka.decision_topic:
+            raise KextdError(
+                f"{len(self.decisions):,} decisions are yet to be published, and kafka.decision_topic is gone. "
+                "Nothing was overwritten. Put it back for one run"
+            )
 
     def __bool__(self) -> bool:
         return bool(self._records or self.decisions.nbytes)
@@ -75,23 +79,35 @@ class Outbox:
         decisions, changes = self.decisions.take()
         return chain(self._records, zip(repeat(self._kafka.decision_topic or ""), decisions)), changes
 
-    def add_solution(self, finished: Finished) -> None:
-        self.decisions.add(finished.decisions)
-        key = finished.stream.name.encode()
+    def add_output(self, output: Output) -> None:
+        """Take the decisions, and the events that were taken and have turned out to be duplicates or dead letters."""
+        self.decisions.add(output.take_decisions())
+        if duplicates := output.take_duplicates():
+            self._metrics.events.labels("duplicate").inc(duplicates)
+        for payload, error, (_, partition, offset) in output.take_rejections():
+            original = payloads.unpack(payload)
+            record = Message(
+                self._kafka.input_topic, partition, offset, original.key, original.value, [*original.headers]
+            )
+            self._reject(record, error)
+            self._metrics.events.labels("rejected").inc()
+
+    def add_solutions(self, finished: Finished) -> None:
+        due, results, output, _ = finished.settled
+        self.add_output(output)
+        key = due.stream.name.encode()
         for part in finished.parts:
             self._add(self._kafka.solution_topic, {"key": key, "value": part, "headers": [self._signature]}, len(part))
-        for solution, chosen in finished.results:
+        for solution, chosen in results:
             told = dict(zip(_TOLD, _told_of(solution), strict=True))
             self._solutions.append(told | {"window": solution.window.start} if solution.window else told)
             self._certified = solution.certified
-            self._due_times.append(finished.stream.due_at)
+            self._due_times.append(due.stream.due_at)
             if solution.final:
                 self._chosen_elements += solution.size
                 self._chosen_weight += min(solution.weight, sys.float_info.max)
             if self._kafka.chosen_topic and solution.final:
                 self._add_chosen(self._kafka.chosen_topic, solution, chosen)
-        if finished.stream.turn:
-            self.add_strays(finished.stream.turn.strays)
 
     def _add_chosen(self, topic: str, solution: Solution, chosen: Sequence[Element]) -> None:
         ours = [("kextd.solution_id", solution.solution_id.encode()), ("kextd.stream", solution.stream.encode())]
@@ -139,13 +155,6 @@ class Outbox:
         """For a record of the marker topic."""
         self._metrics.events.labels("rejected").inc()
         self.add_rejected([record], [(0, blamed(error))])
-
-    def add_strays(self, strays: Iterable[tuple[bytes, BadEvent]]) -> None:
-        """For the payloads of events that were held, and rejected later. Where their records lay is no longer known."""
-        for payload, error in strays:
-            original = payloads.unpack(payload)
-            record = Message(self._kafka.input_topic, -1, -1, original.key, original.value, list(original.headers))
-            self.add_rejected([cast(base.Record, record)], [(0, error)])
 
     def committed(self, now: float) -> None:
         self._metrics.chosen_elements.inc(self._chosen_elements)

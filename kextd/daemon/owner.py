@@ -81,7 +81,7 @@ class Owner(threading.Thread):
                 self.progress.stopping.wait(self._delay)
         except Abandoned:
             pass
-        except BaseException as error:  # noqa: BLE001 - the replica raises it again
+        except BaseException as error:
             self.failure = error
 
     def _failed(self, error: KafkaError) -> None:

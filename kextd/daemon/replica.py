@@ -119,7 +119,7 @@ class Replica:
             while not self.stopping:
                 self._probe()
                 self._group.progress.stopping.wait(1)
-        except BaseException as error:  # noqa: BLE001 - `run` raises it again
+        except BaseException as error:
             self._failure = error
 
     def _probe(self) -> None:

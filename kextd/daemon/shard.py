@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from kextd.checkpoints.records import FORMAT, Checkpoint, Head
+from kextd.checkpoints.records import Checkpoint, Head
 from kextd.codecs.base import Record
 from kextd.daemon.connections import Connections
 from kextd.daemon.context import Context
@@ -22,7 +22,7 @@ from kextd.daemon.starvation import Starvation
 from kextd.diagnostics.notices import Notices
 from kextd.durations import SECOND
 from kextd.engine.cursor import MARKERS, by_number, on_topic
-from kextd.engine.entries import Contents
+from kextd.engine.entries import FORMAT, Contents
 from kextd.metrics import Reading
 from kextd.problem.windows import FOREVER, NEVER
 
@@ -68,7 +68,7 @@ class Shard:
         if connections.markers and not (head.exchange and context.shard):  # in layout spread, shard 0 reads for all
             markers = MarkerTopic(context, connections.markers, on_topic(MARKERS, head.marker_offsets))
         self._input = Input(context, connections.input, markers, head)
-        self._outbox = Outbox(context, self._committer.max_record_bytes, start.entries)
+        self._outbox = Outbox(context, self._committer.max_record_bytes)
         stored = Contents(start.entries, head.format, head.time)
         self._coordinator: Coordinator
         if head.exchange:
@@ -76,9 +76,10 @@ class Shard:
         else:
             self._coordinator = LocalCoordinator(context, self._input, stored, self._outbox)
         self._engine = self._coordinator.engine
+        self._outbox.restore(start.entries)
         self._finisher = Finisher(context, self._committer.max_record_bytes)
         self._starvation = Starvation(self._input, settings.kafka.input_topic, clock, context.progress)
-        self._notices = Notices(settings.problem, settings.window)
+        self._notices = Notices(context.plan)
         self.head = replace(head, format=FORMAT, problem=settings.problem.fingerprint())
 
         self._observe_seconds = OBSERVE_SECONDS
@@ -127,15 +128,14 @@ class Shard:
         if is_wanted or now >= self._next_observation():
             self._observe()
         self._coordinator.end_idle(is_busy=is_busy)
-        self._collect_decisions()
+        self._outbox.add_output(self._engine.output)
         for finished in self._finisher.step(self._engine.ready()):
-            self._engine.retire(finished.stream)
-            self._outbox.add_solution(finished)
+            self._engine.retire(finished.settled)
+            self._outbox.add_solutions(finished)
+            for solution, _ in finished.settled.results:
+                self._notices.observe_solution(solution)
         if self._should_commit(is_busy=is_busy):
             self.commit()
-
-    def _collect_decisions(self) -> None:
-        self._outbox.decisions.add(self._engine.answers.decisions.take())
 
     def _measure(self) -> None:
         """For the metrics."""
@@ -150,7 +150,7 @@ class Shard:
         """Returns whether the reading is paused, to let the solutions catch up."""
         progress = self._context.progress
         view = self._engine.view
-        is_paused = self._finisher.is_behind(view.due_count())
+        is_paused = self._finisher.is_behind(view.due_count()) or view.awaits_solutions()
         if is_paused and self._finisher.is_stalled():
             progress.waiting_for(_SOLUTIONS, streams=self._finishing_count())
         else:
@@ -211,7 +211,7 @@ class Shard:
         if not self._grid:
             return False
         view = self._engine.view
-        is_open = view.size().open_streams or view.ledger_size().waiting or self._coordinator.merging_count()
+        is_open = view.open_windows() or view.ledger_size().waiting or self._coordinator.merging_count()
         may_go_idle = self._grid.idle < FOREVER and len(view.idle_partitions()) < len(view.stream_times())
         return bool(is_open) or may_go_idle
 
@@ -224,7 +224,7 @@ class Shard:
         if context.settings.limits.idle_timeout_seconds:
             self._coordinator.note_active(processed.active_names())
         closely = self._notices.events < context.crowd.part_of(NOTICED_EVENTS, least=500)
-        self._notices.observe(processed.batch, processed.suspicions, closely=closely)
+        self._notices.observe(processed.batch, closely=closely)
 
     def _observe(self) -> None:
         if not self._is_resting and self._clock.monotonic() - self._committed_at > OBSERVE_SECONDS:  # a commit checks
@@ -263,12 +263,12 @@ class Shard:
         head = replace(self.head, offsets=offsets, epochs=self._input.source.epochs(offsets), time=self._clock.time())
         commit = self._coordinator.prepare_commit(head)
         self.head = commit.head
-        self._collect_decisions()
+        self._outbox.add_output(self._engine.output)
         began = self._clock.monotonic()
         records, changes = self._outbox.take()
         self._committer.commit(
             chain(records, commit.records),
-            self._checkpoint.writes(self.head, chain(changes, commit.changes), self._committer.max_record_bytes),
+            self._checkpoint.writes(self.head, chain(commit.changes, changes), self._committer.max_record_bytes),
             {number: (offset, commit.answered[number]) for number, offset in self.head.offsets.items()},
         )
         self._outbox.committed(self._clock.time())

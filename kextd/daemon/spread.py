@@ -135,7 +135,7 @@ class SpreadCoordinator:
         has_more = bool(taken and self._buffer.records) or self._exchange.aligner.has_more
         self.is_busy = has_more or fetched >= FETCH or heard >= BUSY_HEARD
         self.is_starving = not fetched and not self._buffer.records
-        self._outbox.add_strays(self._exchange.take_rejected())
+        self._outbox.add_output(self.engine.output)
         self._watch(has_moved=bool(taken))
 
     def _watch(self, *, has_moved: bool) -> None:
@@ -316,7 +316,7 @@ class SpreadCoordinator:
         assert head.exchange
         exchange = self._exchange
         parcels = exchange.take_parcels(self._transport.max_record_bytes)
-        self._outbox.add_strays(exchange.take_rejected())
+        self._outbox.add_output(self.engine.output)
 
         def relayed(number: int) -> int:
             return exchange.aligner.scanned(Partition(MARKERS, number))

@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 from itertools import compress, repeat
 from operator import attrgetter, is_, is_not, itemgetter
 
-from kextd.decisions.records import CHOSEN, LET_GO, PAGE, Announcer, Reason, Verdict
+from kextd.decisions.outcomes import Outcomes
+from kextd.decisions.records import CHOSEN, LET_GO, PAGE, Reason, Verdict
 from kextd.problem.options import MAX_NAME
 from kextd.problem.plan import Plan
 from kextd.solver import Element
@@ -18,7 +19,7 @@ _footprint = attrgetter("footprint")
 
 
 def announce(
-    announcer: Announcer,
+    outcomes: Outcomes,
     plan: Plan,
     chosen: Sequence[Element],
     refused: Sequence[Element],
@@ -26,23 +27,23 @@ def announce(
     prices_of: PricesOf = lambda _: None,
 ) -> None:
     """`pinned` is what earlier streams have taken up, and knows its users."""
-    announcer.all(list(map(_id, chosen)), CHOSEN)
-    refused = _refuse_obstructed(announcer, plan, refused, pinned, "limit_used")
+    outcomes.decide(list(map(_id, chosen)), CHOSEN)
+    refused = refuse_obstructed(outcomes, plan, refused, pinned, "limit_used")
     if not refused:
         return
     with with_elements(plan.system.rules, pinned, chosen, knows_users=True) as taken:
-        refused = _refuse_obstructed(announcer, plan, refused, taken, "outweighed")
+        refused = refuse_obstructed(outcomes, plan, refused, taken, "outweighed")
     prices = prices_of(refused) or [0.0] * len(refused)
     # What fits and pays its price is left out only by the published algorithm, which chooses from few of its elements.
     verdicts = [
         Verdict("refused", "priced_out", price=price) if price >= element.weight else LET_GO
         for element, price in zip(refused, prices, strict=True)
     ]
-    announcer.each(list(map(_id, refused)), verdicts)
+    outcomes.decide_each(list(map(_id, refused)), verdicts)
 
 
-def _refuse_obstructed(
-    announcer: Announcer, plan: Plan, elements: Sequence[Element], usages: Usages, reason: Reason
+def refuse_obstructed(
+    outcomes: Outcomes, plan: Plan, elements: Sequence[Element], usages: Usages, reason: Reason
 ) -> Sequence[Element]:
     """Each is refused for the first rule that has no room for it. Returns the others."""
     for number, usage in usages.items():
@@ -55,7 +56,7 @@ def _refuse_obstructed(
             fitting += compress(some, map(is_, keys, repeat(None)))
             obstructed = list(map(is_not, keys, repeat(None)))
             verdicts = _verdicts(usage, reason, title, [*compress(keys, obstructed)], [*compress(pieces, obstructed)])
-            announcer.each(list(map(_id, compress(some, obstructed))), verdicts)
+            outcomes.decide_each(list(map(_id, compress(some, obstructed))), verdicts)
         elements = fitting
     return elements
 

@@ -2,20 +2,17 @@
 
 import zlib
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from operator import attrgetter
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, get_args
 
 import msgspec
 
-from kextd.constraints.base import groups
-from kextd.errors import BadEvent
 from kextd.problem.windows import Period, Window
 from kextd.solver import Id
 
-Kind = Literal["chosen", "refused", "withdrawn", "released"]
+Kind = Literal["chosen", "refused", "withdrawn", "released", "changed"]
 Reason = Literal["limit_used", "outweighed", "priced_out", "let_go", "ignored"]
 REASONS: tuple[Reason, ...] = get_args(Reason)
 
@@ -61,6 +58,7 @@ class Verdict(msgspec.Struct, frozen=True, eq=False, omit_defaults=True, gc=Fals
 CHOSEN = Verdict("chosen")
 WITHDRAWN = Verdict("withdrawn")
 RELEASED = Verdict("released")
+CHANGED = Verdict("changed")
 IGNORED = Verdict("refused", "ignored")
 LET_GO = Verdict("refused", "let_go")
 
@@ -101,7 +99,6 @@ class Decisions:
         self._keys: list[bytes] = []
         self._values: list[bytes] = []
         self._verdicts: list[Verdict] = []
-        self._is_tentative = False
 
     def add(
         self, name: str, window: Window | None, ids: Sequence[Id], verdicts: Sequence[Verdict], waited: float = 0.0
@@ -115,21 +112,8 @@ class Decisions:
             self._keys += map(str.encode, texts)
             self._values += map(template.__mod__, zip(map(_encode, texts), map(endings.__getitem__, own), strict=True))
             self._verdicts += own
-            if len(self._keys) >= PAGE and not self._is_tentative:
+            if len(self._keys) >= PAGE:
                 self._end_page()
-
-    @contextmanager
-    def all_or_nothing(self) -> Iterator[None]:
-        """If the block raises BadEvent, what was added in it is taken back."""
-        count = len(self._keys)
-        self._is_tentative = True
-        try:
-            yield
-        except BadEvent:
-            del self._keys[count:], self._values[count:], self._verdicts[count:]
-            raise
-        finally:
-            self._is_tentative = False
 
     def _end_page(self) -> None:
         tally = Counter(map(_outcome, self._verdicts))
@@ -156,34 +140,3 @@ def _template(name: str, window: Window | None, waited: float) -> bytes:
     fields = {"stream": name, "window": window and Period.of(window), "waited": waited or None}
     middle = _encode({field: value for field, value in fields.items() if value is not None})[1:-1]
     return b'{"id":%b,' + middle.replace(b"%", b"%%") + b",%b"
-
-
-class Announcer(NamedTuple):
-    """Makes the decisions of one stream."""
-
-    decisions: Decisions
-    name: str
-    window: Window | None
-    waited: Callable[[Id], float] | None = None
-    """For how many seconds an element has waited, if any may have."""
-
-    def each(self, ids: Sequence[Id], verdicts: Sequence[Verdict]) -> None:
-        if not self.waited:
-            self.decisions.add(self.name, self.window, ids, verdicts)
-            return
-        for seconds, places in groups(map(self.waited, ids)).items():
-            self.decisions.add(self.name, self.window, [ids[i] for i in places], [verdicts[i] for i in places], seconds)
-
-    def all(self, ids: Sequence[Id], verdict: Verdict) -> None:
-        self.each(ids, [verdict] * len(ids))
-
-
-class Deferred(msgspec.Struct, frozen=True, eq=False, gc=False):
-    """A decision that holds only if its element is no duplicate of one in the ledger. It is stored by field name."""
-
-    id: Id
-    window: Window | None
-    verdict: Verdict
-
-    def announce(self, announcer: Announcer) -> None:
-        announcer.decisions.add(announcer.name, self.window, [self.id], [self.verdict])

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from difflib import get_close_matches
 from itertools import chain, combinations
 
@@ -11,36 +11,22 @@ from kextd.constraints.counters import each
 from kextd.constraints.fields import Fields
 from kextd.constraints.stated import Limited, listing
 from kextd.diagnostics.times import doubts_about, doubts_about_digits
-from kextd.engine.withdrawals import Suspicion
+from kextd.engine.solutions import Solution
 from kextd.errors import quote
 from kextd.problem.batch import Batch
-from kextd.problem.problem import Problem
-from kextd.problem.windows import WindowOptions
+from kextd.problem.plan import Plan
 
 MOST_KEYS = 200_000
 """Of one field. Later ones go unnoticed, unless they are in a table of limits."""
 _INVISIBLE = re.compile(r"[\s\u00ad\u200b-\u200f\u2060\ufeff]+")
-_SUSPICIONS = {
-    Suspicion.FILTERED_HELD_ID: (
-        "an event that problem.where drops has the id of a held element, which stays and may be chosen. If such an "
-        "event should take it back, let it pass problem.where, and name it in problem.withdraw_when"
-    ),
-    Suspicion.REPLACEMENTS_EMPTIED_WINDOW: (
-        "a window was left empty, since each of its elements was replaced by a later one before the window closed. "
-        "If rows change more often than once in window.grace, none is ever chosen: set window.wait, or "
-        'set window.grace below the time between two changes, such as "0s"'
-    ),
-    Suspicion.OLDER_TOOK_NEWER: (
-        "a row took back or replaced an element that is dated after it, since it comes later in the file. If the "
-        "newest rows come first, sort the file by window.time"
-    ),
-    Suspicion.UNDATED_WITHDRAWAL_MISSED: (
-        "a withdrawal with no time came after its element's window had closed, going by the rows before it, and took "
-        "nothing back. Give withdrawals a window.time, or put them in their places among the rows"
-    ),
-}
-_FILTERED_WITHDRAWAL = (
-    "problem.where drops events that pass problem.withdraw_when, so they take nothing back. Let them pass it"
+_FILTERED_ELEMENT = (
+    "an event that problem.where drops has the id of an earlier element, which stays and may be chosen. If such an "
+    "event should take it back, name it in problem.withdraw_when"
+)
+_EMPTIED_WINDOW = (
+    "a window was left empty, since each of its elements was replaced by a later one before the window closed. "
+    "If rows change more often than once in window.grace, none is ever chosen: set window.wait, or "
+    'set window.grace below the time between two changes, such as "0s"'
 )
 _NAMELESS_TOMBSTONE = (
     "a tombstone's key does not have problem.id, so it took nothing back. On a compacted topic, a row whose delete "
@@ -51,9 +37,14 @@ _NAMELESS_TOMBSTONE = (
 class Notices:
     """Collects them from batches, and tells each once."""
 
-    def __init__(self, problem: Problem, window: WindowOptions | None = None) -> None:
-        self.problem = problem
-        self._window = window
+    def __init__(self, plan: Plan) -> None:
+        self.problem = problem = plan.problem
+        self._window = plan.setup.grid.options if plan.setup.grid else None
+        self._may_be_emptied = plan.replaces and not plan.needs_ledger
+        self._may_filter_elements = plan.withdraws and bool(problem.where) and not plan.setup.changes
+        self._may_filter_elements &= not problem.withdraw_when
+        self._ids: set[str] = set()
+        """Of some elements, if an event that is filtered may be meant to take one back."""
         self.events = 0
         """How many it has looked at closely."""
         self._elements = 0
@@ -70,13 +61,14 @@ class Notices:
         """Closely, since `fresh` was last called."""
         self._told: set[str] = set()
 
-    def observe(self, batch: Batch, suspicions: Iterable[Suspicion] = (), *, closely: bool = True) -> None:
+    def observe_solution(self, solution: Solution) -> None:
+        stats = solution.stats
+        is_emptied = solution.window and not stats.held and not stats.withdrawn
+        if is_emptied and stats.seen > stats.ignored + stats.duplicates + stats.rejected and self._may_be_emptied:
+            self._found[_EMPTIED_WINDOW] = _EMPTIED_WINDOW
+
+    def observe(self, batch: Batch, *, closely: bool = True) -> None:
         """A close look costs about as much as taking the batch did."""
-        for suspicion in suspicions:
-            if suspicion is not Suspicion.FILTERED_HELD_ID or not batch.filters_withdrawal:
-                self._found[suspicion] = _SUSPICIONS[suspicion]
-        if batch.filters_withdrawal:
-            self._found[_FILTERED_WITHDRAWAL] = _FILTERED_WITHDRAWAL
         if batch.has_nameless_tombstone:
             self._found[_NAMELESS_TOMBSTONE] = _NAMELESS_TOMBSTONE
         if closely:
@@ -84,6 +76,8 @@ class Notices:
 
     def _look_closely(self, batch: Batch) -> None:
         self._has_looked = True
+        if self._may_filter_elements:
+            self._look_for_filtered_elements(batch)
         if self._window:
             for kind, notice in doubts_about(batch.events.noting({})[self._window.time], self._window):
                 self._found.setdefault(kind, notice)
@@ -100,6 +94,14 @@ class Notices:
                     known.update(keys)
                 elif isinstance(constraint, Limited):
                     known.update(constraint.limits.keys() & keys)
+
+    def _look_for_filtered_elements(self, batch: Batch) -> None:
+        events = batch.events.noting({})
+        for index, id in zip(events.places, events.keys(self.problem.id), strict=True):
+            if batch.is_filtered(index) and id in self._ids:
+                self._found[_FILTERED_ELEMENT] = _FILTERED_ELEMENT
+            elif batch.rows[index] is not None and len(self._ids) < MOST_KEYS:
+                self._ids.add(id)
 
     def fresh(self, *, final: bool) -> list[str]:
         """One line for each that has not been told. `final` says that no more events will come."""

@@ -1,12 +1,11 @@
-"""What a problem makes of some records, for `kextd check`. They take the daemon's path, but nothing is solved."""
+"""What a problem makes of some records, for `kextd check`. They take the daemon's path, with no solutions."""
 
-from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple, TypeVar
 
-from kextd.codecs.base import Record
 from kextd.constraints import AnyConstraint, Budget, Capacity, NoOverlap, Spacing
 from kextd.constraints.base import Span
 from kextd.constraints.counters import each
@@ -15,10 +14,11 @@ from kextd.constraints.stated import listing
 from kextd.diagnostics.notices import Notices
 from kextd.diagnostics.slack import Slack
 from kextd.engine.cursor import Cursor
-from kextd.engine.engine import Engine
-from kextd.engine.plans import Plans
+from kextd.engine.intake import Processed
 from kextd.errors import BadEvent
 from kextd.expressions import Expression, values
+from kextd.offline.run import Listeners, Offline
+from kextd.offline.sorting import Portion
 from kextd.problem.batch import Batch
 from kextd.problem.options import Limits, SolverOptions
 from kextd.problem.plan import Plan
@@ -38,10 +38,24 @@ class Example(NamedTuple):
 class CheckReport:
     """What is found in the records so far."""
 
-    def __init__(self, plan: Plan, options: SolverOptions, limits: Limits, cursor: Cursor) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        options: SolverOptions,
+        limits: Limits,
+        cursor: Cursor,
+        *,
+        label: Callable[[int, int], str],
+        on_rejected: Callable[[int, int, BadEvent], object],
+    ) -> None:
+        """Both functions are given a record's partition and offset."""
         self.plan = plan
         self.problem = plan.problem
-        self._engine = Engine(Plans(plan), options.memory(), limits, cursor)
+        self._label = label
+        self._on_rejected = on_rejected
+        listeners = Listeners(self._observe, self._reject)
+        self._run = Offline(plan, options.memory(), limits, listeners, cursor=cursor, solves=False)
+        self._rejected = 0
         self.records = 0
         self.counts = Counter[str]()
         """By outcome. The other records are markers."""
@@ -54,30 +68,40 @@ class CheckReport:
         self.spans = plan.system.no_spans
         """What k follows from, over all streams."""
         self.slack = list(map(Slack, self.problem.constraints))
-        self.notices = Notices(self.problem, plan.setup.grid.options if plan.setup.grid else None)
+        self.notices = Notices(plan)
 
-    def take(self, records: Sequence[Record], labels: Sequence[str]) -> list[tuple[int, BadEvent]]:
-        """Returns the rejected ones, by index."""
-        processed = self._engine.process(records)
-        for stream in self._engine.ready():
-            self._engine.retire(stream)
+    def take_all(self, portions: Iterable[Portion]) -> None:
+        for portion in portions:
+            deque(self._run.take(portion), maxlen=0)
+        # Some that were taken have turned out otherwise when their windows closed.
+        rejected = self._rejected - self.counts["rejected"] - self.counts["late"]
+        self.counts.update(kept=-rejected - self._run.duplicates, rejected=rejected, duplicate=self._run.duplicates)
+        if self.counts["kept"] < 0:  # and some of those weighed nothing
+            self.counts.update(kept=-self.counts["kept"], ignored=self.counts["kept"])
+
+    def _reject(self, partition: int, offset: int, error: BadEvent) -> None:
+        self._rejected += 1
+        self._on_rejected(partition, offset, error)
+
+    def _observe(self, processed: Processed) -> None:
         batch = processed.batch
-        self.records += len(records)
+        self.records += len(batch.records)
         self.counts += processed.counts
-        self.notices.observe(batch, processed.suspicions)
-        self._note_examples(batch, labels)
+        self.notices.observe(batch)
+        self._note_examples(batch)
         self._note_ranges(batch.elements)
         self._note_slack(batch)
         useful = [weight > 0 for weight in batch.weights]
         self.spans = self.plan.system.widened(self.spans, [list(compress(pieces, useful)) for pieces in batch.pieces])
-        return processed.rejected
 
-    def _note_examples(self, batch: Batch, labels: Sequence[str]) -> None:
+    def _note_examples(self, batch: Batch) -> None:
         def add(examples: list[Example], events: Fields, places: list[int], names: Sequence[str]) -> None:
             wanted = set(places[: EXAMPLES - len(examples)])
             some = events.where([place in wanted for place in events.places]).noting({})
             for row, place in enumerate(some.places):
-                examples.append(Example(labels[place], {name: some[name][row] for name in names}))
+                record = batch.records[place]
+                label = self._label(record.partition(), record.offset())
+                examples.append(Example(label, {name: some[name][row] for name in names}))
 
         if self.problem.where and len(self.filtered) < EXAMPLES:
             dropped = [index for index in batch.events.places if batch.is_filtered(index)]

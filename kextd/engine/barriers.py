@@ -23,7 +23,7 @@ from kextd.engine.ledgers import Ledgers
 from kextd.engine.sink import Closed, Sink
 from kextd.engine.solutions import Trigger
 from kextd.engine.store import StreamStore
-from kextd.engine.stream import Stream
+from kextd.engine.stream import Stream, absorb
 from kextd.problem.windows import Window
 
 SKEW_MS = 5000
@@ -57,13 +57,17 @@ class Barriers:
         """The queues without their peeks."""
         self._by_marker_id: dict[tuple[str, str], Stream] = {}
         self._news: dict[str, None] = {}
-        """The names whose barriers came or changed since they were last settled."""
+        """The names whose barriers came or changed since they were last looked at."""
 
     def __len__(self) -> int:
         return len(self._waiting)
 
     def is_ending(self, name: str) -> bool:
         return name in self._endings
+
+    def is_next_to_end(self, stream: Stream) -> bool:
+        """For a stream with no window: whether no earlier one of its name still takes events."""
+        return stream.name not in self._endings or self._endings[stream.name][0] is stream
 
     def knows(self, name: str, marker_id: str) -> bool:
         return (name, marker_id) in self._by_marker_id or self._ended.knows(name, marker_id)
@@ -145,7 +149,7 @@ class Barriers:
         cursor = self._cursor
         if marker.id is not None and self.knows(name, marker.id):
             self.narrow(name, marker.id, Position(partition, 0))  # all of this partition that lies before is taken
-            self.settle_name(name)
+            self.reach_name(name)
             return
         if marker.kind == "peek" or not self._store.find(name):
             self._store.check_limit()
@@ -153,7 +157,7 @@ class Barriers:
         position = Position(partition, record.offset())
         barrier = Barrier(marker.kind, ids.of_marker(cursor.origin, name, position), 0, marker.id, position)
         barrier.quiet = quiet
-        if self._ledgers:
+        if self._ledgers.are_in_use:
             barrier.time = max(record.timestamp()[1], 0) * 1000
         stated = on_topic(INPUT, marker.until) if marker.until else None
         for other, end in cursor.ends(stated).items():
@@ -163,22 +167,22 @@ class Barriers:
         if barrier.until and not stated:
             barrier.timestamp = cursor.timestamp_of(record)
             barrier.by_timestamp = cursor.is_behind and marker.id is None and barrier.timestamp > 0
-        self._add_and_settle(name, barrier)
+        self._add_and_reach(name, barrier)
 
     def end_here(self, name: str, trigger: Trigger, before: Position | None = None, time: int = 0) -> None:
         """End a stream where the reading is, with no marker."""
         solution_id = ids.of_unmarked_end(self._cursor.origin, name, self._cursor.positions, before)
-        self._add_and_settle(name, Barrier(trigger, solution_id, time=time if self._ledgers else 0))
+        self._add_and_reach(name, Barrier(trigger, solution_id, time=time if self._ledgers.are_in_use else 0))
 
-    def _add_and_settle(self, name: str, barrier: Barrier) -> None:
+    def _add_and_reach(self, name: str, barrier: Barrier) -> None:
         if barrier.is_peek or barrier.until or name in self._queues:
             self.add(name, barrier)
-            self.settle_name(name)
+            self.reach_name(name)
         else:  # the commonest, which need not queue
             self._answer([self._begin_waiting(name, barrier)])
 
     def add(self, name: str, barrier: Barrier) -> None:
-        """Queue a barrier. It is answered by the next `settle` at the earliest, so peeks in a row get one answer."""
+        """Queue a barrier. It is answered by the next `reach` at the earliest, so peeks in a row get one answer."""
         self.queue(self._begin_waiting(name, barrier))
 
     def _begin_waiting(self, name: str, barrier: Barrier) -> Stream:
@@ -228,12 +232,12 @@ class Barriers:
 
     # Reaching them
 
-    def settle(self, *, all_names: bool) -> None:
+    def reach(self, *, all_names: bool) -> None:
         """Close what the reading has reached: of all names, or of those whose barriers came or changed."""
         for name in list(self._queues if all_names else self._news):
-            self.settle_name(name)
+            self.reach_name(name)
 
-    def settle_name(self, name: str) -> None:
+    def reach_name(self, name: str) -> None:
         self._news.pop(name, None)
         while name in self._queues:
             queue = self._queues[name]
@@ -285,7 +289,7 @@ class Barriers:
                 later.set_aside_by = 0  # the timestamps are being trusted
             barrier.until = {}
             barrier.awaited = {}
-            self.settle_name(oldest.name)
+            self.reach_name(oldest.name)
             if oldest.serial in self._waiting:  # a peek, for whose copy there is no memory yet
                 break
         return []
@@ -320,7 +324,7 @@ class Barriers:
             streams = self._peeked(name)
         elif store.plan.setup.grid:
             streams = [stream for stream in store.windows_of(name) if stream.closing_barrier == barriers[0].order]
-            if streams and self._ledgers:  # a name's windows are settled in order
+            if streams and self._ledgers.are_in_use:  # a name's windows are settled in order
                 end = max(stream.window.end for stream in streams if stream.window)
                 streams = [stream for stream in store.windows_of(name) if stream.window and stream.window.end <= end]
                 self._ledgers.close_until(name, end)
@@ -345,7 +349,7 @@ class Barriers:
         later = self._store.find(ended.name)
         if later and later.set_aside_by == barrier.order and not barrier.followed and later.plan is ended.plan:
             self._store.close(later)
-            ended.go_on_with(later)
+            absorb(ended, later, self._store.output)
 
     def close_windows(self, watermark: int) -> None:
         """Close the windows that end by this time."""

@@ -43,6 +43,14 @@ class Position(NamedTuple):
     offset: int
 
 
+class StandIn(NamedTuple):
+    """What a record with no time of its own goes by."""
+
+    time: int
+    newest: int
+    """No record that lies before it in its partition is dated after this."""
+
+
 def offset_as_id(record: Record) -> Id:
     return record.offset()
 
@@ -65,7 +73,7 @@ class Cursor:
     origin: str = ""
     """Names the input, so that a solution's id is the same after a crash and differs elsewhere."""
     is_endless: bool = False
-    """Whether windows close as time passes. Otherwise they stay open to the end, and no event is late."""
+    """Whether windows close as time passes. Otherwise whoever feeds the engine says when, and no event is late."""
     id_of: Callable[[Record], Id] = offset_as_id
     """Names an element that has no id field."""
     ends: Callable[[Offsets | None], Offsets] = _no_ends
@@ -82,6 +90,8 @@ class Cursor:
     """For each partition that is read here, the offset below which everything has been processed."""
     next_timestamps: dict[Partition, int] = field(default_factory=dict)
     """For each of them, the timestamp that its reading has come to, in milliseconds."""
+    stand_ins: Mapping[int, StandIn] = field(default_factory=dict)
+    """In a file, by offset: for the records of the batch that have no time."""
     confirmed: dict[Partition, int] = field(default_factory=dict)
     """In layout spread: for each partition, the offset below which its shard has told of all that follows an end."""
 

@@ -2,8 +2,11 @@
 
 import hashlib
 from collections.abc import Iterator
+from functools import partial
 
 import msgspec
+
+from kextd.changes import Changes
 
 DIGEST = 8
 PAGE = 500
@@ -17,11 +20,11 @@ class Ended:
     A page is an entry of the checkpoint. Pages are numbered −1, −2, …, and streams upwards from 1.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, changes: Changes) -> None:
+        self._changes = changes
         self._pages: dict[int, bytearray] = {}
         self._page_of: dict[bytes, int] = {}
         self._newest = -1
-        self._changed: set[int] = set()
 
     def knows(self, name: str, tag: str | None = None) -> bool:
         return _digest(name, tag) in self._page_of
@@ -35,19 +38,14 @@ class Ended:
             self._forget(self._newest + PAGES)
         self._pages.setdefault(self._newest, bytearray()).extend(digest)
         self._page_of[digest] = self._newest
-        self._changed.add(self._newest)
+        self._changes.put(str(self._newest), partial(bytes, self._pages[self._newest]))
 
     def _forget(self, page: int) -> None:
         if page in self._pages:
-            self._changed.add(page)
+            self._changes.put(str(page), None)
             for digest in _split(self._pages.pop(page)):
                 if self._page_of[digest] == page:
                     del self._page_of[digest]
-
-    def changes(self) -> Iterator[tuple[int, bytes | None]]:
-        changed = self._changed
-        self._changed = set()
-        return ((page, bytes(self._pages[page]) if page in self._pages else None) for page in changed)
 
     def restore(self, page: int, entry: bytes) -> None:
         self._pages[page] = bytearray(entry)

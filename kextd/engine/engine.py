@@ -2,47 +2,55 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import msgspec
 
+from kextd.changes import Change, Changes
 from kextd.codecs.base import Record
 from kextd.durations import SECOND
-from kextd.engine import entries, format1, format2, snapshots
-from kextd.engine.answers import Answers
+from kextd.engine import entries, snapshots
 from kextd.engine.barrier import Aligned, Barrier, BarrierNews, CopyMet, Followed, MarkerMet, WentIdle, WindowEnded
 from kextd.engine.barriers import Barriers
+from kextd.engine.closing import Closer
 from kextd.engine.cursor import Cursor, Partition, input_partition
 from kextd.engine.ended import Ended
-from kextd.engine.entries import Change, Contents
-from kextd.engine.handles import Handles
+from kextd.engine.entries import Contents
 from kextd.engine.holders import Holders
-from kextd.engine.intake import Intake, Processed, Stopped
+from kextd.engine.intake import Intake, Parts, Processed, Stopped, needs_holders
 from kextd.engine.ledgers import Ledgers
 from kextd.engine.plans import Plans
+from kextd.engine.settle import Due, Settled
+from kextd.engine.sifter import Sifter
 from kextd.engine.sink import DueStreams, Sink
 from kextd.engine.store import Guides, StreamStore
 from kextd.engine.stream import Stream
+from kextd.engine.upgrade import upgrade
 from kextd.engine.view import View
-from kextd.engine.watermark import FileTime, Observation, Report, Saved, Timing, Watermark
-from kextd.engine.withdrawals import Finders
-from kextd.problem.batch import pick
-from kextd.problem.options import Limits, SolverOptions
-from kextd.problem.windows import FOREVER
-from kextd.solver import Memory, Packed
+from kextd.engine.watermark import Arrivals, Observation, Report, Saved, Watermark
+from kextd.engine.withdrawals import Withdrawals
+from kextd.history.filed import Filed
+from kextd.problem.batch import Batch, Withdrawal
+from kextd.problem.options import Limits
+from kextd.problem.windows import FOREVER, NEVER
+from kextd.solver import Memory
+from kextd.solver.elements import ids_of, pick
 
 FEW_BARRIERS = 100
 """So many are looked at whenever the reading moves. More are only after as many records, or now and then."""
 
 
-class EndOfInput:
-    """A file has no more rows."""
+class ReadUntil(NamedTuple):
+    """No row is left in a file that is dated before this. With FOREVER, none is left at all."""
+
+    time: int
 
 
 class Engine:
     """The streams of one shard, and all that decides which stream an event is of and when a stream closes.
 
-    `process` a batch, or take a `barrier` from elsewhere; `advance` when the cursor or the time has moved; solve what
-    is `ready`, and `retire` it; store the `changes`, and `restore` from them. `view` answers questions.
+    `process` a batch, or take a `barrier` from elsewhere; `advance` when the cursor or the time has moved; `settle`
+    what is `ready`, and `retire` it; store the `changes`. `view` answers questions.
     """
 
     def __init__(
@@ -52,37 +60,51 @@ class Engine:
         limits: Limits,
         cursor: Cursor,
         *,
+        stored: Contents | None = None,
+        tick: Callable[[], None] = lambda: None,
         sink: Sink | None = None,
-        ended: Ended | None = None,
         guides: Guides | None = None,
     ) -> None:
-        """With a `sink`, its streams are shares: closed ones go there, and only those that it `adopt`s are ready."""
+        """It goes on from what is `stored`. The entries of streams are taken out of that, to free their memory, and
+        `tick` is called between long steps.
+
+        With a `sink`, its streams are shares: closed ones go there, and only those that it `adopt`s are ready.
+        """
+        plan = plans.current
         self._plans = plans
         self._cursor = cursor
-        self._grid = plans.current.setup.grid
-        self._has_shares = sink is not None
-        self._ended = Ended() if ended is None else ended
-        self._ledgers = Ledgers(plans.current, memory, limits, cursor)
-        if plans.current.needs_ledger and memory.reserve is None:  # the algorithm runs when the pins are known
-            memory = SolverOptions().memory()
-        self.answers = Answers(self._ledgers)
-        """Has the decisions that are made before a stream is due. They go out no later than the next checkpoint."""
-        self._store = StreamStore(plans.current, memory, limits, guides or {}, self.answers)
-        self._due = DueStreams(self._store, self._ended, cursor, self._ledgers)
-        sink = self._due if sink is None else sink
-        self._barriers = Barriers(self._store, cursor, self._ended, sink, self._due.may_copy, self._ledgers)
-        self._file_time = FileTime(self._grid) if self._grid and plans.current.withdraws else None
-        self._unsettled_records = 0
-        self._settled_at = 0.0
-        self._begin(None)
+        self._grid = grid = plan.setup.grid
+        self._changes = changes = Changes(is_stored=cursor.is_endless)
+        if stored:
+            plans.restore(stored.entries)
+            upgrade(stored, plan, memory, changes, tick, has_shares=sink is not None)
+        clock = entries.read_clock(stored.entries) if stored else None
 
-    def _begin(self, clock: Saved | None) -> None:
-        self._holders = Holders.if_needed(self._store)
-        self._handles = Handles.if_needed(self._store)
+        self.ended = Ended(changes)
+        self._store = store = StreamStore(plan, memory, limits, guides or {})
+        self.output = store.output
+        self._ledgers = ledgers = Ledgers(plan, memory, limits, changes)
+        self._holders = Holders(ledgers)
+        self._withdrawals = withdrawals = Withdrawals(grid, self._holders, store.tally, changes)
+        self._due = DueStreams(store, self.ended, cursor, ledgers)
+        closer = Closer(store, withdrawals, ledgers, self._due if sink is None else sink)
+        self._barriers = Barriers(store, cursor, self.ended, closer, self._due.may_copy, ledgers)
+        self._sifter = Sifter(store, self._barriers, ledgers, withdrawals)
+        self._parts = Parts(store, self._barriers, ledgers, withdrawals, self._holders, self._sifter, cursor)
         self._watermark = None
-        if self._grid and self._cursor.is_endless:
-            self._watermark = Watermark(self._grid, self._cursor.positions, clock, is_share=self._has_shares)
-        self.view = View(self._store, self._barriers, self._due, self._watermark, self._ledgers)
+        if grid and cursor.is_endless:
+            self._watermark = Watermark(grid, cursor.positions, clock, is_share=sink is not None)
+        self._file_watermark = NEVER
+        self.view = View(store, self._barriers, self._due, self._watermark, ledgers, withdrawals, self._sifter, cursor)
+        self._unreached_records = 0
+        self._reached_at = 0.0
+        if stored:
+            self._restore(stored.entries, clock, tick)
+
+    @property
+    def _closed_until(self) -> int:
+        """The windows that end by then are closed."""
+        return self._watermark.value if self._watermark else self._file_watermark
 
     def process(self, records: Sequence[Record], *, stop_at_rejection: bool = False) -> Processed:
         """Take a batch that is not empty. If it raises `Unavailable`, nothing has changed."""
@@ -93,13 +115,9 @@ class Engine:
                 batches[older] = older.read(records, self._cursor.now)
         if schemas := batches[store.plan].schemas:
             self._plans.use_schemas(set(schemas))
-        for index in self._holders, self._handles:
-            if index is not None:
-                index.tidy()
 
-        finders = Finders(self._holders, self._handles, self._ledgers)
-        intake = Intake(batches, store, self._barriers, finders, self._cursor, stop_at_rejection=stop_at_rejection)
-        take = self._take_in_time if self._grid else Intake.take_run
+        intake = Intake(batches, self._parts, self._closed_until, stop_at_rejection=stop_at_rejection)
+        take = self._take_in_time if self._watermark else Intake.take_run
         with suppress(Stopped):
             start = 0
             for marker in intake.marker_indexes():
@@ -107,24 +125,26 @@ class Engine:
                 take(intake, range(marker, marker + 1))
                 start = marker + 1
             take(intake, range(start, len(records)))
-        intake.count_pinned_as_duplicates()
-        self._unsettled_records += len(records)
+        intake.result.rejected.sort(key=lambda rejection: rejection[0])
+        self._sifter.sift(self._closed_until)
+        self._holders.tidy()
+        self._unreached_records += len(records)
         if store.tally.is_cheap_to_measure():
             store.measure()
         return intake.result
 
     def _take_in_time(self, intake: Intake, run: range) -> None:
         """Give each record its horizon, take them, and close the windows that the watermark has passed by then."""
+        assert self._watermark
         batch = intake.result.batch
         for partition, indexes in _by_partition(batch.records, run).items():
-            times = pick(batch.times, indexes)
-            if self._watermark:
-                timestamps = pick(batch.timestamps, indexes)
-                last_offset = batch.records[indexes[-1]].offset()
-                timing = self._watermark.take(partition, times, timestamps, self._cursor.now or 0, last_offset)
-                intake.set_timing(indexes, timing)
-            elif self._file_time:
-                intake.set_timing(indexes, Timing(self._file_time.take(partition, times), {}))
+            arrivals = Arrivals(
+                times=pick(batch.times, indexes),
+                timestamps=pick(batch.timestamps, indexes),
+                releases=_releases(batch, indexes) if self._ledgers.are_in_use else (),
+                last_offset=batch.records[indexes[-1]].offset(),
+            )
+            intake.set_timing(indexes, self._watermark.take(partition, arrivals, self._cursor.now or 0))
         intake.take_run(run)
         self._close_windows()
 
@@ -132,8 +152,26 @@ class Engine:
         if self._watermark:
             self._watermark.include(self._cursor.positions, own=True)
             self._watermark.update()
-            self._barriers.close_windows(self._watermark.value)
-            self._ledgers.note_watermark(self._watermark.value)
+        if (watermark := self._closed_until) > NEVER:
+            self._hand_out_withdrawals(watermark)
+            self._barriers.close_windows(watermark)
+            self._withdrawals.forget(watermark)
+            self._ledgers.note_watermark(watermark)
+
+    def _hand_out_withdrawals(self, watermark: int) -> None:
+        """Each that reaches a ledger in a window which is about to close gets a stream there, if it has none."""
+        while window := self._withdrawals.next_for_ledgers(watermark):
+            for name, withdrawals in self._withdrawals.hand_out(window).items():
+                if (closed_until := self._ledgers.closed_until(name)) >= window.end:
+                    for withdrawal in withdrawals:
+                        self._withdrawals.put_off(withdrawal, name, closed_until)
+                    continue
+                stream = self._store.find(name, window)
+                if not stream:
+                    stream = self._store.empty(name, window)
+                    self._store.open(stream)
+                stream.filed = stream.filed or Filed(stream.plan)
+                stream.filed.withdrawals += withdrawals
 
     def barrier(self, news: BarrierNews) -> None:
         """Take a barrier that lies in no batch, or news of one. A marker raises BadEvent at the limit on streams."""
@@ -151,19 +189,21 @@ class Engine:
             case WindowEnded(name, window):
                 self._barriers.end_window(name, window)
 
-    def advance(self, news: Observation | EndOfInput | None = None) -> list[Partition]:
+    def advance(self, news: Observation | ReadUntil | None = None) -> list[Partition]:
         """Close what the cursor and the time have reached.
 
         Returns the only partitions to read for now, if so many streams wait for them that the shard is nearly full.
         """
-        if isinstance(news, EndOfInput):
-            self._close_all()
-        elif isinstance(news, Observation) and self._watermark:
-            self._watermark.observe(news, [window.end for window in self._store.open_windows()])
-        self._settle()
+        if isinstance(news, Observation) and self._watermark:
+            self._watermark.observe(news, [window.end for window in self.view.open_windows()])
+        elif isinstance(news, ReadUntil) and self._grid:
+            self._file_watermark = news.time - self._grid.grace if NEVER < news.time < FOREVER else news.time
+        self._reach_barriers()
         self._close_windows()
-        if isinstance(news, EndOfInput) or self._watermark:
-            self._due.wake_ledgers(self._watermark.value if self._watermark else FOREVER)
+        if isinstance(news, ReadUntil) and news.time == FOREVER:
+            for stream in list(self._store.open_streams()):
+                self._barriers.end_here(stream.name, "end")
+        self._due.wake_ledgers(self._closed_until)
         return self._barriers.relieve()
 
     def hear(self, report: Report) -> None:
@@ -171,31 +211,26 @@ class Engine:
         if self._watermark:
             self._watermark.hear(report)
 
-    def _close_all(self) -> None:
-        self._barriers.close_windows(FOREVER)
-        for stream in list(self._store.open_streams()):
-            self._barriers.end_here(stream.name, "end")
-
-    def _settle(self) -> None:
+    def _reach_barriers(self) -> None:
         waiting = len(self._barriers)
         now = self._cursor.now or 0
-        is_overdue = abs(now - self._settled_at) > waiting * 1e-4
-        all_names = waiting <= max(FEW_BARRIERS, self._unsettled_records) or is_overdue
-        self._barriers.settle(all_names=all_names)
+        is_overdue = abs(now - self._reached_at) > waiting * 1e-4
+        all_names = waiting <= max(FEW_BARRIERS, self._unreached_records) or is_overdue
+        self._barriers.reach(all_names=all_names)
         if all_names:
-            self._unsettled_records = 0
-            self._settled_at = now
+            self._unreached_records = 0
+            self._reached_at = now
 
-    def ready(self) -> Iterator[Stream]:
+    def ready(self) -> Iterator[Due]:
         """Hands over the due streams, each once. They stay in the checkpoint until they are retired."""
         return iter(self._due.pop, None)
 
-    def retire(self, stream: Stream) -> None:
+    def retire(self, settled: Settled) -> None:
         """Forget a stream whose solution goes out with the next checkpoint. That may make others due."""
-        self._due.retire(stream)
-        self._barriers.settle_name(stream.name)
-        if not self._cursor.is_endless and self._store.changed_count() > 2 * self._store.tally.streams + 1000:
-            self._store.take_changed()  # nothing is stored, so nobody else takes them
+        stream = settled.due.stream
+        self._due.retire(settled)
+        self._holders.retire(stream)
+        self._barriers.reach_name(stream.name)
 
     def adopt(self, stream: Stream, barrier: Barrier | None = None) -> None:
         """Take in a stream that was made elsewhere: as an open one or, with its barrier, as one that is due."""
@@ -211,48 +246,38 @@ class Engine:
         `more_plans` are the keys of plans to keep, though no stream of the engine is under them.
         """
         store = self._store
+        yield from self._changes.take()
         for serial, stream in store.take_changed():
             if stream:
                 yield Change(str(serial), *snapshots.update(stream))
             else:
                 yield Change(str(serial), None)
-        for page, data in self._ended.changes():
-            yield Change(str(page), data)
-        yield from self._ledgers.changes()
         if self._watermark:
             yield Change(entries.CLOCK, msgspec.msgpack.encode(self._watermark.saved()))
         in_use = {*store.plans(), *(stream.plan for stream in store.unanswered()), *map(self._plans.get, more_plans)}
         yield from self._plans.changes(in_use)
 
-    def restore(self, contents: Contents, tick: Callable[[], None] = lambda: None) -> None:
-        """Take in a checkpoint's entries, before anything else. Those of streams are removed, to free their memory.
-
-        `tick` is called between long steps.
-        """
-        stored, format, written_at = contents
-        self._plans.restore(stored)
+    def _restore(self, stored: dict[str, bytes], clock: Saved | None, tick: Callable[[], None]) -> None:
         for entry in filter(entries.is_ended_page, stored):
-            self._ended.restore(int(entry), stored[entry])
+            self.ended.restore(int(entry), stored[entry])
         self._ledgers.restore(stored)
+        self._withdrawals.restore(stored, self._closed_until, for_ledgers=self._ledgers.are_in_use)
         streams = []
-        migration = format1.Migration(self._plans.current) if format == 1 else None
         for entry in sorted(filter(entries.is_stream, stored), key=int):
             tick()
-            if migration:
-                stream = migration.resume(stored.pop(entry), self._store.memory, int(entry))
-                self._store.rewrite(stream)
-            else:
-                stream = snapshots.resume(stored.pop(entry), self._plans.get, self._store.memory, int(entry))
-            stream.holding = Packed.repacked(stream.plan.stored, stream.selection)
-            self._store.reserve_serials(stream)
-            streams.append(stream)
-
-        is_capped = self._grid and not self._grid.runs_ahead
-        clock = entries.read_clock(stored, written_at if is_capped else None)
+            streams.append(snapshots.resume(stored.pop(entry), self._plans.get, self._store.memory, int(entry)))
+            self._store.reserve_serials(streams[-1])
         entries.check_grid(clock, [(stream.window, stream.barrier) for stream in streams], self._grid)
+
+        if needs_holders({self._plans.current, *(stream.plan for stream in streams)}, self._ledgers):
+            for name in self._ledgers.names():
+                self._holders.add(name, self._ledgers.ids(name))
+            for stream in streams:
+                self._holders.add(stream.name, ids_of(stream.elements()), stream)
+        for stream in streams:
+            self._sifter.note(stream)
         self._place(streams)
-        self._begin(clock)
-        self._barriers.settle(all_names=True)
+        self._barriers.reach(all_names=True)
         self._store.measure()
 
     def _place(self, streams: list[Stream]) -> None:
@@ -266,13 +291,22 @@ class Engine:
         ends = self._cursor.ends(None) if with_barriers else {}
         for barrier, stream in sorted(with_barriers, key=lambda pair: pair[0].order):
             if barrier.reached:
-                if self._has_shares:
-                    format2.mend_merged(barrier)
                 self._due.add(stream, barrier, is_stored=True)
             else:
                 barrier.until = {p: min(until, ends.get(p, 0)) for p, until in barrier.until.items()}
                 self._store.wait(stream, barrier)
                 self._barriers.queue(stream)
+
+
+def _releases(batch: Batch, indexes: Sequence[int]) -> set[int]:
+    """The places, among some indexes, of the withdrawals that have no time and may release a pin."""
+    if not batch.others:
+        return set()
+    undated = [place for place, index in enumerate(indexes) if batch.times[index] is None]
+    others = [batch.others.get(indexes[place]) for place in undated]
+    return {
+        place for place, other in zip(undated, others, strict=True) if isinstance(other, Withdrawal) and other.releases
+    }
 
 
 def _by_partition(records: Sequence[Record], run: range) -> Mapping[Partition, Sequence[int]]:

@@ -1,96 +1,69 @@
-"""Finding the streams that hold an id, for a withdrawal or a replacement that may reach any of many."""
+"""Finding the stream names that may hold an id, for a record that takes it back without naming its stream."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 
-from kextd.engine.store import StreamStore
+from kextd.engine.ledgers import Ledgers
 from kextd.engine.stream import State, Stream
 from kextd.solver import Id
+from kextd.solver.elements import ids_of
 
 
 class Holders:
-    """An index from ids to streams.
+    """An index from ids to names, of their streams and their ledgers alike.
 
-    Streams let elements go without a word. So an entry is checked when it is read, and all are now and then.
+    Both let elements go without a word. So it may have more than is held, and is tidied whenever it has doubled.
     """
 
-    def __init__(self, store: StreamStore, *, by_name: bool) -> None:
-        """With `by_name`, an id is always looked for under a name."""
-        self._store = store
-        self._by_name = by_name
-        self._rebuild()
-
-    @classmethod
-    def if_needed(cls, store: StreamStore) -> "Holders | None":
-        """None if a record's name is enough to find the one stream that it can reach."""
-        plans = [store.plan, *store.plans()]
-        if not any(plan.withdraws for plan in plans):
-            return None
-        anywhere = any(plan.by_key or plan.setup.changes for plan in plans)
-        many_names = store.plan.setup.keyed or any(plan.problem.stream for plan in plans)
-        if store.plan.setup.grid or (anywhere and many_names):
-            return cls(store, by_name=not anywhere)
-        return None
+    def __init__(self, ledgers: Ledgers) -> None:
+        self._ledgers = ledgers
+        self._names: dict[Id, tuple[str, ...]] = {}
+        self._ids: dict[str, set[Id]] = {}
+        self._streams: dict[str, set[Stream]] = {}
+        self._tidy_sizes: dict[str, int] = {}
+        """How many ids each name had when it was last tidied."""
+        self._count = 0
+        self._tidy_count = 0
 
     def __len__(self) -> int:
-        return max(self._count, len(self._tables))
+        return self._count
 
-    def _rebuild(self) -> None:
-        self._tables: dict[str | None, dict[Id, tuple[Stream, ...]]] = {}
-        """By name, or all under None."""
-        self._count = 0
-        due = [stream for stream in self._store.unanswered() if stream.turn]
-        self._due = sum([stream.holding.count for stream in due])
-        """How many entries were of streams that wait for their turn at a ledger."""
-        for stream in [*self._store.taking_events(), *due]:
-            if stream.plan.withdraws:
-                self.add_all(stream, stream.selection.held)
+    def names(self, id: Id) -> tuple[str, ...]:
+        return self._names.get(id, ())
 
-    def _table(self, name: str | None) -> dict[Id, tuple[Stream, ...]]:
-        return self._tables.get(name if self._by_name else None) or {}
-
-    def add_all(self, stream: Stream, ids: Collection[Id]) -> None:
-        table = self._tables.setdefault(stream.name if self._by_name else None, {})
-        entries: dict[Id, tuple[Stream, ...]] = dict.fromkeys(ids, (stream,))
-        for id in table.keys() & ids:
-            entries[id] = (
-                *[other for other in table[id] if other.state is not State.GONE and other is not stream],
-                stream,
-            )
-            self._count += len(entries[id]) - len(table[id]) - 1
-        table.update(entries)
-        self._count += len(entries)
-
-    def add(self, stream: Stream, id: Id) -> None:
-        table = self._tables.setdefault(stream.name if self._by_name else None, {})
-        streams = table.get(id, ())
-        if not streams or streams[-1] is not stream:
-            table[id] = (*streams, stream)
-            self._count += 1
-
-    def known(self, name: str | None, ids: Iterable[Id]) -> set[Id]:
-        """Those of some ids that a stream may hold."""
-        return self._table(name).keys() & ids
-
-    def of(self, name: str | None, id: Id) -> list[Stream]:
-        """The streams that hold the id and still take events: those of this name, or with None of any."""
-        return [stream for stream in self.all_of(name, id) if stream.takes_events]
-
-    def all_of(self, name: str | None, id: Id) -> list[Stream]:
-        """The same, with those that are due."""
-        table = self._table(name)
-        if id not in table:
-            return []
-        entry = table.pop(id)
-        streams = [stream for stream in dict.fromkeys(entry) if stream.state is not State.GONE and stream.holds(id)]
-        self._count += len(streams) - len(entry)
-        if streams:
-            table[id] = tuple(streams)
-        return [stream for stream in streams if name is None or name == stream.name]
+    def add(self, name: str, ids: Iterable[Id], stream: Stream | None = None) -> None:
+        """Note ids that have come to a stream, or that a ledger has."""
+        if stream:
+            self._streams.setdefault(name, set()).add(stream)
+        known = self._ids.setdefault(name, set())
+        for id in ids:
+            if id not in known:
+                known.add(id)
+                self._names[id] = (*self.names(id), name)
+                self._count += 1
 
     def tidy(self) -> None:
-        """Keep it within twice what is held: stale entries keep finished streams in memory."""
-        tally = self._store.tally
-        if len(self) > 2 * tally.held + self._due + 1000:
-            self._store.measure()
-        if len(self) > 2 * tally.held + self._due + tally.streams + 1000:
-            self._rebuild()
+        if self._count > 2 * self._tidy_count + 1000:
+            for name in list(self._ids):
+                if not self._ledgers.is_lent(name):
+                    self._tidy(name)
+            self._tidy_count = self._count
+
+    def retire(self, stream: Stream) -> None:
+        """Call it when a stream is settled: then no thread is at its ledger, even if more streams are due."""
+        name = stream.name
+        self._streams.get(name, set()).discard(stream)
+        if len(self._ids.get(name, ())) > 2 * self._tidy_sizes.get(name, 0) + 1000:
+            self._tidy(name)
+
+    def _tidy(self, name: str) -> None:
+        streams = {stream for stream in self._streams.pop(name, ()) if stream.state is not State.GONE}
+        held = set(self._ledgers.ids(name)).union(*[ids_of(stream.elements()) for stream in streams])
+        for id in self._ids.pop(name) - held:
+            if others := tuple([other for other in self._names.pop(id) if other != name]):
+                self._names[id] = others
+            self._count -= 1
+        self._tidy_sizes.pop(name, None)
+        if held or streams:
+            self._ids[name] = {id for id in held if name in self.names(id)}
+            self._streams[name] = streams
+            self._tidy_sizes[name] = len(held)

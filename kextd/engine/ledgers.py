@@ -1,100 +1,137 @@
-"""A shard's ledgers, one for each name: whose turn it is, what is to be stored, and when each is next needed."""
+"""A shard's ledgers, one for each name: which are lent out, how large they are, and when each is next needed."""
 
+from bisect import bisect_right
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import NamedTuple
 
 import msgspec
 
-from kextd.engine.cursor import Cursor
-from kextd.engine.entries import CLOSED, Change
+from kextd.changes import Change, Changes
+from kextd.engine.entries import CLOSED
 from kextd.engine.stream import Stream
-from kextd.engine.turns import Standing, Turn
 from kextd.errors import KextdError, quote
 from kextd.ledger import storage
 from kextd.ledger.ledger import Ledger
-from kextd.ledger.timers import Timers
+from kextd.ledger.pages import Timers
 from kextd.problem.options import Limits
 from kextd.problem.plan import Plan
 from kextd.problem.windows import FOREVER, NEVER, Window
 from kextd.solver import Id, Memory
 
 
-class Ledgers:
-    """A name has a ledger while anything is pinned or waits, or one of its streams is due."""
+class LedgerSummary(NamedTuple):
+    """What the engine knows of a ledger while it is lent out, perhaps to another thread."""
 
-    def __init__(self, plan: Plan, memory: Memory, limits: Limits, cursor: Cursor) -> None:
+    pinned: int = 0
+    waiting: int = 0
+    nbytes: int = 0
+    wake: int = NEVER
+    last_wait: int = NEVER
+    """No waiting element competes in a window that ends after this."""
+
+    @classmethod
+    def of(cls, ledger: Ledger) -> "LedgerSummary":
+        last_wait = ledger.waiting.last_end if ledger.waiting else NEVER
+        return cls(len(ledger.pins), len(ledger.waiting), ledger.nbytes(), ledger.wake(), last_wait)
+
+
+class LedgerUpdate(NamedTuple):
+    """What has become of a ledger that was lent out. It is stored in the transaction of what that has published."""
+
+    summary: LedgerSummary
+    changes: list[Change]
+
+    @classmethod
+    def of(cls, ledger: Ledger) -> "LedgerUpdate":
+        return cls(LedgerSummary.of(ledger), storage.changes(ledger))
+
+
+class Ledgers:
+    """A name has a ledger while that has anything in it, or is lent out."""
+
+    def __init__(self, plan: Plan, memory: Memory, limits: Limits, changes: Changes) -> None:
         self._plan = plan
         self._memory = memory
         self._limits = limits
-        self._cursor = cursor
+        self._changes = changes
         self._ledgers: dict[str, Ledger] = {}
-        self._standings: dict[str, Standing] = {}
-        self._turns: Counter[str] = Counter()
-        """How many due streams each name has."""
+        self._summaries: dict[str, LedgerSummary] = {}
+        self._loans: Counter[str] = Counter()
+        """To how many streams each name's ledger is lent. They use it one after another."""
         self._wakes = Timers()
-        """Of the names that have none."""
-        self._left_over: dict[str, storage.Restored] = {}
-        self._unwritten: storage.Entries = {}
+        """Of the names whose ledgers are not lent."""
+        self._pin_ends: dict[str, list[int]] = {}
+        """For some of those: when each pin runs out."""
         self._closed: dict[str, int] = {}
         """The names whose windows a marker has ended ahead of the watermark, and up to when."""
-        self._names_by_id: dict[Id, tuple[str, ...]] | None = {} if plan.withdraws_anywhere else None
-        """Some of those names may no longer hold the id."""
         self.pinned = 0
         self.waiting = 0
         self.nbytes = 0
         self.dropped: set[str] = set()
         """The titles of the constraints whose usage was restored, and is of no constraint any more."""
 
-    def __bool__(self) -> bool:
-        """Whether any stream has to do with a ledger."""
+    @property
+    def are_in_use(self) -> bool:
+        """Whether the problem needs ledgers, or an earlier one has left some."""
         return self._plan.needs_ledger or bool(self._ledgers)
 
-    # Turns
+    def names(self) -> list[str]:
+        return list(self._ledgers)
 
-    def begin_turn(self, stream: Stream) -> None:
-        """For a stream that has become due. Its name's turns must be taken in this order."""
+    def ids(self, name: str) -> Iterable[Id]:
+        """Those in a name's ledger. No thread may be at that."""
+        return self._ledgers[name].ids() if name in self._ledgers else ()
+
+    # Lending
+
+    def is_lent(self, name: str) -> bool:
+        return name in self._loans
+
+    def lend(self, stream: Stream) -> Ledger | None:
+        """The ledger that a stream is to be settled against, if it needs one. Give it back with `take_back`.
+
+        A stream whose limits come with its events, and do not last, gets an empty one of its own.
+        """
         name = stream.name
         if name not in self._ledgers:
             if not self._plan.needs_ledger:
-                return
-            self._ledgers[name] = Ledger(name, self._plan, self._memory)
-            self._standings[name] = Standing()
-        self._wakes.discard(self._standings[name].wake, name)
-        self._turns[name] += 1
-        turn = stream.turn = Turn(self._ledgers[name], self._cursor.origin, is_stored=self._cursor.is_endless)
-        if name in self._left_over and stream.barrier and not stream.barrier.is_peek:
-            left_over = self._left_over.pop(name)
-            turn.strays += left_over.strays
-            turn.ignored += left_over.ignored
-            turn.changes |= dict.fromkeys(left_over.stale)
+                return Ledger(name, stream.plan, self._memory) if stream.plan.solves_at_close else None
+            digest = storage.digest(name) if self._changes.is_stored else ""
+            self._ledgers[name] = Ledger(name, self._plan, self._memory, digest)
+            self._summaries[name] = LedgerSummary()
+        self._wakes.discard(self._summaries[name].wake, name)
+        self._pin_ends.pop(name, None)
+        self._loans[name] += 1
+        return self._ledgers[name]
 
-    def end_turn(self, stream: Stream) -> None:
-        """For a stream that is retired. Raises if the ledgers are past a limit; nothing may then be committed."""
-        turn = stream.turn
-        if not isinstance(turn, Turn):
+    def take_back(self, ledger: Ledger, update: LedgerUpdate | None) -> None:
+        """Raises if the ledgers are past a limit; nothing may then be committed."""
+        name = ledger.name
+        if self._ledgers.get(name) is not ledger:
             return
-        name = stream.name
-        self._unwritten |= turn.changes
-        if turn.standing:
-            self._set_standing(name, turn.standing)
-            self._index(name, turn.ids)
+        if update:
+            for entry, data, _ in update.changes:
+                self._changes.put(entry, data)
+            self._summarise(name, update.summary)
             self._check_limits(name)
-        self._turns[name] -= 1
-        if self._turns[name]:
+        self._loans[name] -= 1
+        if self._loans[name]:
             return
-        del self._turns[name]
-        if self._ledgers[name].is_empty() and name not in self._left_over:
-            self._set_standing(name, Standing())
-            del self._ledgers[name], self._standings[name]
+        del self._loans[name]
+        if ledger.is_empty() and (update or self._summaries[name] == LedgerSummary()):
+            self._summarise(name, LedgerSummary())
+            del self._ledgers[name], self._summaries[name]
         else:
-            self._wakes.add(self._standings[name].wake, name)
+            self._wakes.add(self._summaries[name].wake, name)
 
-    def _set_standing(self, name: str, standing: Standing) -> None:
-        before = self._standings.get(name, Standing())
-        self._standings[name] = standing
-        self.pinned += standing.pinned - before.pinned
-        self.waiting += standing.waiting - before.waiting
-        self.nbytes += standing.nbytes - before.nbytes
+    def _summarise(self, name: str, summary: LedgerSummary) -> None:
+        before = self._summaries.get(name, LedgerSummary())
+        self._summaries[name] = summary
+        self.pinned += summary.pinned - before.pinned
+        self.waiting += summary.waiting - before.waiting
+        self.nbytes += summary.nbytes - before.nbytes
 
     def _check_limits(self, name: str) -> None:
         limits = self._limits
@@ -107,21 +144,33 @@ class Ledgers:
         raise KextdError(
             f"with the next solution of stream {quote(name)}, the ledger would have {self.pinned:,} pinned and "
             f"{self.waiting:,} waiting elements, and pass limits.{limit}. That solution is not published, and "
-            "nothing was forgotten. Raise the limit; shorter `lasts` and waits keep the ledger smaller"
+            "nothing was forgotten. Raise the limit; a shorter `lasts`, `wait` or `remember` keeps the ledger smaller"
         )
+
+    # Time
 
     def woken(self, watermark: int) -> list[tuple[str, Window]]:
         """The names whose ledgers have work in windows that are closed, each with the last of those."""
         grid = self._plan.setup.grid
-        if not grid or self._wakes.earliest() > watermark:
+        if not grid or watermark == NEVER or self._wakes.earliest() > watermark:
             return []
         if watermark == FOREVER:  # the input has ended, and nothing is stored
-            ends = {str(name): self._standings[str(name)].last_wait for name in self._wakes.pop_until(FOREVER)}
+            ends = {str(name): self._summaries[str(name)].last_wait for name in self._wakes.pop_until(FOREVER)}
             return [(name, grid.first_ending_from(end)) for name, end in ends.items() if end > NEVER]
         window = grid.first_ending_from(grid.closed_by(watermark))
         return [(str(name), window) for name in self._wakes.pop_until(window.end)]
 
-    # What the intake asks
+    def pinned_at(self, time: int) -> int:
+        """How many pins have not run out by a time that no window has reached yet."""
+        if time < self._wakes.earliest():
+            return self.pinned
+        run_out = 0
+        for name, summary in self._summaries.items():
+            if summary.wake <= time and name not in self._loans:
+                if name not in self._pin_ends:
+                    self._pin_ends[name] = self._ledgers[name].pins.ends()
+                run_out += bisect_right(self._pin_ends[name], time)
+        return self.pinned - run_out
 
     def closed_until(self, name: str) -> int:
         """A name's windows are settled in order, so none that ends by then takes any more events."""
@@ -129,59 +178,18 @@ class Ledgers:
 
     def close_until(self, name: str, end: int) -> None:
         self._closed[name] = max(end, self.closed_until(name))
-        self._unwritten[CLOSED] = b""
+        self._changes.put(CLOSED, partial(msgspec.msgpack.encode, self._closed))
 
     def note_watermark(self, watermark: int) -> None:
         if self._closed and min(self._closed.values()) <= watermark:
             self._closed = {name: end for name, end in self._closed.items() if end > watermark}
-            self._unwritten[CLOSED] = b""
-
-    def holds(self, name: str, id: Id) -> bool:
-        return name in self._ledgers and self._ledgers[name].holds(id)
-
-    def names_holding(self, name: str | None, id: Id) -> list[str]:
-        """Those whose ledgers have the id: this name, or with None any."""
-        if name is not None:
-            names: tuple[str, ...] = (name,)
-        elif self._names_by_id is None:
-            names = tuple(self._ledgers)
-        else:
-            names = self._names_by_id.get(id, ())
-        return [one for one in names if self.holds(one, id)]
-
-    def count_pinned(self, names: Sequence[str | None], ids: Sequence[Id]) -> int:
-        """For the metrics: how many of some elements have an id that is pinned now."""
-        ledgers = self._ledgers
-        if names.count(names[0]) == len(names):
-            return len(ledgers[names[0]].pins.pages.among(ids)) if names[0] in ledgers else 0
-        return sum([name in ledgers and id in ledgers[name].pins for name, id in zip(names, ids, strict=True)])
-
-    def _index(self, name: str, ids: list[Id]) -> None:
-        index = self._names_by_id
-        if index is None:
-            return
-        for id in filter(self._ledgers[name].holds, ids):
-            index[id] = (*[other for other in self.names_holding(None, id) if other != name], name)
-        if len(index) > 2 * (self.pinned + self.waiting) + 1000:
-            self._names_by_id = {id: tuple(names) for id in index if (names := self.names_holding(None, id))}
-
-    # The checkpoint
-
-    def changes(self) -> Iterator[Change]:
-        unwritten = self._unwritten
-        self._unwritten = {}
-        if CLOSED in unwritten:
-            unwritten[CLOSED] = msgspec.msgpack.encode(self._closed) if self._closed else None
-        return (Change(entry, data) for entry, data in unwritten.items())
+            self._changes.put(CLOSED, partial(msgspec.msgpack.encode, self._closed) if self._closed else None)
 
     def restore(self, stored: Mapping[str, bytes]) -> None:
         if CLOSED in stored:
             self._closed = msgspec.msgpack.decode(stored[CLOSED], type=dict[str, int])
-        for restored in storage.restore(stored, self._plan, self._memory):
-            ledger = restored.ledger
+        for ledger, dropped in storage.restore(stored, self._plan, self._memory):
             self._ledgers[ledger.name] = ledger
-            self._left_over[ledger.name] = restored
-            self._set_standing(ledger.name, Standing.of(ledger))
+            self._summarise(ledger.name, LedgerSummary.of(ledger))
             self._wakes.add(ledger.wake(), ledger.name)
-            self._index(ledger.name, [] if self._names_by_id is None else list(ledger.ids()))
-            self.dropped.update(restored.dropped)
+            self.dropped.update(dropped)

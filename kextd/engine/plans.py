@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
-from kextd.engine.entries import PLAN, SCHEMA, Change
+from kextd.changes import Change
+from kextd.engine.entries import PLAN, SCHEMA
 from kextd.problem.plan import Plan
 from kextd.problem.problem import Problem
 
@@ -25,9 +26,8 @@ class Plans:
     def adopt_plan(self, key: str, problem: bytes) -> None:
         """Know a plan that streams began under elsewhere, or earlier."""
         if key not in self._plans:
-            plan = Plan(Problem.from_json(problem), replace(self.current.setup, changes=key.endswith("+")))
-            plan.key = key
-            self._plans[key] = plan
+            setup = replace(self.current.setup, changes=key.endswith("+"))
+            self._plans[key] = Plan(Problem.from_json(problem), setup, key)
 
     def use_schemas(self, handles: Iterable[bytes]) -> None:
         self._schemas.update(filter(None, handles))

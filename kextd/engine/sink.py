@@ -4,11 +4,12 @@ from collections import Counter, deque
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-from kextd.engine import ids, snapshots
+from kextd.engine import ids
 from kextd.engine.barrier import Barrier
 from kextd.engine.cursor import Cursor
 from kextd.engine.ended import Ended
 from kextd.engine.ledgers import Ledgers
+from kextd.engine.settle import Due, Settled
 from kextd.engine.store import StreamStore
 from kextd.engine.stream import Stream
 
@@ -21,7 +22,6 @@ class Closed(NamedTuple):
 
     name: str
     streams: Sequence[Stream]
-    """For a peek they still take events, and have to be copied."""
     barriers: Sequence[Barrier] = ()
     """An end, or peeks in a row. A window that the watermark closes has none."""
 
@@ -40,7 +40,7 @@ class DueStreams:
         self._ended = ended
         self._cursor = cursor
         self._ledgers = ledgers
-        self._queue: deque[Stream] = deque()
+        self._queue: deque[Due] = deque()
         self._copies: Counter[str] = Counter()
         """By name."""
         self._copied_bytes = 0
@@ -51,7 +51,7 @@ class DueStreams:
     def take(self, closed: Closed) -> None:
         if self._store.plan.setup.grid:
             for stream in closed.streams:
-                if stream.recalls or not stream.only_rejected:
+                if stream.has_work:
                     self._answer(stream, self._window_barriers(stream, closed.barriers))
         elif closed.barriers[0].is_peek:
             self._peek(closed)
@@ -78,14 +78,13 @@ class DueStreams:
             self._answer(self._store.empty(closed.name), closed.barriers)
 
     def _end(self, stream: Stream, barrier: Barrier) -> None:
-        if not stream.seen and not stream.recalls and (barrier.quiet or self._ended.knows(stream.name)):
+        if not stream.counts.seen and not stream.has_work and (barrier.quiet or self._ended.knows(stream.name)):
             return  # the marker is taken for a repeat
         self._ended.add(stream.name)
         self.add(stream, barrier)
 
     def _answer(self, stream: Stream, barriers: Sequence[Barrier]) -> None:
         if barriers[0].is_peek:
-            stream = snapshots.copy(stream)
             barriers[0].echoes = [barrier.solution_id for barrier in barriers[1:]]
         self.add(stream, barriers[0])
 
@@ -95,11 +94,10 @@ class DueStreams:
         barrier.order = barrier.order or self._store.next_serial()
         self._store.make_due(stream, barrier, is_stored=is_stored)
         stream.due_at = self._cursor.now or 0.0
-        self._ledgers.begin_turn(stream)
-        self._queue.append(stream)
+        self._queue.append(Due(stream, barrier, self._ledgers.lend(stream), self._cursor.origin))
         if barrier.is_peek:
             self._copies[stream.name] += 1
-            self._copied_bytes += stream.selection.nbytes()
+            self._copied_bytes += stream.nbytes()
 
     def wake_ledgers(self, watermark: int) -> None:
         """Queue an empty window for each name whose ledger has work in the windows that are closed."""
@@ -107,14 +105,16 @@ class DueStreams:
             stream = self._store.empty(name, window)
             self._answer(stream, self._window_barriers(stream, ()))
 
-    def pop(self) -> Stream | None:
+    def pop(self) -> Due | None:
         return self._queue.popleft() if self._queue else None
 
-    def retire(self, stream: Stream) -> None:
+    def retire(self, settled: Settled) -> None:
+        stream = settled.due.stream
         self._store.forget(stream)
-        self._ledgers.end_turn(stream)
+        if settled.due.ledger:
+            self._ledgers.take_back(settled.due.ledger, settled.update)
         if stream.barrier and stream.barrier.is_peek:
-            self._copied_bytes -= stream.selection.nbytes()
+            self._copied_bytes -= stream.nbytes()
             self._copies[stream.name] -= 1
             if not self._copies[stream.name]:
                 del self._copies[stream.name]

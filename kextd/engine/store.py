@@ -11,15 +11,14 @@ Between `close` and `make_due` a stream is with the sink, which may ship it or d
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 
-from kextd.engine.answers import Answers
+from kextd.decisions.outcomes import Output
 from kextd.engine.barrier import Barrier
 from kextd.engine.stream import State, Stream
 from kextd.engine.tally import Tally
-from kextd.engine.undo import Undo
 from kextd.problem.options import Limits
 from kextd.problem.plan import Plan
 from kextd.problem.windows import Window
-from kextd.solver import Element, Memory, Packed, Selection
+from kextd.solver import Element, Memory
 
 Guides = Mapping[int, list[Element]]
 """By a stream's serial: what it held at the end of an earlier pass over the same input."""
@@ -28,13 +27,14 @@ Guides = Mapping[int, list[Element]]
 class StreamStore:
     """Finds streams, moves them from state to state, and knows which differ from the checkpoint."""
 
-    def __init__(self, plan: Plan, memory: Memory, limits: Limits, guides: Guides, answers: Answers) -> None:
+    def __init__(self, plan: Plan, memory: Memory, limits: Limits, guides: Guides) -> None:
         self.plan = plan
         """The one that new streams begin under."""
         self.tally = Tally(limits)
-        self.memory = memory._replace(has_room=self.tally.has_spare_memory, lists_losses=plan.setup.decides)
-        self.undo = Undo(answers.decisions)
-        self._answers = answers if plan.setup.decides else None
+        lists_losses = plan.setup.decides or (plan.replaces and plan.setup.grid is not None)
+        self.memory = memory._replace(has_room=self.tally.has_spare_memory, lists_losses=lists_losses)
+        self.output = Output(decides=plan.setup.decides)
+        """What is found out before a stream is due. It goes out no later than the next checkpoint."""
         self._guides = guides
         self._serial = 0
         self._open: dict[Window | None, dict[str, Stream]] = {}
@@ -93,12 +93,8 @@ class StreamStore:
     def empty(self, name: str, window: Window | None = None) -> Stream:
         """A new stream, which is in no store yet."""
         serial = self.next_serial()
-        holding: Selection | Packed
-        if serial in self._guides:
-            holding = Selection(self.plan.system, self.memory._replace(guides=self._guides[serial]))
-        else:
-            holding = Packed.or_selection(self.plan.stored, self.memory)
-        return Stream(self.plan, holding, name, window, serial)
+        memory = self.memory._replace(guides=self._guides[serial]) if serial in self._guides else self.memory
+        return Stream.new(self.plan, memory, name, window, serial)
 
     def create(self, name: str, window: Window | None = None) -> Stream:
         """Open a new stream. Raises BadEvent at the limit on streams."""
@@ -135,12 +131,10 @@ class StreamStore:
         else:
             del self._waiting[stream.serial]
         self.tally.remove(stream)
-        self.undo.forget(stream)
         self._plans[stream.plan] -= 1
         if not self._plans[stream.plan]:
             del self._plans[stream.plan]
-        self._changed[stream.serial] = None
-        stream.state = State.GONE
+        self._drop(stream)
 
     def make_due(self, stream: Stream, barrier: Barrier, *, is_stored: bool = False) -> None:
         barrier.reached = True
@@ -153,11 +147,16 @@ class StreamStore:
     def forget(self, stream: Stream) -> None:
         """For a due stream whose solution goes out with the next checkpoint."""
         del self._due[stream.serial]
-        self._changed[stream.serial] = None
+        self._drop(stream)
+
+    def _drop(self, stream: Stream) -> None:
         stream.state = State.GONE
+        if stream.stored_bytes:
+            self._changed[stream.serial] = None
+        else:  # the checkpoint has never had it
+            self._changed.pop(stream.serial, None)
 
     def _count_in(self, stream: Stream) -> None:
-        stream.answers = self._answers
         self.tally.add(stream)
         self._plans[stream.plan] += 1
 
@@ -187,22 +186,9 @@ class StreamStore:
         self.tally.measure()
         self._routes.clear()  # their streams have to be touched again
 
-    def shed(self) -> None:
-        """Thin each reserve that holds more than it would in a shard with no memory to spare."""
-        for stream in self.taking_events():
-            if isinstance(stream.holding, Selection) and stream.holding.refined:
-                self.touch(stream)
-                self.undo.forget(stream)
-                stream.holding.shed()
-                stream.answer_losses()
-        self.measure()
-
     def take_changed(self) -> Sequence[tuple[int, Stream | None]]:
         """By serial, the streams that differ from the checkpoint; None for one that is gone."""
         self.measure()
         changed = list(self._changed.items())
         self._changed.clear()
         return changed
-
-    def changed_count(self) -> int:
-        return len(self._changed)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 from kextd.engine.stream import Stream
 from kextd.errors import AtLimit
 from kextd.problem.options import YOUTH, Limits
+from kextd.solver import at_hand
 
 STREAM_BYTES = 450
-RECALL_BYTES = 200
 SPARE_SHARE = 1 / 4
 """Of the limits. While the open streams take less, they need not be thinned early."""
 
@@ -39,6 +39,8 @@ class Tally:
         """The streams that may have changed since the last `measure`."""
         self._uncounted: dict[Stream, None] = {}
         """The streams of some size that have changed since `count_levels`."""
+        self._counted: dict[Stream, tuple[int, int]] = {}
+        """For a stream that is held whole: how many elements it had when its levels were counted, and those."""
         self._expected_elements = 0
         """The most that may have come since."""
         self._expected_bytes = 0
@@ -54,8 +56,13 @@ class Tally:
         self.streams -= 1
         self._touched.pop(stream, None)
         self._uncounted.pop(stream, None)
+        self._counted.pop(stream, None)
         if stream in self._sizes:
             self._book(self._sizes.pop(stream), _NOTHING)
+
+    def add_bytes(self, nbytes: int) -> None:
+        """For memory that is of no one stream."""
+        self.nbytes += nbytes
 
     def measure(self) -> None:
         self._count()
@@ -64,9 +71,13 @@ class Tally:
         self._expected_bytes = 0
 
     def count_levels(self) -> None:
-        """For the metrics: take in the levels that young streams would have."""
-        counted = [stream for stream in self._uncounted if stream.selection.count_levels()]
-        self._touched.update(dict.fromkeys(counted))
+        """For the metrics: count the levels that a stream which is held whole would have, whenever it has doubled."""
+        for stream in self._uncounted:
+            if stream.held >= 2 * self._counted.get(stream, (0, 0))[0]:
+                elements = [element for element in stream.elements() if element.weight > 0.0]
+                levels = at_hand.count_levels(stream.plan.system, elements, stream.selection.memory)
+                self._counted[stream] = stream.held, levels
+                self._touched[stream] = None
         self._count()
         self._uncounted.clear()
 
@@ -113,18 +124,16 @@ class Tally:
 
     def _count(self) -> None:
         for stream in self._touched:
-            holding = stream.holding
-            held = holding.count
+            held = stream.held
             # Neither a backlog nor a restore changes the load, so neither changes when a stream is thinned.
             load = 0
             if not stream.barrier:
-                load = max(held * stream.plan.system.element_bytes + holding.event_bytes, held * self._bytes_an_element)
-            size = _Size(
-                held, holding.levels(), holding.nbytes() + STREAM_BYTES + RECALL_BYTES * len(stream.recalls), load
-            )
+                load = max(held * stream.plan.system.element_bytes + stream.event_bytes, held * self._bytes_an_element)
+            built = stream.selection.levels()
+            size = _Size(held, built or self._counted.get(stream, (0, 0))[1], stream.nbytes() + STREAM_BYTES, load)
             self._book(self._sizes.get(stream, _NOTHING), size)
             self._sizes[stream] = size
-            if held >= YOUTH:
+            if held >= YOUTH and not built and not stream.plan.system.has_oracle:
                 self._uncounted[stream] = None
 
     def _book(self, before: _Size, after: _Size) -> None:

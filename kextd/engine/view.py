@@ -1,15 +1,19 @@
 """Questions to an engine. None changes what it will publish."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
+from kextd.durations import SECOND
 from kextd.engine.barrier import Barrier
 from kextd.engine.barriers import Barriers
-from kextd.engine.cursor import Partition
+from kextd.engine.cursor import Cursor, Partition
 from kextd.engine.ledgers import Ledgers
+from kextd.engine.sifter import Sifter
 from kextd.engine.sink import DueStreams
 from kextd.engine.store import StreamStore
 from kextd.engine.watermark import Watermark
+from kextd.engine.withdrawals import Withdrawals
 from kextd.problem.plan import Plan
 from kextd.problem.windows import NEVER, Window
 
@@ -34,17 +38,18 @@ class LedgerSize(NamedTuple):
     nbytes: int
 
 
+@dataclass(frozen=True)
 class View:
     """An engine as its owner may see it."""
 
-    def __init__(
-        self, store: StreamStore, barriers: Barriers, due: DueStreams, watermark: Watermark | None, ledgers: Ledgers
-    ) -> None:
-        self._store = store
-        self._barriers = barriers
-        self._due = due
-        self._ledgers = ledgers
-        self._watermark = watermark
+    _store: StreamStore
+    _barriers: Barriers
+    _due: DueStreams
+    _watermark: Watermark | None
+    _ledgers: Ledgers
+    _withdrawals: Withdrawals
+    _sifter: Sifter
+    _cursor: Cursor
 
     def size(self, *, afresh: bool = False) -> Size:
         """It may be a few batches old, unless it is measured afresh."""
@@ -77,7 +82,16 @@ class View:
         return self._store.is_open(name)
 
     def open_windows(self) -> list[Window]:
-        return self._store.open_windows()
+        """Those that have events, and those in which a withdrawal is to reach a ledger."""
+        return list({*self._store.open_windows(), *self._withdrawals.windows()})
+
+    def awaits_solutions(self) -> bool:
+        """Whether a stream is too large to go on, and can be thinned only once earlier ones are settled."""
+        return self._sifter.awaits_solutions()
+
+    def awaited_watermark(self) -> int:
+        """The least watermark at which a window that is too large to go on can be thinned; NEVER if none waits."""
+        return self._sifter.awaited_watermark(self.watermark())
 
     def plans(self) -> Mapping[Plan, int]:
         """How many streams that take events there are for each plan."""
@@ -90,7 +104,12 @@ class View:
     # Ledgers
 
     def ledger_size(self) -> LedgerSize:
-        return LedgerSize(self._ledgers.pinned, self._ledgers.waiting, self._ledgers.nbytes)
+        """On a quiet topic no window closes, so the pins that have run out by the clock are counted out here."""
+        if self._watermark:
+            time = self._watermark.quiet_time()
+        else:
+            time = NEVER if self._cursor.is_behind else int((self._cursor.now or 0) * SECOND)
+        return LedgerSize(self._ledgers.pinned_at(time), self._ledgers.waiting, self._ledgers.nbytes)
 
     def dropped_constraints(self) -> list[str]:
         """Those of an earlier problem whose usage was restored, and is of no constraint any more."""

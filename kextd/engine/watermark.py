@@ -7,20 +7,21 @@ Each partition has a *stream time*, which follows from its own records alone:
 2. After a gap of `idle` between timestamps, it passes the partition's own windows that had ended by then, since the
    live run closed those when the partition went idle. Those in which its elements may still wait are its own too.
 
+A withdrawal with no time goes by its timestamp, or in old data by the stream time. Where it may release a pin, it
+counts as an event of that time, so that its window closes like any other.
+
 A record's *horizon* is that time less `grace`: the record can neither enter nor take anything from a window that
 ends by then. The *watermark* is the least horizon of the partitions that are not idle, and windows close when it
 reaches their end. So a window never closes on a record that could still reach it, unless its partition was idle.
 """
 
-from collections.abc import Collection, Iterable, Sequence
-from itertools import accumulate
-from operator import gt
-from typing import NamedTuple, cast
+from collections.abc import Collection, Container, Iterable, Sequence
+from typing import NamedTuple
 
 import msgspec
 
 from kextd.durations import SECOND, UNITS
-from kextd.engine.cursor import Offsets, Partition
+from kextd.engine.cursor import Offsets, Partition, StandIn
 from kextd.problem.windows import FOREVER, NEVER, Grid
 
 BURST_SECONDS = 5.0
@@ -79,12 +80,22 @@ class Report(NamedTuple):
     """Whether this shard has to take over that watermark, having joined late."""
 
 
+class Arrivals(NamedTuple):
+    """Some records of a partition, in order."""
+
+    times: Sequence[int | None]
+    timestamps: Sequence[int]
+    releases: Container[int]
+    """The places of the withdrawals that may release a pin."""
+    last_offset: int
+
+
 class Timing(NamedTuple):
-    """Of some records of a partition."""
+    """What the rule for time makes of some arrivals."""
 
     horizons: list[int]
-    written: dict[int, int]
-    """By place, for those with no time of their own among punctual events: the timestamp, which stands for one."""
+    stand_ins: dict[int, StandIn]
+    """By place, for those with no time of their own."""
 
 
 class Watermark:
@@ -134,67 +145,41 @@ class Watermark:
 
     # What records do
 
-    def take(
-        self, partition: Partition, times: Sequence[int | None], timestamps: Sequence[int], now: float, last_offset: int
-    ) -> Timing:
+    def take(self, partition: Partition, records: Arrivals, now: float) -> Timing:
         """Take in the next records of a partition."""
         self.include([partition], own=True)
         state = self._times[partition]
         newest_before = state.newest
-        timing = self._advance_in_order(state, times, timestamps, now)
-        horizons, written = timing or self._advance(state, times, timestamps, now)
-        state.is_live = self._grid.waits and timestamps[-1] >= now * SECOND - LIVE
+        horizons, stand_ins = self._advance(state, records, now)
+        state.is_live = records.timestamps[-1] >= now * SECOND - LIVE
         if horizons[0] < self.value:  # the partition was idle
             horizons = [max(horizon, self.value) for horizon in horizons]
 
-        in_time = any(self._is_in_time(time, horizon) for time, horizon in zip(times, horizons, strict=True))
+        in_time = any(map(self._is_in_time, records.times, horizons))
         if in_time and not self._is_stuck(state, newest_before):
             self.signs_of_life += 1
             self._wake(partition)
-        if self._observed and last_offset >= self._observed.ends.get(partition, 0):
+        if self._observed and records.last_offset >= self._observed.ends.get(partition, 0):
             self._is_outrun = True
-        return Timing(horizons, written)
+        return Timing(horizons, stand_ins)
 
-    def _advance_in_order(
-        self, state: StreamTime, times: Sequence[int | None], timestamps: Sequence[int], now: float
-    ) -> Timing | None:
-        """The same as `_advance` for the commonest batch, at a stroke: no clock is ahead, none is late, and no gap."""
-        if len(times) < 32 or None in times:
-            return None
-        known = cast("Sequence[int]", times)
-        grace = self._grid.grace
-        earliest = min(timestamps)
-        latest = max(timestamps)
-        if earliest <= 0 or latest > now * SECOND + grace or latest - min(earliest, state.heard_at) >= self._grid.idle:
-            return None
-        newest = [max(state.newest, state.time), *known]
-        if newest != sorted(newest):
-            newest = list(accumulate(newest, max))
-        del newest[0]
-        if newest[-1] > earliest and any(map(gt, newest, timestamps)):
-            return None
-        horizons = [time - grace for time in newest] if grace else newest
-        if any(map(gt, horizons, known)):
-            return None
-        state.time = newest[-1]
-        state.newest = max(state.newest, max(known))
-        state.heard_at = max(state.heard_at, latest)
-        state.is_punctual = known[-1] >= timestamps[-1] - grace
-        return Timing(horizons, {})
-
-    def _advance(self, state: StreamTime, times: Sequence[int | None], timestamps: Sequence[int], now: float) -> Timing:
+    def _advance(self, state: StreamTime, records: Arrivals, now: float) -> Timing:
         """The two rules of this module, record by record."""
         grace = self._grid.grace
         idle = self._grid.idle
         runs_ahead = self._grid.runs_ahead
         believed_until = int(now * SECOND) + grace
         horizons: list[int] = []
-        written = {}
-        for time, timestamp in zip(times, timestamps, strict=True):
+        stand_ins = {}
+        for time, timestamp in zip(records.times, records.timestamps, strict=True):
             is_believed = 0 < timestamp <= believed_until
             if is_believed and timestamp - state.heard_at >= idle:
                 self._pass_silence(state, timestamp)
-            if time is not None and time > state.newest:
+            if time is None:
+                stand_ins[len(horizons)] = self._stand_in(
+                    state, timestamp if is_believed else 0, len(horizons) in records.releases
+                )
+            elif time > state.newest:
                 state.newest = time
 
             if runs_ahead or (is_believed and state.newest <= timestamp):
@@ -208,15 +193,24 @@ class Watermark:
             if reached > state.time:
                 state.time = reached
 
-            if time is None and is_believed and state.is_punctual:
-                written[len(horizons)] = timestamp
             horizon = state.time - grace
             horizons.append(horizon)
             if is_believed and time is not None and (time >= horizon or self._is_in_time(time, horizon)):
                 if timestamp > state.heard_at:
                     state.heard_at = timestamp
                 state.is_punctual = time >= timestamp - grace
-        return Timing(horizons, written)
+        return Timing(horizons, stand_ins)
+
+    def _stand_in(self, state: StreamTime, timestamp: int, may_release: bool) -> StandIn:
+        """For a record with no time. `timestamp` is 0 if it has none that can be believed."""
+        is_first = state.newest == NEVER
+        time = max(state.time, min(state.newest, timestamp or NEVER))
+        if timestamp and (state.is_punctual or is_first):
+            time = timestamp
+        if may_release and not is_first:
+            state.newest = max(state.newest, time)
+            state.heard_at = max(state.heard_at, timestamp)
+        return StandIn(time, max(state.newest, time))
 
     def _pass_silence(self, state: StreamTime, timestamp: int) -> None:
         """Rule 2. Other partitions may have kept the windows of old data open, so there it is not known to hold."""
@@ -235,7 +229,7 @@ class Watermark:
         return grid.wait_end(state.newest)
 
     def _is_in_time(self, time: int | None, horizon: int) -> bool:
-        return time is not None and (time >= horizon or self._grid.last_end(time) > horizon)
+        return time is not None and (time >= horizon or self._grid.wait_end(time) > horizon)
 
     def _is_stuck(self, state: StreamTime, newest_before: int) -> bool:
         """Whether a partition is far behind another and will not catch up. It would hold every window open."""
@@ -301,8 +295,9 @@ class Watermark:
         if len(self.idle) == len(self._times):  # and no further, so that old data which comes next is not late
             over = min(int(observation.now * SECOND), self._silent_until) - self._grid.grace
             newest = max(state.newest for state in self._times.values())
-            # A withdrawal with no time may have opened a window beyond those that a replay would know to close.
-            last = min(over, self._grid.last_end(newest)) if newest > NEVER and not self._is_share else over
+            # A withdrawal with no time, first on its partition, goes by its timestamp even among old data.
+            is_old = newest > NEVER and not self._is_share and not any(s.is_punctual for s in self._times.values())
+            last = min(over, self._grid.last_end(newest)) if is_old else over
             self.raise_to(max((end for end in open_ends if end <= last), default=NEVER))
             for state in self._times.values() if self._grid.waits else ():
                 if state.heard_at:
@@ -351,27 +346,14 @@ class Watermark:
     def raise_to(self, watermark: int) -> None:
         self.value = max(self.value, watermark)
 
+    def quiet_time(self) -> int:
+        """While all partitions are idle: what time the next event may be expected to have. Otherwise NEVER.
 
-class FileTime:
-    """The stream time of an input that has an end, such as a file. Its windows stay open, so it may be in any order.
-
-    While it is in order, horizons are those that the daemon would have. An event that the daemon would find late
-    sets the time back.
-    """
-
-    def __init__(self, grid: Grid) -> None:
-        self._grid = grid
-        self._times: dict[Partition, int] = {}
-
-    def take(self, partition: Partition, times: Sequence[int | None]) -> list[int]:
-        grid = self._grid
-        latest = self._times.get(partition, NEVER)
-        horizons = []
-        for time in times:
-            if time is not None:
-                horizon = latest - grid.grace
-                if time > latest or (time < horizon and grid.edge(grid.pane(time) + 1) <= horizon):
-                    latest = time
-            horizons.append(latest - grid.grace)
-        self._times[partition] = latest
-        return horizons
+        No window closes by it, since a producer that was only cut off would then be late.
+        """
+        if not self._observed or len(self.idle) < len(self._times):
+            return NEVER
+        latest = max(self._times.values(), key=lambda state: state.newest)
+        now = int(self._observed.now * SECOND)
+        silence = int((self._observed.monotonic - max(self._silent_since.values())) * SECOND)
+        return min(now, latest.newest + (now - latest.heard_at if latest.is_live else silence))

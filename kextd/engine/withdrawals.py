@@ -1,214 +1,198 @@
-"""What a record may take back: from the streams that it reaches at once, and from a ledger when its turn comes."""
+"""The withdrawals that a shard has read in windows. They are only filed: a window looks up its own at its close.
 
-from enum import Enum, auto
-from operator import methodcaller
-from typing import NamedTuple
+A withdrawal is kept for as long as an event dated before it could still compete, so it makes no difference whether
+that event was read before it or after, or on which partition.
+"""
 
-from kextd.engine.barriers import Barriers
-from kextd.engine.cursor import Cursor
-from kextd.engine.handles import Handles
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from heapq import heappop, heappush
+
+import msgspec
+from msgspec.structs import replace
+
+from kextd.changes import Changes
+from kextd.engine.entries import WITHDRAWALS
 from kextd.engine.holders import Holders
-from kextd.engine.ledgers import Ledgers
-from kextd.engine.screen import Screen
-from kextd.engine.store import StreamStore
 from kextd.engine.stream import Stream
-from kextd.ledger.ledger import Recall
-from kextd.problem.batch import Batch, Withdrawal
-from kextd.problem.options import DEFAULT_STREAM
+from kextd.engine.tally import Tally
+from kextd.history.filed import WITHDRAWAL_BYTES
+from kextd.history.records import FiledWithdrawal
 from kextd.problem.payloads import terms_of
-from kextd.problem.windows import NEVER, Window
-from kextd.solver import Id
+from kextd.problem.windows import FOREVER, NEVER, Grid, Window
+from kextd.solver import Element, Id
+from kextd.solver.elements import ids_of
+
+PAGE = 256
+
+_Scope = tuple[str | None, bool]
+"""A stream's name, or None for any; and whether withdrawals go by `withdraw_by`."""
 
 
-class Suspicion(Enum):
-    """Something that the rules allow, and that the user may not have meant. `kextd.diagnostics` puts it in words."""
+class _Page(msgspec.Struct, array_like=True):
+    """Some withdrawals that came one after another. It is an entry of the checkpoint, and is forgotten whole."""
 
-    FILTERED_HELD_ID = auto()
-    REPLACEMENTS_EMPTIED_WINDOW = auto()
-    OLDER_TOOK_NEWER = auto()
-    UNDATED_WITHDRAWAL_MISSED = auto()
-
-
-class Finders(NamedTuple):
-    """Where a withdrawal looks for an element."""
-
-    holders: Holders | None
-    handles: Handles | None
-    ledgers: Ledgers
+    until: int
+    """None of them is of use in a window that ends after this."""
+    withdrawals: list[FiledWithdrawal]
 
 
 class Withdrawals:
-    """The withdrawals and the replacements of one batch."""
+    """By what they take back, and by the windows in which they reach a ledger."""
 
-    def __init__(
-        self,
-        current: Batch,
-        store: StreamStore,
-        barriers: Barriers,
-        finders: Finders,
-        cursor: Cursor,
-        *,
-        has_oracle: bool,
-    ) -> None:
-        """`current` is the batch as the current plan reads it, which has the times."""
-        self._current = current
-        self._store = store
-        self._barriers = barriers
-        self._holders, self._handles, self._ledgers = finders
-        self._cursor = cursor
-        self._has_oracle = has_oracle
-        self._plan = store.plan
-        self._grid = store.plan.setup.grid
-        self.horizons = [NEVER] * len(current.records) if self._grid else []
-        """By index: see `watermark`."""
-        self.written: dict[int, int] = {}
-        """By index: the timestamps that stand for a time."""
-        self.screen: Screen | None = None
-        """One that is in use, and has to hear of every change."""
-        self.suspicions: set[Suspicion] = set()
+    def __init__(self, grid: Grid | None, holders: Holders, tally: Tally, changes: Changes) -> None:
+        self._grid = grid
+        self._holders = holders
+        self._tally = tally
+        self._changes = changes.under(WITHDRAWALS)
+        self._pages: dict[int, _Page] = {}
+        self._newest = 0
+        self._expiries: list[tuple[int, int]] = []
+        """A heap of each page's number, under a time that is no later than its `until`."""
+        self._by_target: dict[_Scope, dict[Id, list[FiledWithdrawal]]] = {}
+        self._for_ledgers: dict[Window, dict[str | None, list[FiledWithdrawal]]] = {}
+        """By the window in which they take back what waits, or release; and by name, with None for any."""
 
-    def withdraw(self, withdrawal: Withdrawal, batch: Batch, index: int) -> bool:
-        """Take it out of every stream that the record reaches, and tell the ledger. Returns whether any held it."""
-        recalling = self._recalling(withdrawal, batch, index) if self._ledgers else []
-        reached: list[tuple[Stream, Id]] = []
-        for id in self._ids_of(withdrawal, batch, index):
-            streams = self.reached(withdrawal._replace(id=id), batch, index)
-            reached += [(stream, id) for stream in streams if self._is_meant(withdrawal, stream, id)]
-        counted = dict.fromkeys([stream for stream, _ in reached])
-        for stream, id in reached.copy() if self._holders is None else ():
-            earlier = self._barriers.set_aside_from(stream)  # events that were set aside may go back to it
-            if earlier and earlier.plan.withdraws and self._is_meant(withdrawal, earlier, id):
-                self._store.touch(earlier)
-                reached.append((earlier, id))
-        if self._has_oracle:
-            with self._store.undo.all_or_nothing((s, methodcaller("withdraw", id)) for s, id in reached):
-                taken = [(stream, id) for stream, id in reached if self.take_out(stream, id, index)]
-        else:
-            taken = [(stream, id) for stream, id in reached if self.take_out(stream, id, index)]
-        if self._plan.setup.decides:
-            self._answer(taken, [stream for stream, _ in recalling])
-        held = [stream for stream, _ in taken]
-        is_plain = withdrawal.otherwise == "withdrawn" and not withdrawal.by_handle  # it counts even if it misses
-        counted_in = [stream for stream in counted if stream in held or is_plain]
-        for stream in counted_in:
-            stream.count_withdrawal()
-        for stream, releases in recalling:
-            stream.recall(
-                [Recall(withdrawal.id, withdrawal.by_handle, releases, withdrawal.releases and not counted_in)]
-            )
-        return bool(held)
+    def windows(self) -> list[Window]:
+        """Those in which a withdrawal is yet to reach a ledger."""
+        return list(self._for_ledgers)
 
-    def _answer(self, taken: list[tuple[Stream, Id]], recalling: list[Stream]) -> None:
-        """To a ledger, an id that several windows held is one element."""
-        answered = set()
-        for stream, id in sorted(taken, key=lambda pair: pair[0].window or ()):
-            if stream.answers and (stream.name, id) not in answered:
-                own = [other for other in recalling if other.name == stream.name]
-                first = min([stream, *own], key=lambda one: one.window or ())
-                stream.answers.withdrawn(stream, id, settled_with=first)
-            if self._ledgers:
-                answered.add((stream.name, id))
+    # Reading
 
-    def _ids_of(self, withdrawal: Withdrawal, batch: Batch, index: int) -> list[Id]:
-        if not withdrawal.by_handle:
-            return [withdrawal.id]
-        return self._handles.ids(batch.names[index], str(withdrawal.id)) if self._handles else []
+    def add(self, withdrawal: FiledWithdrawal, newest: int, *, for_ledgers: bool) -> None:
+        """It takes back nothing that is dated after `newest`."""
+        assert self._grid
+        page = self._pages.get(self._newest)
+        if not page or len(page.withdrawals) >= PAGE:
+            self._newest += 1
+            page = self._pages[self._newest] = _Page(NEVER, [])
+            heappush(self._expiries, (NEVER, self._newest))
+        page.withdrawals.append(withdrawal)
+        latest = max(newest, withdrawal.reach, withdrawal.release if withdrawal.release < FOREVER else NEVER)
+        page.until = max(page.until, self._grid.wait_end(latest) if latest < FOREVER else FOREVER)
+        self._changes.put(f"{self._newest:x}", partial(msgspec.msgpack.encode, page))
+        self._index(withdrawal, NEVER if for_ledgers else FOREVER)
 
-    def _is_meant(self, withdrawal: Withdrawal, stream: Stream, id: Id) -> bool:
-        """Whether the stream may hold what the withdrawal means. One that was set aside stands for the one before."""
-        if not withdrawal.by_handle:
-            return True
-        element = stream.selection.held.get(id)
-        return element is None or terms_of(element.event).handle == withdrawal.id
+    def _index(self, withdrawal: FiledWithdrawal, reached: int) -> None:
+        """It has reached the ledgers already in the windows that end by `reached`."""
+        name = None if withdrawal.anywhere else withdrawal.name
+        targets = self._by_target.setdefault((name, withdrawal.by_handle), {})
+        targets.setdefault(withdrawal.target, []).append(withdrawal)
+        self._tally.add_bytes(WITHDRAWAL_BYTES)
+        if reached < FOREVER:
+            for window in self._ledger_windows(withdrawal):
+                if window.end > reached:
+                    self._for_ledgers.setdefault(window, {}).setdefault(name, []).append(withdrawal)
 
-    def _recalling(self, withdrawal: Withdrawal, batch: Batch, index: int) -> list[tuple[Stream, bool]]:
-        """The streams with which a withdrawal reaches a ledger, and whether it releases there what is pinned.
-
-        It reaches what waits as early as what is held, and releases for the windows that end after its time.
-        """
-        if withdrawal.anywhere and self._plan.withdraws_anywhere:
-            names = self._names_holding(None, withdrawal.id)
-        else:
-            names = [DEFAULT_STREAM if withdrawal.anywhere else batch.names[index] or ""]
+    def _ledger_windows(self, withdrawal: FiledWithdrawal) -> set[Window]:
+        """A replacement reaches its own name's ledger as the version that it is."""
         grid = self._grid
-        if not grid:
-            return [(self._recall_stream(name, None, index), withdrawal.releases) for name in names]
-        horizon = self.horizons[index]
-        time = self._current.times[index]
-        if time is None and horizon <= NEVER:
-            return []
-        time = self.written.get(index, horizon + grid.grace) if time is None else time
-        times = [(max(horizon, time - grid.grace), False)] if grid.waits else []
-        if withdrawal.releases:
-            times.append((max(horizon, time), True))
-        windows = {grid.first_ending_from(at + 1): releases for at, releases in times}
-        return [(self._recall_stream(name, w, index), releases) for name in names for w, releases in windows.items()]
+        assert grid
+        if withdrawal.kind == "replacement" and not withdrawal.anywhere:
+            return set()
+        times = withdrawal.reach if grid.waits else NEVER, withdrawal.release
+        return {grid.first_ending_from(time + 1) for time in times if NEVER < time < FOREVER}
 
-    def _names_holding(self, name: str | None, id: Id) -> list[str]:
-        """Those whose ledgers have the id, or may get it from a window that is not yet settled."""
-        streams = self._holders.all_of(name, id) if self._holders is not None else []
-        return sorted({*self._ledgers.names_holding(name, id), *(stream.name for stream in streams)})
+    # Closing
 
-    def _recall_stream(self, name: str, window: Window | None, index: int) -> Stream:
-        """That of this window, or of the first after it that no marker has ended. Raises BadEvent at the limit."""
-        while not (streams := self._barriers.route(name, [window], self._current.records[index], create=True)):
-            assert self._grid
-            assert window
-            window = self._grid.first_ending_from(max(window.end, self._ledgers.closed_until(name)) + 1)
-        return streams[0]
+    def next_for_ledgers(self, watermark: int) -> Window | None:
+        """The earliest window that ends by then, and in which a withdrawal is yet to reach a ledger."""
+        window = min(self._for_ledgers, default=None)
+        return window if window and window.end <= watermark else None
 
-    def take_out(self, stream: Stream, id: Id, index: int) -> bool:
-        was_held = stream.withdraw(id)
-        if self.screen:
-            self.screen.check(stream, index)
-        return was_held
+    def hand_out(self, window: Window) -> Mapping[str, list[FiledWithdrawal]]:
+        """By name, those that reach a ledger in a window that is about to close."""
+        pending = self._for_ledgers.pop(window)
+        by_name = {name: withdrawals for name, withdrawals in pending.items() if name is not None}
+        for withdrawal in pending.get(None, ()):
+            for name in self._names_reached(withdrawal):
+                by_name.setdefault(name, []).append(withdrawal)
+        return by_name
 
-    def reached(self, withdrawal: Withdrawal, batch: Batch, index: int) -> list[Stream]:
-        """The streams that a record can take an id out of, each touched."""
-        name = None if withdrawal.anywhere else batch.names[index]
-        record = batch.records[index]
-        route = self._barriers.route
-        if self._holders is None:
-            streams = route(DEFAULT_STREAM if name is None else name, [None], record, create=False)
-        else:
-            streams = [
-                stream
-                for stream in self._holders.of(name, withdrawal.id)
-                if self._is_within_reach(stream.window, index)
-                and stream in route(stream.name, [stream.window], record, create=False)
-            ]
-        return [stream for stream in streams if stream.plan.withdraws]  # another's bound may count on what it holds
+    def _names_reached(self, withdrawal: FiledWithdrawal) -> Iterator[str]:
+        names = self._holders.names(withdrawal.target)
+        return (name for name in names if withdrawal.kind != "replacement" or name != withdrawal.name)
 
-    def _is_within_reach(self, window: Window | None, index: int) -> bool:
-        """A record takes nothing from a window that ended by its horizon, or `grace` before its own time."""
-        if not window or not self._grid:
-            return True
-        time = self._current.times[index]
-        if window.end <= self.horizons[index]:
-            if time is None and not self._cursor.is_endless:
-                self.suspicions.add(Suspicion.UNDATED_WITHDRAWAL_MISSED)
-            return False
-        if time is None:
-            return True
-        if window.start > time + self._grid.grace and not self._cursor.is_endless:
-            self.suspicions.add(Suspicion.OLDER_TOOK_NEWER)
-        return window.end > time - self._grid.grace
+    def put_off(self, withdrawal: FiledWithdrawal, name: str, time: int) -> None:
+        """For one whose window a marker has closed already: have it reach the first that ends after this time."""
+        release = max(withdrawal.release, time)
+        later = replace(withdrawal, name=name, anywhere=False, reach=time, release=release)
+        if withdrawal.kind == "replacement":  # which it is not to the name that it now has
+            later = replace(later, kind="dated")
+        self.add(later, withdrawal.stamp[0], for_ledgers=True)
 
-    def would_reach(self, id: Id, batch: Batch, index: int) -> bool:
-        name = batch.names[index]
-        if self._holders is not None:
-            return bool(self._holders.of(name, id))
-        stream = None if name is None else self._store.find(name)
-        return stream is not None and stream.holds(id)
+    def reaching(self, stream: Stream) -> list[FiledWithdrawal]:
+        """Those that may take back an element of a window, or one of its name's ledger by then."""
+        window = stream.window
+        assert window
+        found: list[FiledWithdrawal] = []
+        for earlier, pending in self._for_ledgers.items():
+            if earlier.end <= window.end:
+                found += pending.get(stream.name, ())
+                found += [one for one in pending.get(None, ()) if stream.name in self._names_reached(one)]
+        if stream.plan.withdraws:
+            found += [one for one in self._meaning(stream) if one.reach < window.end and not _is_own(one, stream)]
+        return list(dict.fromkeys(found))
 
-    def take_place(self, own: Stream, holding: list[Stream], id: Id, batch: Batch, index: int) -> list[Stream]:
-        """Where elements wait, a replacement goes to its predecessor's window, if that is open and earlier."""
-        stream = min([own, *(one for one in holding if one.name == own.name)], key=lambda one: one.window or ())
-        names = self._names_holding(None if self._plan.setup.changes else own.name, id)
-        recall = Recall(id, by_handle=False, releases=False, counts=False)
-        for other in [stream if name == own.name else self._recall_stream(name, own.window, index) for name in names]:
-            other.recall([recall])
-        for later in holding:
-            if later is not stream and later.name == own.name and isinstance(later.recalls, dict):
-                later.recalls.pop(recall, None)  # which the predecessor left, and would take back its successor
-        return [stream]
+    def _meaning(self, stream: Stream) -> Iterator[FiledWithdrawal]:
+        """Those that name one of a stream's elements, whatever their times."""
+        scopes = [
+            scope for scope in ((stream.name, False), (None, False), (stream.name, True)) if scope in self._by_target
+        ]
+        if not scopes:
+            return
+        elements = stream.elements()
+        for name, by_handle in scopes:
+            by_target = self._by_target[name, by_handle]
+            for target in dict.fromkeys(filter(by_target.__contains__, _targets(elements, by_handle))):
+                yield from by_target[target]
+
+    def forget(self, watermark: int) -> None:
+        """Forget those that no open window has a use for."""
+        while self._expiries and self._expiries[0][0] <= watermark:
+            _, number = heappop(self._expiries)
+            page = self._pages[number]
+            if page.until > watermark:
+                heappush(self._expiries, (page.until, number))
+                continue
+            del self._pages[number]
+            self._changes.put(f"{number:x}", None)
+            for withdrawal in page.withdrawals:
+                self._unindex(withdrawal)
+
+    def _unindex(self, withdrawal: FiledWithdrawal) -> None:
+        scope = None if withdrawal.anywhere else withdrawal.name, withdrawal.by_handle
+        targets = self._by_target[scope]
+        targets[withdrawal.target].remove(withdrawal)
+        if not targets[withdrawal.target]:
+            del targets[withdrawal.target]
+        if not targets:
+            del self._by_target[scope]
+        self._tally.add_bytes(-WITHDRAWAL_BYTES)
+
+    def restore(self, stored: Mapping[str, bytes], watermark: int, *, for_ledgers: bool) -> None:
+        numbers = sorted(
+            [int(entry.removeprefix(WITHDRAWALS), 16) for entry in stored if entry.startswith(WITHDRAWALS)]
+        )
+        for number in numbers:
+            self._newest = number
+            if not self._grid:
+                self._changes.put(f"{number:x}", None)
+                continue
+            page = self._pages[number] = msgspec.msgpack.decode(stored[f"{WITHDRAWALS}{number:x}"], type=_Page)
+            heappush(self._expiries, (page.until, number))
+            for withdrawal in page.withdrawals:
+                self._index(withdrawal, watermark if for_ledgers else FOREVER)
+
+
+def _is_own(withdrawal: FiledWithdrawal, stream: Stream) -> bool:
+    """Whether it stands for a version that the window has itself, or that an earlier one of its name has had."""
+    assert stream.window
+    is_replacement = withdrawal.kind == "replacement" and withdrawal.name == stream.name
+    return is_replacement and withdrawal.stamp[0] < stream.window.end
+
+
+def _targets(elements: Sequence[Element], by_handle: bool) -> Iterable[Id]:
+    if not by_handle:
+        return ids_of(elements)
+    return [handle for element in elements if (handle := terms_of(element.event).handle) is not None]

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import msgspec
 from msgspec.structs import replace
 
+from kextd.changes import Change
 from kextd.codecs.base import Record
 from kextd.engine.barrier import Followed, Ticket, WindowEnded
 from kextd.engine.cursor import INPUT, Cursor, Partition, input_partition
-from kextd.engine.ended import Ended
 from kextd.engine.engine import Engine
-from kextd.engine.entries import Change, Contents
+from kextd.engine.entries import Contents
 from kextd.engine.plans import Plans
 from kextd.engine.watermark import Report
-from kextd.errors import BadEvent, KextdError
+from kextd.errors import KextdError
 from kextd.exchange import parcels
 from kextd.exchange.aligner import BarrierAligner, SavedAligner, count_below
 from kextd.exchange.combiner import Combiner
@@ -79,13 +79,12 @@ class Exchange:
         self.shards = seat.shard + 1
         """How many there are, as far as it knows."""
 
-        ended = Ended()
         memory = options.memory()
         self._plans = Plans(plan)
         self._sink = ShareSink(seat.shard)
         share_memory = memory._replace(hold=memory.hold // seat.mergers)
-        self.engine = Engine(self._plans, share_memory, limits, cursor, sink=self._sink, ended=ended)
-        self.engine.restore(stored, tick)
+        self.engine = Engine(self._plans, share_memory, limits, cursor, stored=stored, tick=tick, sink=self._sink)
+        ended = self.engine.ended
         view = self.engine.view
 
         saved = _Saved(SavedAligner(), Watermarks())
@@ -97,7 +96,7 @@ class Exchange:
             self.engine, ended, self.partition, seat.topic_ids, saved.aligner, has_windows=has_windows
         )
         whole_memory = memory._replace(has_room=view.has_spare_memory)
-        self._combiner = Combiner(self._plans, whole_memory, self.engine.answers, tick)
+        self._combiner = Combiner(self._plans, whole_memory, self.engine.output, tick)
         self._reassembly = Reassembly(stored.entries)
         self.merger = Merger(
             self.engine, ended, self._combiner, cursor.origin, saved.watermarks, stored.entries, has_windows=has_windows
@@ -378,12 +377,6 @@ class Exchange:
             return {}
         watermarks = {shard: note.shipped.watermark for shard, note in self._progress.items() if note.shipped}
         return watermarks if self.merger.would_advance(watermarks, self.shards) else {}
-
-    def take_rejected(self) -> list[tuple[bytes, BadEvent]]:
-        """The payloads of events that a shard held, and that the whole stream could not take."""
-        rejected = self._combiner.rejected
-        self._combiner.rejected = []
-        return rejected
 
     # Checkpoints
 

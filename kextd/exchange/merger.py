@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import msgspec
 
+from kextd.changes import Change
 from kextd.engine import ids
 from kextd.engine.barrier import Barrier, Ticket
 from kextd.engine.ended import Ended
 from kextd.engine.engine import Engine
-from kextd.engine.entries import Change
 from kextd.exchange.combiner import Combiner
 from kextd.exchange.shares import Part, Share
 from kextd.problem.windows import NEVER, Window
@@ -134,7 +134,7 @@ class Merger:
     def _make_due(self, name: str, parts: Sequence[Part], barrier: Barrier) -> None:
         whole, is_proven = self._combiner.combine(name, parts, is_final=not barrier.is_peek)
         barrier.unproven = not is_proven
-        if not (whole.window and whole.only_rejected):
+        if not (whole.window and whole.counts.are_all_rejected):
             self._engine.adopt(whole, barrier)
 
     def _end(self, last: Share, ticket: str) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import msgspec
 
-from kextd.engine.entries import Change
+from kextd.changes import Change
 from kextd.exchange.notes import Unreadable
 from kextd.exchange.shares import Share
 

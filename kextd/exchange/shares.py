@@ -46,7 +46,7 @@ class ShareSink:
         parts = []
         windows = []
         for stream in closed.streams:
-            its_parts = [self._part(stream)] if stream.seen else []
+            its_parts = [self._part(stream)] if stream.counts.seen else []
             if is_peek or not stream.window:
                 parts += its_parts
                 continue

@@ -28,7 +28,7 @@ def pieces(source: IO[bytes], decimal_mark: str) -> Iterator[str]:
             yield text.getvalue()
     except (KextdError, MemoryError):
         raise
-    except Exception as error:  # noqa: BLE001 - openpyxl raises whatever damage leads it to
+    except Exception as error:
         cause = quote(str(error), 200)
         raise KextdError(f"the file is a zip file, but no sound .xlsx workbook ({cause}); save it as CSV") from None
 

@@ -50,7 +50,7 @@ class Tokens:
     def __call__(self, config: str | None) -> tuple[str, float]:
         try:
             token, expiry_ms = self._sign(self._region, _default_chain())
-        except Exception as error:  # noqa: BLE001 - each source of credentials has errors of its own
+        except Exception as error:
             # With no credentials, the signer trips on None.
             no_credentials = isinstance(error, AttributeError) and "access_key" in str(error)
             cause = "no AWS credentials were found" if no_credentials else f"{type(error).__name__}: {error}"

@@ -108,7 +108,7 @@ def _work(jobs: SimpleQueue[_Job | None]) -> None:
             result = call()
         except SystemError:  # the client lost a fatal error's exception, since it went on to call its logger
             settle = partial(future.set_exception, KafkaException(_LOST))
-        except BaseException as error:  # noqa: BLE001 - the caller raises it again
+        except BaseException as error:
             settle = partial(future.set_exception, error.with_traceback(None))
         else:
             settle = partial(future.set_result, result)

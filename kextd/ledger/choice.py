@@ -1,25 +1,27 @@
 """One window's choice among the elements that fit beside the pins, and what is proven of it.
 
 Greedy of Greedies and the finish run on the residual rules, so for a window that was held whole the paper's guarantee
-stands. A window that let elements go did so under the whole limits. Its cover bounds those all the same, since a set
-that fits beside the pins fits without them.
+stands. For one that has let elements go, `thinning` says what those could have added.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from fractions import Fraction
-from operator import attrgetter, is_, itemgetter, sub
-from typing import NamedTuple
+from operator import attrgetter, is_, sub
+from typing import NamedTuple, cast
 
 import msgspec
 
-from kextd.errors import BadEvent, blamed
-from kextd.ledger.pins import Book
-from kextd.ledger.rereading import Stray
-from kextd.solver import Answer, Element, Id, LetGo, Memory, Offers, Selection, System, Total
-from kextd.solver.columns import Columns
-from kextd.solver.elements import round_up, weight_of
-from kextd.solver.finish import upper_bound
-from kextd.solver.selection import proven_ratio
+from kextd.errors import BadEvent
+from kextd.ledger.ledger import Ledger
+from kextd.problem.versions import Version
+from kextd.solver import Answer, Element, System, Total, at_hand
+from kextd.solver.elements import Stored, columns_of, ids_of, round_up, weight_of
+from kextd.solver.sieve import proven_ratio
+from kextd.usage import Usages
+
+BEYOND_ALL = 2**1100
+"""More than any set of elements weighs."""
 
 
 class PacedTotals(msgspec.Struct, frozen=True):
@@ -34,90 +36,79 @@ class Choice(NamedTuple):
 
     answer: Answer
     paced: PacedTotals | None
-    strays: dict[Id, Stray]
+    failures: list[tuple[Version, BadEvent]]
     """The elements on which an oracle raised."""
 
+    @property
+    def chosen(self) -> list[Version]:
+        return cast("list[Version]", self.answer.elements)
 
-def choose(
-    system: System,
-    books: Sequence[Book],
-    memory: Memory,
-    elements: list[Element],
-    prices: list[float] | None,
-    let_go: LetGo | None,
-) -> Choice:
-    """Each of the elements fits beside the pins. With `prices`, each counts for its weight less its price."""
-    system, whole = _residual(system, books, elements)
-    offers = whole
+
+class Missed(NamedTuple):
+    """What is proven of the elements that a window has let go, beside the pins as they are at its close."""
+
+    weight: Total
+    """No feasible set of just those weighs more."""
+    paid: Total
+    """No feasible set of any elements costs more at `price`, at which each of those costs at least its weight."""
+    price: Callable[[Element], float]
+
+
+def choose(ledger: Ledger, versions: list[Version], prices: list[float] | None, missed: Missed | None) -> Choice:
+    """Each of the versions fits beside the pins. With `prices`, each counts for its weight less its price."""
+    system, whole = residual(ledger.plan.system, ledger.pins.usages, versions)
+    offered = whole
     if prices:
-        priced = whole._replace(weights=list(map(sub, whole.weights, prices)))
-        offers = priced.where([weight > 0.0 for weight in priced.weights])
-    selection, strays = _selection(system, memory, offers)
-    answer = selection.answer(ties_by_id=True)
-    by_id = dict(zip(whole.ids, elements, strict=True))
-    chosen = [by_id[element.id] for element in answer.elements]
-    if not prices and not let_go:
-        return Choice(answer._replace(elements=chosen), None, strays)
+        margins = map(sub, [element.weight for element in whole], prices)
+        offered = [Stored(e.id, w, e.event, e.footprint) for e, w in zip(whole, margins, strict=True) if w > 0.0]
+    answer, errors = at_hand.solve(system, offered, ledger.memory)
+    failures = []
+    chosen = answer.elements
+    if offered is not versions or system.has_oracle:
+        by_id = dict(zip(ids_of(versions), versions, strict=True))
+        chosen = [by_id[element.id] for element in chosen]
+        failures = [(by_id[id], error) for id, error in errors.items()]
+    if not prices and not missed:
+        return Choice(answer._replace(elements=chosen), None, failures)
+
+    def bound_at(weights: list[float]) -> Total:
+        return at_hand.bound(system, [element.footprint for element in whole], weights, ledger.memory)
 
     weight = weight_of(chosen)
     bound = answer.upper_bound
     if prices:
         chosen.sort(key=attrgetter("weight"), reverse=True)
-        bound = weight if len(chosen) == len(elements) else _bound(system, memory, whole, whole.weights)
-    if let_go:
-        bound = _sum(bound, let_go.most)
-        if let_go.cover:
-            unpaid = [element.weight - let_go.price(element) for element in elements]
-            bound = min(bound, _sum(_bound(system, memory, whole, unpaid), let_go.paid))
+        bound = weight if len(chosen) == len(versions) else bound_at([version.weight for version in versions])
+    if missed:
+        unpaid = bound_at([version.weight - missed.price(version) for version in versions])
+        bound = min(_sum(bound, missed.weight), _sum(unpaid, missed.paid))
     bound = max(weight, bound)
     paced = None
     if prices:
-        paced = PacedTotals(answer.weight, min(bound, _sum(answer.upper_bound, let_go.paid if let_go else 0.0)))
+        paced = PacedTotals(answer.weight, min(bound, _sum(answer.upper_bound, missed.weight if missed else 0.0)))
     method = "refined" if answer.method == "exact" and bound > weight else answer.method
     guarantee = proven_ratio(bound, weight)
     answer = answer._replace(elements=chosen, weight=weight, upper_bound=bound, method=method, guarantee=guarantee)
-    return Choice(answer, paced, strays)
+    return Choice(answer, paced, failures)
 
 
-def _residual(system: System, books: Sequence[Book], elements: list[Element]) -> tuple[System, Offers]:
-    footprints = list(map(attrgetter("footprint"), elements))
+def residual(system: System, usages: Usages, elements: Sequence[Element]) -> tuple[System, Sequence[Element]]:
+    """The rules that allow just what fits beside some usages, and the elements, which each fit, under those rules."""
+    if not elements:
+        return system, elements
     rules = list(system.rules)
-    pieces: list[Sequence[object]] = [list(map(itemgetter(n), footprints)) for n in range(len(rules))]
-    for book in books if elements else ():
-        n = book.lasting.number
-        rules[n], pieces[n] = book.usage.residual(pieces[n])
-    ids, weights, events = (list(map(attrgetter(name), elements)) for name in ("id", "weight", "event"))
-    return system if all(map(is_, rules, system.rules)) else System(rules), Offers(ids, weights, pieces, events)
-
-
-def _selection(system: System, memory: Memory, offers: Offers) -> tuple[Selection, dict[Id, Stray]]:
-    """An oracle may be left half changed by an element that it raises on. So then it begins again without that."""
-    strays: dict[Id, Stray] = {}
-    selection = Selection(system, memory)
-    if not system.has_oracle:
-        selection.collect(offers)
-        return selection, strays
-    each = list(zip(offers.ids, offers.weights, zip(*offers.pieces, strict=True), offers.events, strict=True))
-    while True:
-        for id, weight, footprint, event in each:
-            try:
-                if id not in strays:
-                    selection.offer(id, weight, footprint, event)
-            except BadEvent as error:
-                strays[id] = event, blamed(error)
-                break
-        else:
-            return selection, strays
-        selection = Selection(system, memory)
-
-
-def _bound(system: System, memory: Memory, offers: Offers, weights: Sequence[float]) -> Total:
-    """No feasible set of these elements outweighs this, if they have these weights."""
-    offers = offers._replace(weights=weights).where([weight > 0.0 for weight in weights])
-    columns = Columns(system, list(zip(*offers.pieces, strict=True)), offers.weights)
-    columns.look_for_shapes(above=memory.parameters.small_part)
-    return upper_bound(columns, system.k(system.widened(system.no_spans, columns.pieces)), memory.parameters)
+    columns = columns_of(elements, len(rules))
+    pieces: list[Sequence[object]] = list(columns)
+    for n, usage in usages.items():
+        rules[n], pieces[n] = usage.residual(columns[n])
+    if not all(map(is_, pieces, columns)):
+        footprints = zip(*pieces, strict=True)
+        elements = [Stored(e.id, e.weight, e.event, f) for e, f in zip(elements, footprints, strict=True)]
+    return system if all(map(is_, rules, system.rules)) else System(rules, withdrawals=True), elements
 
 
 def _sum(one: Total, other: Total) -> Total:
+    """Rounded up. Elements that were let go may weigh more in all than a float can hold, and then nothing is proven."""
+    if math.inf in (one, other):
+        return BEYOND_ALL
     return round_up(Fraction(one) + Fraction(other))

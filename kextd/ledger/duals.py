@@ -9,7 +9,7 @@ import numpy as np
 from kextd.constraints import arrays
 from kextd.constraints.arrays import Vector
 from kextd.constraints.base import Piece
-from kextd.ledger.history import Weighted
+from kextd.ledger.demand import Weighted
 from kextd.solver.matrix import Matrix
 from kextd.solver.relaxation import relax
 from kextd.usage.base import Summed

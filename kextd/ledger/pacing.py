@@ -11,8 +11,9 @@ from itertools import compress
 
 import msgspec
 
+from kextd.changes import Changes
 from kextd.constraints.base import Cut, Footprint, Piece, groups, if_it_has
-from kextd.ledger.history import RECENT_ELEMENTS, SLOTS, Draws, History, Sample, Weighted
+from kextd.ledger.demand import RECENT_ELEMENTS, SLOTS, Demand, Draws, Sample, Weighted
 from kextd.ledger.pins import Book
 from kextd.problem.lasting import Moment
 from kextd.problem.periods import Periods
@@ -36,37 +37,37 @@ Prices = dict[str, float]
 class Pacer:
     """Sets the prices of the paced rules that have one kind of period."""
 
-    def __init__(self, system: System, periods: Periods, books: Sequence[Book], others: Sequence[Book]) -> None:
+    def __init__(
+        self, system: System, periods: Periods, books: Sequence[Book], others: Sequence[Book], changes: Changes
+    ) -> None:
         self._system = system
         self._books = books
         self._others = others
         self._summed: list[Summed[Piece] | None] = [if_it_has(book.usage.family, Summed) for book in books]
-        self.history = History(periods)
+        self.demand = Demand(periods, changes)
         self.tables: list[Prices] = [{} for _ in books]
         self.due_at = NEVER
         """The prices are set anew in the first window that ends then or later."""
         self.are_tables_stored = True
         self.signature = f"{periods.name} {periods.timezone} {[book.lasting.signature.base for book in books]}"
-        """Its history is of use to a later problem's pacer with the same."""
+        """Its samples are of use to a later problem's pacer with the same."""
 
     @classmethod
-    def for_each_period(cls, plan: Plan, books: Sequence[Book]) -> list["Pacer"]:
+    def for_each_period(cls, plan: Plan, books: Sequence[Book], changes: Changes) -> list["Pacer"]:
         paced = [book for book in books if book.lasting.constraint.pace]
-        pacers = []
+        pacers: list[Pacer] = []
         for places in groups([book.lasting.constraint.period for book in paced]).values():
             own = [paced[place] for place in places]
             assert own[0].lasting.periods
-            pacers.append(cls(plan.system, own[0].lasting.periods, own, [book for book in books if book not in own]))
+            others = [book for book in books if book not in own]
+            pacers.append(cls(plan.system, own[0].lasting.periods, own, others, changes.under(str(len(pacers)))))
         return pacers
 
-    def copy(self, books: Sequence[Book]) -> "Pacer":
-        """With the same prices, for another ledger's books."""
-        own = [book for book in books if any(book.lasting is mine.lasting for mine in self._books)]
-        twin = Pacer(self._system, self.history.periods, own, [book for book in books if book not in own])
-        twin.history.restore(self.history.since, copy.deepcopy(self.history.slots), self.history.samples())
-        twin.tables = self.tables
-        twin.due_at = self.due_at
-        return twin
+    def learn_from(self, other: "Pacer") -> None:
+        """Take on the samples and the prices of the same pacer of another ledger."""
+        self.demand.restore(other.demand.since, copy.deepcopy(other.demand.slots), other.demand.samples())
+        self.tables = other.tables
+        self.due_at = other.due_at
 
     def prices(self, elements: Sequence[Element]) -> list[float] | None:
         """None if all are 0."""
@@ -84,25 +85,25 @@ class Pacer:
 
     def observe(self, moment: Moment, fresh: Sequence[Element], *, has_waiting: bool) -> None:
         """Learn from a window, and set the prices for it if that is due."""
-        history = self.history
-        history.expire(moment.end)
+        demand = self.demand
+        demand.expire(moment.end)
         is_due = moment.end >= self.due_at and bool(fresh or has_waiting)
         for book in self._others if fresh else ():  # what is pinned under those is no demand for these
             obstacles = book.usage.obstacles([element.footprint[book.lasting.number] for element in fresh])
             fresh = list(compress(fresh, [obstacle is None for obstacle in obstacles]))
-        slot = history.count(moment, len(fresh)) if fresh else None
+        slot = demand.count(moment, len(fresh)) if fresh else None
         present = []
         if fresh and (is_due or slot is not None):
             sample = self._sample(slot or 0, fresh)
             present = [Weighted(sample, len(fresh) / len(sample.weights), NEVER)]
             if slot is not None:
-                history.keep(sample)
+                demand.keep(sample)
         if is_due:
             self._set_prices(moment, present)
 
     def _set_prices(self, moment: Moment, present: list[Weighted]) -> None:
         """That is due again sooner while little has been seen, and as the period runs out."""
-        forecast = self.history.forecast(moment)
+        forecast = self.demand.forecast(moment)
         self.tables = [{} for _ in self._books]
         if forecast:
             from kextd.ledger.duals import duals  # NumPy is loaded when it is first needed
@@ -112,8 +113,8 @@ class Pacer:
                 table = tables[n] if self._summed[n] else _floor(book, n, forecast)
                 self.tables[n] = {key: SHADE * price for key, price in table.items()}
         self.are_tables_stored = False
-        period = self.history.periods.around(moment.last)
-        watched = max(moment.end - self.history.since, 0)
+        period = self.demand.periods.around(moment.last)
+        watched = max(moment.end - self.demand.since, 0)
         pause = min((period.end - period.start) // SLOTS, (period.end - moment.end) // 3, watched)
         self.due_at = moment.end + max(pause, 1)
 

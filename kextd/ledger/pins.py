@@ -1,38 +1,69 @@
 """The elements that earlier windows chose, and what they take up of each rule."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import count
 from typing import Any
 
 import msgspec
+from msgspec import Raw
+from msgspec.structs import replace
 
-from kextd.ledger.pages import Pages
-from kextd.ledger.timers import Timers
+from kextd.changes import Changes
+from kextd.constraints.base import Footprint
+from kextd.history.records import Current, Standing
+from kextd.ledger.pages import Pages, Timers
 from kextd.problem.lasting import Lasting, Moment, Signature
 from kextd.problem.payloads import NO_TERMS, terms_of
 from kextd.problem.plan import Plan
-from kextd.problem.windows import FOREVER
-from kextd.solver import Element, Id, state
+from kextd.problem.versions import NO_STAMP, Stamp, Version
+from kextd.problem.windows import FOREVER, NEVER
+from kextd.solver import Id, state
 from kextd.usage import RuleUsage
 from kextd.usage.base import Use
 from kextd.usage.users import IdsByKey
 
 Place = tuple[int, str]
 """The number of a rule, and one of its keys."""
+Part = tuple[int, Use] | None
+"""Until when a pin counts against a rule, and what it takes up."""
 
 
 class Pin(msgspec.Struct, array_like=True, gc=False):
-    """A chosen element that still counts against some rule."""
+    """A chosen element that still counts against some rule. It is stored, and fields may be appended."""
 
     id: Id
     handle: str | None
-    parts: list[tuple[int, Use] | None]
-    """For each lasting rule: until when it counts, and what it takes up."""
+    parts: list[Part]
+    """For each lasting rule."""
+    chosen_at: int
+    """T, the end of the window that chose it."""
+    weight: float
+    stamp: Stamp
+    event: bytes
+    footprint: Footprint | None
+    """Only where a later version may change the pin, and only under the problem that read it."""
+
+    def current(self, standing: Standing = "pinned") -> Current:
+        return Current(self.id, standing, self.stamp, self.handle, self.event)
+
+
+class _StoredPin(msgspec.Struct, array_like=True):
+    """Format 3 has only the first three fields."""
+
+    id: Id
+    handle: str | None
+    parts: list[tuple[int, Raw] | None]
+    chosen_at: int = NEVER
+    weight: float = 0.0
+    stamp: Stamp = NO_STAMP
+    event: bytes = b""
+    footprint: Raw = Raw(b"\xc0")
 
 
 class _StoredPage(msgspec.Struct, array_like=True):
     signatures: list[Signature]
-    pins: list[tuple[Id, str | None, list[tuple[int, msgspec.Raw] | None]]]
+    pins: list[_StoredPin]
+    plan: str = ""
 
 
 _decode_page = msgspec.msgpack.Decoder(_StoredPage).decode
@@ -48,15 +79,20 @@ class Book:
 
 
 class Pins:
-    """Those of one name."""
+    """The pinned elements of one stream name."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, changes: Changes) -> None:
         self._plan = plan
-        self._has_handles = bool(plan.problem.withdraw_by)
-        self.books = [Book(lasting, knows_users=plan.setup.decides) for lasting in plan.lasting]
-        self.usages = {book.lasting.number: book.usage for book in self.books}
-        self.pages: Pages[Pin] = Pages()
+        self._has_terms = bool(plan.problem.withdraw_by) or any(lasting.is_in_terms for lasting in plan.lasting)
+        decides = plan.setup.decides
+        self.books = [Book(lasting, knows_users=decides) for lasting in plan.lasting]
+        usages = {n: RuleUsage(plan.system.rules[n], knows_users=decides) for n, _ in plan.carriers}
+        usages |= {book.lasting.number: book.usage for book in self.books}
+        self.usages = dict(sorted(usages.items()))
+        """Of the rules that last, and of those whose limits come with the events."""
+        self.pages: Pages[Pin] = Pages(changes, lambda pins: state.encode((signatures(plan), pins, plan.key)))
         self._by_handle: IdsByKey[str] = IdsByKey()
+        self.event_bytes = 0
 
     def __len__(self) -> int:
         return len(self.pages)
@@ -67,16 +103,27 @@ class Pins:
     def with_handle(self, handle: str) -> list[Id]:
         return self._by_handle.of(handle)
 
-    def add(self, elements: Sequence[Element], chosen: Moment) -> None:
-        has_terms = any(book.lasting.is_in_terms for book in self.books) or self._has_handles
-        terms = [terms_of(element.event) for element in elements] if has_terms else [NO_TERMS] * len(elements)
+    def obstacles(self, versions: Sequence[Version]) -> list[Place | None]:
+        """For each element, where the pins or a carried limit leave it no room; None if it fits."""
+        found: list[Place | None] = [None] * len(versions)
+        if not versions or not (self.pages or self._plan.carriers):
+            return found
+        for n, usage in reversed(self.usages.items()):
+            keys = usage.obstacles([version.footprint[n] for version in versions])
+            if keys.count(None) < len(keys):
+                found = [other if key is None else (n, key) for key, other in zip(keys, found, strict=True)]
+        return found
+
+    def made_of(self, versions: Sequence[Version], chosen: Moment) -> list[Pin]:
+        """The pins of elements that are chosen at this moment. Some may count against nothing."""
+        terms = [terms_of(version.event) for version in versions] if self._has_terms else [NO_TERMS] * len(versions)
         own = count()
-        columns = []
+        columns: list[list[Part]] = []
         for book in self.books:
             lasting = book.lasting
             n = next(own) if lasting.is_in_terms else None
             untils = lasting.untils(chosen, [0 if n is None else one.lasts[n] for one in terms])
-            pieces = [element.footprint[lasting.number] for element in elements]
+            pieces = [version.footprint[lasting.number] for version in versions]
             use = book.usage.family.use
             columns.append(
                 [
@@ -84,11 +131,16 @@ class Pins:
                     for until, piece in zip(untils, pieces, strict=True)
                 ]
             )
-        for element, its_terms, parts in zip(elements, terms, zip(*columns, strict=True), strict=False):
-            if any(parts):
-                pin = Pin(element.id, its_terms.handle, list(parts))
-                self.pages.add(pin.id, pin)
-                self._count_in(pin)
+        all_parts = map(list, zip(*columns, strict=True)) if columns else ([] for _ in versions)
+        may_change = self._plan.replaces
+        return [
+            Pin(v.id, t.handle, parts, chosen.end, v.weight, v.stamp, v.event, v.footprint if may_change else None)
+            for v, t, parts in zip(versions, terms, all_parts, strict=True)
+        ]
+
+    def add(self, pin: Pin) -> None:
+        self.pages.add(pin.id, pin)
+        self._count_in(pin)
 
     def _count_in(self, pin: Pin) -> None:
         for book, part in zip(self.books, pin.parts, strict=True):
@@ -97,6 +149,7 @@ class Pins:
                 book.usage.add(part[1], pin.id)
         if pin.handle is not None:
             self._by_handle.add(pin.handle, pin.id)
+        self.event_bytes += len(pin.event)
 
     def release(self, id: Id) -> list[Place]:
         """Returns where there may be more room now."""
@@ -107,9 +160,10 @@ class Pins:
                 freed += [(book.lasting.number, key) for key in book.usage.remove(part[1], id)]
         return freed
 
-    def expire(self, moment: Moment) -> list[Place]:
-        """Let go of what does not count at this moment. Returns where there may be more room now."""
+    def expire(self, moment: Moment) -> tuple[list[Place], list[Pin]]:
+        """Let go of what does not count at this moment. Returns where there may be more room, and the pins that end."""
         freed: list[Place] = []
+        ended = []
         for n, book in enumerate(self.books):
             for id in book.timers.pop_until(book.lasting.clock(moment)):
                 parts = self.pages[id].parts
@@ -118,57 +172,60 @@ class Pins:
                 freed += [(book.lasting.number, key) for key in book.usage.remove(part[1], id)]
                 parts[n] = None
                 if not any(parts):
-                    self._forget(id, has_run_out=True)
-        return freed
+                    ended.append(self._forget(id, has_run_out=True))
+        return freed, ended
 
     def _forget(self, id: Id, *, has_run_out: bool) -> Pin:
         pin = self.pages.pop(id, has_run_out=has_run_out)
         if pin.handle is not None:
             self._by_handle.discard(pin.handle, id)
+        self.event_bytes -= len(pin.event)
         return pin
 
     def next_expiry(self) -> int:
         return min([book.timers.earliest() for book in self.books], default=FOREVER)
 
-    def signatures(self) -> list[Signature]:
-        return [book.lasting.signature for book in self.books]
+    def ends(self) -> list[int]:
+        """When each pin runs out, the earliest first."""
+        return sorted([max([part[0] for part in pin.parts if part]) for pin in self.pages])
 
-    def copy(self) -> "Pins":
-        twin = Pins(self._plan)
-        for pin in self.pages:
-            twin.pages.add(pin.id, Pin(pin.id, pin.handle, pin.parts.copy()))
-            twin._count_in(pin)
-        return twin
-
-    def changes(self) -> Iterator[tuple[int, bytes | None]]:
-        for number, pins in self.pages.changes():
-            yield number, state.encode((self.signatures(), pins)) if pins else None
+    def add_copies(self, other: "Pins") -> None:
+        for pin in other.pages:
+            self.add(replace(pin, parts=pin.parts.copy()))
 
     def restore(self, pages: Iterable[tuple[int, bytes]], settled: int) -> None:
         """Take in the pages, in order. What ran out by `settled`, or is of a rule that is gone, is left out."""
-        signatures = self.signatures()
+        plan = self._plan
+        own_signatures = signatures(plan)
         decoders = [state.decoder(book.usage.family.use_type) for book in self.books]
+        read_footprint = state.decoder(plan.stored.footprint_type | None)
         for number, data in pages:
             page = _decode_page(data)
-            sources = matched(signatures, page.signatures)
+            sources = matched(own_signatures, page.signatures)
             pins = {}
-            for id, handle, stored in page.pins:
-                found = [None if source is None else stored[source] for source in sources]
+            for one in page.pins:
+                found = [None if source is None else one.parts[source] for source in sources]
                 parts: list[tuple[int, Any] | None] = [
                     (part[0], decode(part[1])) if part and part[0] > settled else None
                     for part, decode in zip(found, decoders, strict=True)
                 ]
                 if any(parts):
-                    pins[id] = Pin(id, handle, parts)
-                    self._count_in(pins[id])
-            self.pages.restore(number, pins, len(page.pins), has_changed=page.signatures != signatures)
+                    footprint = read_footprint(one.footprint) if page.plan == plan.key else None
+                    pin = Pin(one.id, one.handle, parts, one.chosen_at, one.weight, one.stamp, one.event, footprint)
+                    pins[one.id] = pin
+                    self._count_in(pin)
+            self.pages.restore(number, pins, len(page.pins), has_changed=page.signatures != own_signatures)
 
 
-def matched(signatures: Sequence[Signature], stored: Sequence[Signature]) -> list[int | None]:
+def signatures(plan: Plan) -> list[Signature]:
+    return [lasting.signature for lasting in plan.lasting]
+
+
+def matched(own: Sequence[Signature], stored: Sequence[Signature]) -> list[int | None]:
     """For each rule, the stored one whose usage it has: the very same, or else one of its base that has no heir."""
-    heirless = [n for n, signature in enumerate(stored) if signature not in signatures]
+    heirless = [n for n, signature in enumerate(stored) if signature not in own]
     sources: list[int | None] = []
-    for signature in signatures:
+    for signature in own:
         if signature in stored:
             sources.append(stored.index(signature))
             continue

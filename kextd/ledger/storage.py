@@ -3,6 +3,8 @@
 ledger.H          its head: the name, how far it is settled, and the small part of pacing
 ledgerpins.HN     a page of pins
 ledgerwaiting.HN  a cohort of waiting elements, or the ids that have left it
+ledgertraces.HN   a page of the traces of elements that have had their answers
+ledgerlimits.HN   a page of the limits that events have carried
 ledgerprices.HN   the prices of a pacer
 ledgersample.HN   a window that a pacer has sampled; the first digit of N is the pacer's
 """
@@ -13,21 +15,18 @@ from typing import NamedTuple
 
 import msgspec
 
-from kextd.ledger.history import Sample, Slot
+from kextd.changes import Change
+from kextd.ledger.demand import Sample, Slot
 from kextd.ledger.ledger import Ledger
 from kextd.ledger.pacing import Prices
-from kextd.ledger.pins import matched
-from kextd.ledger.rereading import Stray
+from kextd.ledger.pins import matched, signatures
 from kextd.problem.lasting import Signature
 from kextd.problem.plan import Plan
 from kextd.problem.windows import NEVER
-from kextd.solver import Id, Memory
+from kextd.solver import Memory
 
 PREFIX = "ledger"
 DIGITS = 24
-
-Entries = dict[str, bytes | None]
-"""None for one that is gone."""
 
 
 class _Pacer(msgspec.Struct, array_like=True):
@@ -64,42 +63,38 @@ def digest(name: str) -> str:
     return hashlib.blake2b(name.encode(errors="surrogatepass"), digest_size=DIGITS // 2).hexdigest()
 
 
-def changes(ledger: Ledger) -> Entries:
+def changes(ledger: Ledger) -> list[Change]:
     """What differs from the checkpoint, which is taken to be brought up to date."""
-    own = digest(ledger.name)
-    found: Entries = {f"ledgerpins.{own}{number:x}": data for number, data in ledger.pins.changes()}
-    found |= {f"ledgerwaiting.{own}{number:x}": data for number, data in ledger.waiting.changes()}
+    if not ledger.changes.is_stored:
+        return []
+    is_empty = ledger.is_empty()
     for n, pacer in enumerate(ledger.pacers):
-        found |= {f"ledgersample.{own}{n}{number:x}": data for number, data in pacer.history.changes()}
-        if not pacer.are_tables_stored or ledger.is_empty():
-            found[f"ledgerprices.{own}{n}"] = None if ledger.is_empty() else msgspec.msgpack.encode(pacer.tables)
-            pacer.are_tables_stored = not ledger.is_empty()
-    found[f"ledger.{own}"] = None if ledger.is_empty() else msgspec.msgpack.encode(_head(ledger))
-    return found
+        if is_empty or not pacer.are_tables_stored:
+            tables = None if is_empty else msgspec.msgpack.encode(pacer.tables)
+            ledger.changes.put(f"ledgerprices.{ledger.digest}{n}", tables)
+            pacer.are_tables_stored = not is_empty
+    ledger.changes.put(f"ledger.{ledger.digest}", None if is_empty else msgspec.msgpack.encode(_head(ledger)))
+    return list(ledger.changes.take())
 
 
 def _head(ledger: Ledger) -> Head:
     return Head(
         name=ledger.name,
         plan=ledger.plan.key,
-        signatures=ledger.pins.signatures(),
+        signatures=signatures(ledger.plan),
         titles=[lasting.constraint.title() for lasting in ledger.plan.lasting],
         settled=ledger.settled,
         has_news=ledger.has_news,
         pinned=len(ledger.pins),
         waiting=len(ledger.waiting),
-        pacers=[_Pacer(p.signature, p.history.since, p.due_at, p.history.slots) for p in ledger.pacers],
+        pacers=[_Pacer(p.signature, p.demand.since, p.due_at, p.demand.slots) for p in ledger.pacers],
     )
 
 
 class Restored(NamedTuple):
-    """A ledger from the checkpoint, and what a change of the problem has left over. That goes with its next window."""
+    """A ledger from the checkpoint."""
 
     ledger: Ledger
-    strays: list[Stray]
-    ignored: list[Id]
-    stale: list[str]
-    """Entries that are of no more use."""
     dropped: list[str]
     """The titles of the rules whose usage no rule has any more."""
 
@@ -115,25 +110,30 @@ def restore(stored: Mapping[str, bytes], plan: Plan, memory: Memory) -> Iterator
 
 def _restore(own: str, kinds: dict[str, dict[str, bytes]], plan: Plan, memory: Memory) -> Restored:
     head = read_head(kinds["ledger"][""])
-    ledger = Ledger(head.name, plan, memory)
+    ledger = Ledger(head.name, plan, memory, own)
     ledger.settled = head.settled
     ledger.has_news = head.has_news or head.plan != plan.key
     ledger.pins.restore(_numbered(kinds.get("ledgerpins", {})), head.settled)
-    strays, ignored = ledger.waiting.restore(_numbered(kinds.get("ledgerwaiting", {})))
+    ledger.traces.restore(_numbered(kinds.get("ledgertraces", {})), head.settled)
+    ledger.limits.restore(_numbered(kinds.get("ledgerlimits", {})), head.settled)
+    left_over = ledger.waiting.restore(_numbered(kinds.get("ledgerwaiting", {})))
+    if left_over.versions or left_over.unread:
+        ledger.left_over = left_over
 
     samples = kinds.get("ledgersample", {})
     prices = kinds.get("ledgerprices", {})
     for n, (pacer, saved) in enumerate(zip(ledger.pacers, head.pacers, strict=False)):
         if pacer.signature == saved.signature:
             pages = _numbered({key[1:]: samples.pop(key) for key in list(samples) if key[0] == str(n)})
-            pacer.history.restore(saved.since, saved.slots, ((number, _sample(data)) for number, data in pages))
+            pacer.demand.restore(saved.since, saved.slots, ((number, _sample(data)) for number, data in pages))
             pacer.due_at = saved.due_at if head.plan == plan.key else NEVER
             if str(n) in prices:
                 pacer.tables = msgspec.msgpack.decode(prices.pop(str(n)), type=list[Prices])
-    stale = [*(f"ledgersample.{own}{key}" for key in samples), *(f"ledgerprices.{own}{key}" for key in prices)]
-    heirs = {head.signatures[n] for n in matched(ledger.pins.signatures(), head.signatures) if n is not None}
+    for stale in [*(f"ledgersample.{own}{key}" for key in samples), *(f"ledgerprices.{own}{key}" for key in prices)]:
+        ledger.changes.put(stale, None)
+    heirs = {head.signatures[n] for n in matched(signatures(plan), head.signatures) if n is not None}
     dropped = [title for title, signature in zip(head.titles, head.signatures, strict=True) if signature not in heirs]
-    return Restored(ledger, strays, ignored, stale, dropped)
+    return Restored(ledger, dropped)
 
 
 def _numbered(pages: Mapping[str, bytes]) -> list[tuple[int, bytes]]:

@@ -6,19 +6,23 @@ to the checkpoint once, and beside it the ids that have left it.
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import count, groupby
 from operator import attrgetter
+from typing import Any
 
 import msgspec
 
+from kextd.changes import Changes
 from kextd.durations import SECOND
+from kextd.ledger.pages import Timers
 from kextd.ledger.pins import Place
-from kextd.ledger.rereading import Stray, reread
-from kextd.ledger.timers import Timers
 from kextd.problem.payloads import terms_of
 from kextd.problem.plan import Plan
+from kextd.problem.rereading import Reread, reread
+from kextd.problem.versions import Stamped, Version
 from kextd.problem.windows import NEVER
-from kextd.solver import Element, Id, state
+from kextd.solver import Id, state
 from kextd.usage.users import IdsByKey
 
 COHORT = 1024
@@ -36,17 +40,15 @@ class _StoredCohort(msgspec.Struct, array_like=True):
 
 
 _decode_cohort = msgspec.msgpack.Decoder(_StoredCohort).decode
-_decode_foreign = msgspec.msgpack.Decoder(list[tuple[Id, float, bytes, msgspec.Raw, int, bool]]).decode
+_decode_foreign = msgspec.msgpack.Decoder(list[Stamped[Any]]).decode
 _decode_gone = msgspec.msgpack.Decoder(set[Id]).decode
 
 
 class _Cohort:
     """Which of its elements are held up by what is never stored, and changes no answer."""
 
-    __slots__ = ("by_handle", "elements", "event_bytes", "free", "gone", "held_up", "last_end", "number", "since")
-
     def __init__(
-        self, number: int, since: int, last_end: int, elements: Sequence[Element], *, has_handles: bool
+        self, number: int, since: int, last_end: int, elements: Sequence[Version], *, has_handles: bool
     ) -> None:
         self.number = number
         self.since = since
@@ -59,18 +61,21 @@ class _Cohort:
         """Those that nothing is known to hold up."""
         self.held_up: defaultdict[Place, list[Id]] = defaultdict(list)
         """The others, by where the pins leave them no room. They are not looked at until something is freed there."""
-        self.gone: list[Id] = []
-        """Those that have left since it was written."""
+        self.gone: list[Id] | None = None
+        """Those that have left since it was written; None while it is yet to be written."""
         self.by_handle: dict[str | None, list[Id]] = {}
-        for element in elements if has_handles else ():
-            self.by_handle.setdefault(terms_of(element.event).handle, []).append(element.id)
+        if has_handles:
+            for element in elements:
+                self.by_handle.setdefault(terms_of(element.event).handle, []).append(element.id)
 
 
 class Waiting:
-    """Those of one name."""
+    """The waiting elements of one stream name."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, changes: Changes) -> None:
+        """Entry 2n is cohort n, and entry 2n + 1 has the ids that have left it; both in hexadecimal."""
         self._plan = plan
+        self._changes = changes
         self._cohorts: dict[int, _Cohort] = {}
         """By number, in order."""
         self._cohort_of: dict[Id, _Cohort] = {}
@@ -78,8 +83,6 @@ class Waiting:
         """The numbers of the cohorts."""
         self._timers = Timers()
         self._numbers = count(1)
-        self._unwritten: set[int] = set()
-        self._shrunk: set[int] = set()
         self.event_bytes = 0
         self.last_end = NEVER
         """None of them competes in a window that ends after this."""
@@ -90,7 +93,7 @@ class Waiting:
     def __contains__(self, id: Id) -> bool:
         return id in self._cohort_of
 
-    def __getitem__(self, id: Id) -> Element:
+    def __getitem__(self, id: Id) -> Version:
         return self._cohort_of[id].elements[id]
 
     def __iter__(self) -> Iterator[Id]:
@@ -104,7 +107,7 @@ class Waiting:
         cohorts = [self._cohorts[int(number)] for number in self._by_handle.of(handle)]
         return [id for cohort in cohorts for id in cohort.by_handle[handle] if id in cohort.elements]
 
-    def elements(self) -> list[Element]:
+    def elements(self) -> list[Version]:
         return [element for cohort in self._cohorts.values() for element in cohort.elements.values()]
 
     def waited(self, end: int, id: Id) -> float:
@@ -112,12 +115,12 @@ class Waiting:
         cohort = self._cohort_of.get(id)
         return (end - cohort.since) / SECOND if cohort and cohort.since > NEVER else 0.0
 
-    def add(self, elements: Sequence[Element], since: int, last_end: int) -> None:
+    def add(self, elements: Sequence[Version], since: int, last_end: int) -> None:
         for first in range(0, len(elements), COHORT):
             cohort = self._list(next(self._numbers), since, last_end, elements[first : first + COHORT])
-            self._unwritten.add(cohort.number)
+            self._rewrite(cohort)
 
-    def _list(self, number: int, since: int, last_end: int, elements: Sequence[Element]) -> _Cohort:
+    def _list(self, number: int, since: int, last_end: int, elements: Sequence[Version]) -> _Cohort:
         cohort = _Cohort(number, since, last_end, elements, has_handles=bool(self._plan.problem.withdraw_by))
         self._cohorts[number] = cohort
         self._cohort_of.update(dict.fromkeys(cohort.elements, cohort))
@@ -132,21 +135,22 @@ class Waiting:
         cohort = self._cohort_of.pop(id)
         element = cohort.elements.pop(id)
         cohort.free.discard(id)
-        cohort.gone.append(id)
         cohort.event_bytes -= len(element.event)
         self.event_bytes -= len(element.event)
-        (self._shrunk if len(cohort.gone) < len(cohort.elements) else self._unwritten).add(cohort.number)
         if not cohort.elements:
             self._drop(cohort)
+        elif cohort.gone is not None and len(cohort.gone) + 1 < len(cohort.elements):
+            cohort.gone.append(id)
+            self._changes.put(f"{2 * cohort.number + 1:x}", partial(msgspec.msgpack.encode, cohort.gone))
+        elif cohort.gone is not None:
+            self._rewrite(cohort)
 
-    def touch(self, id: Id) -> None:
-        """Say that an element has changed."""
-        self._unwritten.add(self._cohort_of[id].number)
-
-    def running_out(self, end: int) -> list[Element]:
+    def running_out(self, end: int) -> list[Version]:
         """Those that may compete in no window which ends after this."""
-        cohorts = self._cohorts.values() if self.next_expiry() <= end else ()
-        return [element for cohort in cohorts if cohort.last_end <= end for element in cohort.elements.values()]
+        if self.next_expiry() > end:
+            return []
+        cohorts = [cohort for cohort in self._cohorts.values() if cohort.last_end <= end]
+        return [element for cohort in cohorts for element in cohort.elements.values()]
 
     def expire(self, end: int) -> None:
         """Remove those that are `running_out`."""
@@ -160,7 +164,7 @@ class Waiting:
         for handle in cohort.by_handle:
             self._by_handle.discard(handle, cohort.number)
         self._timers.discard(cohort.last_end, cohort.number)
-        self._unwritten.add(cohort.number)
+        self._rewrite(cohort)
         self.event_bytes -= cohort.event_bytes
 
     def next_expiry(self) -> int:
@@ -168,9 +172,9 @@ class Waiting:
 
     # Which may fit
 
-    def free(self) -> list[Element]:
+    def free(self) -> list[Version]:
         """Those that nothing is known to hold up, in their order of arrival."""
-        found: list[Element] = []
+        found: list[Version] = []
         for cohort in self._cohorts.values():
             if cohort.free:
                 found += map(cohort.elements.__getitem__, filter(cohort.free.__contains__, cohort.elements))
@@ -190,54 +194,50 @@ class Waiting:
 
     def set_free(self, places: Collection[Place]) -> None:
         """Those that were held up at these places."""
+        if not places:
+            return
         freed = set(places)
-        for cohort in self._cohorts.values() if freed else ():
+        for cohort in self._cohorts.values():
             for place in cohort.held_up.keys() & freed:
                 cohort.free.update(filter(cohort.elements.__contains__, cohort.held_up.pop(place)))
 
-    def copy(self) -> "Waiting":
-        twin = Waiting(self._plan)
-        for cohort in self._cohorts.values():
-            twin.add(list(map(msgspec.structs.replace, cohort.elements.values())), cohort.since, cohort.last_end)
-        return twin
+    def add_copies(self, other: "Waiting") -> None:
+        for cohort in other._cohorts.values():
+            self.add(list(cohort.elements.values()), cohort.since, cohort.last_end)
 
     # The checkpoint
 
-    def changes(self) -> Iterator[tuple[int, bytes | None]]:
-        """Entry 2n is cohort n, and entry 2n + 1 has the ids that have left it."""
-        for number in self._shrunk - self._unwritten:
-            yield 2 * number + 1, msgspec.msgpack.encode(self._cohorts[number].gone)
-        for number in self._unwritten:
-            cohort = self._cohorts.get(number)
-            if cohort:
-                cohort.gone = []
-                elements = list(cohort.elements.values())
-                yield 2 * number, state.encode((self._plan.key, cohort.last_end, elements, cohort.since))
-            else:
-                yield 2 * number, None
-            yield 2 * number + 1, None
-        self._shrunk.clear()
-        self._unwritten.clear()
+    def _rewrite(self, cohort: _Cohort) -> None:
+        cohort.gone = None
+        self._changes.put(f"{2 * cohort.number:x}", partial(self._written, cohort))
+        self._changes.put(f"{2 * cohort.number + 1:x}", None)
 
-    def restore(self, entries: Sequence[tuple[int, bytes]]) -> tuple[list[Stray], list[Id]]:
-        """Take in the entries, in order. Returns what the problem, having changed, cannot read, and what it ignores."""
-        strays: list[Stray] = []
-        ignored: list[Id] = []
+    def _written(self, cohort: _Cohort) -> bytes | None:
+        if cohort.number not in self._cohorts:
+            return None
+        cohort.gone = []
+        return state.encode((self._plan.key, cohort.last_end, list(cohort.elements.values()), cohort.since))
+
+    def restore(self, entries: Sequence[tuple[int, bytes]]) -> Reread:
+        """Take in the entries, in order. Returns what the problem, having changed, ignores or cannot read."""
+        useless = Reread([], [])
         left = {entry // 2: _decode_gone(data) for entry, data in entries if entry % 2}
         for number, data in [(entry // 2, data) for entry, data in entries if not entry % 2]:
             stored = _decode_cohort(data)
             gone = left.get(number, set())
-            if stored.plan == self._plan.key:
-                elements = [
-                    element for element in self._plan.stored.elements(stored.elements) if element.id not in gone
-                ]
-            else:
-                events = [(id, event) for id, _, event, *_ in _decode_foreign(stored.elements) if id not in gone]
-                elements, unread, weightless = reread(self._plan, events)
-                strays += unread
-                ignored += weightless
-                self._unwritten.add(number)
-            if elements:
-                self._list(number, stored.since, stored.last_end, elements).gone = list(gone)
+            is_foreign = stored.plan != self._plan.key
+            read = _decode_foreign if is_foreign else self._plan.read_versions
+            elements = [element for element in read(stored.elements) if element.id not in gone]
+            if is_foreign:
+                versions, unread = reread(self._plan, elements)
+                elements = [version for version in versions if version.weight > 0.0]
+                useless.versions.extend([version for version in versions if version.weight <= 0.0])
+                useless.unread.extend(unread)
+            cohort = self._list(number, stored.since, stored.last_end, elements)
+            cohort.gone = list(gone)
+            if not elements:
+                self._drop(cohort)
+            elif is_foreign:
+                self._rewrite(cohort)
             self._numbers = count(number + 1)
-        return strays, ignored
+        return useless

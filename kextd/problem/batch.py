@@ -1,10 +1,11 @@
 """A batch of records, as a problem reads it."""
 
 from bisect import bisect_left
-from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from itertools import repeat
-from typing import Literal, NamedTuple, TypeVar
+from math import inf
+from typing import Literal, NamedTuple, cast
 
 from kextd.codecs.base import Record
 from kextd.constraints.base import Footprint, Piece
@@ -13,21 +14,26 @@ from kextd.errors import BadEvent
 from kextd.problem import payloads
 from kextd.problem.markers import Marker
 from kextd.problem.payloads import TermsTuple
-from kextd.solver import Id, Offers
+from kextd.problem.versions import Stamped, Version
+from kextd.solver import Element, Id
+from kextd.solver.elements import Stored, pick
 
-T = TypeVar("T")
+INFEASIBLE = -inf
+"""The weight of an element that breaks a rule even alone."""
+
+IdOf = Callable[[Record], Id]
+"""Names an element that has no id field, by its record's position."""
 
 
 class Withdrawal(NamedTuple):
-    """A record that takes an element back."""
+    """A record that takes elements back: the one with an id, all with a value of `withdraw_by`, or both."""
 
-    id: Id
+    id: Id | None
+    handle: str | None = None
     anywhere: bool = False
-    """Whether the element may be in any stream, since the record has no name that can be trusted."""
+    """Whether the element with that id may be in any stream, since the record has no name that can be trusted."""
     otherwise: Literal["withdrawn", "filtered", "tombstone"] | BadEvent = "withdrawn"
-    """What the record counts as if no stream holds the id. A BadEvent counts in any case."""
-    by_handle: bool = False
-    """Whether `id` is no id, but a value of `withdraw_by`."""
+    """What the record counts as if no stream is known to hold the id. A BadEvent counts in any case."""
 
     @property
     def releases(self) -> bool:
@@ -35,15 +41,7 @@ class Withdrawal(NamedTuple):
         return self.otherwise in ("withdrawn", "tombstone")
 
 
-class Filtered(NamedTuple):
-    """An event that `where` drops, though it may have been meant to take back or replace an element."""
-
-    id: Id
-
-
-Other = Marker | Withdrawal | Filtered | BadEvent | Literal["tombstone"]
-Offer = tuple[Id, float, Footprint, bytes]
-"""An element's id, weight, footprint and payload."""
+Other = Marker | Withdrawal | BadEvent | Literal["tombstone"]
 
 
 class Batch:
@@ -64,8 +62,6 @@ class Batch:
         self.schemas: list[bytes] | None = None
         self.others: dict[int, Other] = {}
         """By index: what each record is that is not an element."""
-        self.filters_withdrawal = False
-        """Whether `where` dropped an event that passes `withdraw_when`."""
         self.has_nameless_tombstone = False
         """Whether a table's tombstone had a key in which the id could not be found."""
 
@@ -83,7 +79,7 @@ class Batch:
         self.ids: Sequence[Id] | None = None
         """By row. None if elements are named by their positions."""
         self.weights: list[float] = []
-        """By row. An element that is infeasible even alone weighs 0."""
+        """By row. One that breaks a rule even alone weighs INFEASIBLE."""
         self.pieces: list[list[Piece]] = []
         """For each rule, by row."""
         self.terms: list[TermsTuple] | None = None
@@ -93,66 +89,49 @@ class Batch:
         return range(bisect_left(self.indexes, indexes.start), bisect_left(self.indexes, indexes.stop))
 
     def is_filtered(self, index: int) -> bool:
-        return self.rows[index] is None and isinstance(self.others.get(index), Filtered | None)
+        return self.rows[index] is None and index not in self.others
 
-    def offer(self, index: int, row: int, id_of: Callable[[Record], Id]) -> Offer:
-        """The element at this index, which has this row. `id_of` names an element by its position."""
-        id = self.ids[row] if self.ids else id_of(self.records[index])
-        pieces = self.pieces
-        if len(pieces) == 2:  # the commonest, at a third of the cost
-            return id, self.weights[row], (pieces[0][row], pieces[1][row]), self._payload(index)
-        return id, self.weights[row], tuple([column[row] for column in pieces]), self._payload(index)
+    def elements_at(self, rows: Sequence[int], id_of: IdOf) -> list[Element]:
+        return list(map(Stored, *self._columns(rows, id_of, keeps_records=self.keeps_records)))
 
-    def offers(self, run: range, id_of: Callable[[Record], Id]) -> Iterable[Offer | None]:
-        """For each of these indexes, the element that is there."""
-        if isinstance(self.rows, range):
-            return self._offers(run, slice(run.start, run.stop), id_of)
-        rows = {index: row for index in run if (row := self.rows[index]) is not None}
-        first = min(rows.values(), default=0)
-        offers = self._offers(list(rows), slice(first, first + len(rows)), id_of)
-        return map(dict(zip(rows, offers, strict=True)).get, run)
-
-    def _offers(self, indexes: Sequence[int], rows: slice, id_of: Callable[[Record], Id]) -> Iterable[Offer]:
-        ids = self.ids[rows] if self.ids else map(id_of, map(self.records.__getitem__, indexes))
-        footprints = zip(*[column[rows] for column in self.pieces], strict=True)
-        payloads = map(self.values.__getitem__ if self._is_plain() else self._payload, indexes)
-        return zip(ids, self.weights[rows], footprints, payloads, strict=True)
-
-    def offers_in(self, rows: Sequence[int], id_of: Callable[[Record], Id]) -> Offers:
-        """The elements that have these rows."""
+    def versions_at(self, rows: Sequence[int], id_of: IdOf, *, keeps_records: bool = False) -> list[Version]:
+        """The elements with their stamps. With no windows, the time in each is 0."""
         indexes = pick(self.indexes, rows)
-        return Offers(
-            ids=pick(self.ids, rows) if self.ids else list(map(id_of, pick(self.records, indexes))),
-            weights=pick(self.weights, rows),
-            pieces=[pick(column, rows) for column in self.pieces],
-            events=pick(self.values, indexes) if self._is_plain() else self._payloads(indexes, rows),
+        records = pick(self.records, indexes)
+        kind = type(records[0])
+        times = cast("Sequence[int]", pick(self.times, indexes)) if self.times else repeat(0)
+        stamps = zip(times, map(kind.partition, records), map(kind.offset, records), strict=False)
+        columns = self._columns(rows, id_of, keeps_records=keeps_records or self.keeps_records)
+        return list(map(Stamped, *columns, repeat(0), repeat(False), stamps))
+
+    def _columns(self, rows: Sequence[int], id_of: IdOf, *, keeps_records: bool) -> "_Columns":
+        indexes = pick(self.indexes, rows)
+        events = payloads.pack_all(
+            pick(self.values, indexes),
+            self.schemas and pick(self.schemas, indexes),
+            pick(self.records, indexes) if keeps_records else None,
+            self.terms and pick(self.terms, rows),
         )
-
-    def _payloads(self, indexes: Sequence[int], rows: Sequence[int]) -> list[bytes]:
-        if not self.terms or self.keeps_records:
-            return list(map(self._payload, indexes))
-        schemas = pick(self.schemas, indexes) if self.schemas else repeat(b"")
-        return payloads.pack_all(pick(self.values, indexes), schemas, pick(self.terms, rows))
-
-    def _is_plain(self) -> bool:
-        """Whether a payload is just the record's value."""
-        return self.schemas is None and not self.keeps_records and self.terms is None
-
-    def _payload(self, index: int) -> bytes:
-        if self._is_plain():
-            return self.values[index]
-        record = self.records[index] if self.keeps_records else None
-        schema = self.schemas[index] if self.schemas else b""
-        terms = self.terms[self.rows[index] or 0] if self.terms else None
-        return payloads.pack(self.values[index], schema, record, terms)
+        ids = pick(self.ids, rows) if self.ids else map(id_of, pick(self.records, indexes))
+        return ids, pick(self.weights, rows), events, zip(*[pick(column, rows) for column in self.pieces], strict=True)
 
 
-def pick(column: Sequence[T], places: Sequence[int]) -> Sequence[T]:
-    """Some of a column. The places ascend."""
-    if len(places) == len(column):
-        return column
-    return column[places.start : places.stop] if isinstance(places, range) else list(map(column.__getitem__, places))
+_Columns = tuple[Iterable[Id], Iterable[float], Iterable[bytes], Iterable[Footprint]]
 
 
-def repeated(ids: Sequence[Id]) -> set[Id]:
-    return set() if len(set(ids)) == len(ids) else {id for id, count in Counter(ids).items() if count > 1}
+class BatchOffers:
+    """Some of a batch's elements, as `kextd.solver.Offers`."""
+
+    def __init__(self, batch: Batch, rows: Sequence[int], id_of: IdOf) -> None:
+        self._batch = batch
+        self._rows = rows
+        self._id_of = id_of
+        self.ids = batch.ids and pick(batch.ids, rows)
+        self.weights = pick(batch.weights, rows)
+
+    @cached_property
+    def pieces(self) -> list[Sequence[Piece]]:
+        return [pick(column, self._rows) for column in self._batch.pieces]
+
+    def elements(self, places: Sequence[int]) -> list[Element]:
+        return self._batch.elements_at(pick(self._rows, places), self._id_of) if places else []

@@ -48,7 +48,7 @@ class Lasting:
         """Its place in a footprint."""
         self.rule = rule
         self.constraint = constraint
-        self.signature = _signature(constraint, part)
+        self.signature = signature_of(constraint, part)
         self.periods = Periods(constraint.period, timezone) if constraint.period else None
         self.by_interval = constraint.lasts == "interval"
         self.is_in_terms = self.by_interval or bool(constraint.lasts_field)
@@ -81,7 +81,7 @@ def numbered_rules(problem: Problem, zone: tzinfo = UTC) -> Iterator[tuple[AnyCo
             yield constraint, part, rule
 
 
-def _signature(constraint: AnyConstraint, part: int) -> Signature:
+def signature_of(constraint: AnyConstraint, part: int) -> Signature:
     fields = {name: getattr(constraint, name) for name in _FIELDS if getattr(constraint, name, None)}
     if isinstance(constraint, Capacity):
         fields |= {"fields": constraint.key_spaces()[part], "combined": constraint.keys == "combined"}
@@ -103,8 +103,18 @@ def ledger_settings(problem: Problem, grid: Grid | None) -> list[str]:
     return lasting + _waiting_settings(grid)
 
 
-def check(problem: Problem, grid: Grid | None, *, is_spread: bool) -> None:
-    """Raises ValueError if settings that reach across windows cannot work with the others."""
+def check(problem: Problem, grid: Grid | None, *, is_spread: bool, has_changes: bool) -> None:
+    """Raises ValueError if settings that reach across windows cannot work with the others.
+
+    `has_changes` says that the records are changes to the rows of a table.
+    """
+    lasts = any(constraint.lasting_settings() for constraint in problem.constraints)
+    if has_changes and lasts and problem.where and not problem.withdraw_when:
+        raise ValueError(
+            "with input.envelope, problem.where and limits that last, problem.withdraw_when is required: a row may "
+            "leave the filter because it was served, or because it was cancelled and should free what it took. Say "
+            """which rows are cancelled, such as "status == 'cancelled'", or "false" if only a delete frees it"""
+        )
     waits = _waiting_settings(grid)
     used = ledger_settings(problem, grid) + ["problem.withdraw_by"] * bool(problem.withdraw_by)
     if not used:

@@ -1,6 +1,6 @@
 """What a held element keeps of its record: plain JSON as it is, and anything else packed with what it needs."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from itertools import repeat
 
 import msgspec
@@ -18,7 +18,7 @@ class Terms(msgspec.Struct, array_like=True, gc=False):
     handle: str | None = None
     """Its value of `withdraw_by`."""
     last_end: int = NEVER
-    """It may compete in windows that end by then."""
+    """By `window.wait_until`, it may compete in the windows that end by then."""
     lasts: tuple[int, ...] = ()
     """For each rule with `lasts_field`, the duration; and with `lasts = "interval"`, the interval's end."""
 
@@ -42,19 +42,21 @@ _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Original).decode
 
 
-def pack(value: bytes, schema: bytes, record: Record | None, terms: TermsTuple | None = None) -> bytes:
-    """With `record`, its key and headers are kept too."""
-    if terms is not None:
-        key, headers = (None, ()) if record is None else (record.key(), headers_of(record))
-        return _PACKED + _encode((value, schema, key, headers, terms))
-    if record is not None:
-        return _PACKED + _encode((value, schema, record.key(), headers_of(record)))
-    return _PACKED + _encode((value, schema)) if schema else value
-
-
-def pack_all(values: Iterable[bytes], schemas: Iterable[bytes], terms: Iterable[TermsTuple]) -> list[bytes]:
-    """`pack` for many that have terms, and keep no record."""
-    return list(map(_PACKED.__add__, map(_encode, zip(values, schemas, repeat(None), repeat(()), terms))))
+def pack_all(
+    values: Sequence[bytes],
+    schemas: Sequence[bytes] | None,
+    records: Sequence[Record] | None,
+    terms: Sequence[TermsTuple] | None,
+) -> Sequence[bytes]:
+    """The payloads of some records. With `records`, their keys and headers are kept too."""
+    if not records and not terms:
+        if not schemas:
+            return values
+        return [_PACKED + _encode(pair) if pair[1] else pair[0] for pair in zip(values, schemas, strict=True)]
+    keys = map(type(records[0]).key, records) if records else repeat(None)
+    headers = map(headers_of, records) if records else repeat(())
+    columns = values, schemas or repeat(b""), keys, headers, *([terms] if terms else [])
+    return list(map(_PACKED.__add__, map(_encode, zip(*columns, strict=False))))
 
 
 def terms_of(payload: bytes) -> Terms:
@@ -77,13 +79,3 @@ def as_json(payload: bytes, catalog: Catalog) -> bytes:
         return catalog.render(original.schema, original.value)
     except BadEvent:  # in a field that the problem does not read; the solution must go out all the same
         return b"null"
-
-
-def say_the_same(one: bytes, other: bytes, catalog: Catalog) -> bool:
-    """Whether two payloads hold the same event, whatever their spacing and their order of fields."""
-    if one == other:
-        return True
-    try:
-        return bool(msgspec.json.decode(as_json(one, catalog)) == msgspec.json.decode(as_json(other, catalog)))
-    except (msgspec.DecodeError, RecursionError):
-        return False

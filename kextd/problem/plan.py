@@ -1,7 +1,8 @@
 """A problem made ready to run. `Plan.read` is the first half of every record's path: decode, compute, filter."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+import zlib
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
 from decimal import Decimal
 from functools import cached_property, partial
@@ -9,23 +10,29 @@ from itertools import compress, repeat
 from operator import not_
 from typing import TypeVar, cast
 
+from msgspec import Raw
+
 from kextd.codecs.base import CHANGE, WHOLE, Catalog, Column, Format, Record
 from kextd.codecs.json import Json
+from kextd.constraints import AnyConstraint
+from kextd.constraints.base import Piece
 from kextd.constraints.fields import Fields, walk
-from kextd.constraints.stated import listing, names
+from kextd.constraints.stated import listing
 from kextd.errors import BadEvent, quote
 from kextd.expressions import Expression
 from kextd.problem import markers, metadata
-from kextd.problem.batch import Batch, Filtered, Offer, Other, Withdrawal, pick
-from kextd.problem.lasting import Lasting, numbered_rules
+from kextd.problem.batch import INFEASIBLE, Batch, Other, Withdrawal
+from kextd.problem.lasting import Lasting, numbered_rules, signature_of
 from kextd.problem.lines import Line
 from kextd.problem.markers import MARK, Marker
 from kextd.problem.options import DEFAULT_STREAM, MAX_NAME
 from kextd.problem.problem import Problem
 from kextd.problem.terms import TermsReader
 from kextd.problem.times import TimeReader, timestamps_of
+from kextd.problem.versions import Digester, Stamped, Version
 from kextd.problem.windows import Grid
-from kextd.solver import Id, System, state
+from kextd.solver import Element, Id, Repeats, System, state
+from kextd.solver.elements import Stored, pick
 
 T = TypeVar("T")
 ID_LIMIT = 10**18
@@ -50,8 +57,10 @@ class Setup:
     """Whether records are changes to the rows of a table."""
     key_formats: Sequence[Format] = ()
     """For the changes of a table: the formats that a row's key may have."""
+    has_records: bool = False
+    """Whether events come in Kafka's records, so that a dead letter has a key and headers."""
     keeps_records: bool = False
-    """Whether an element keeps its record's key and headers."""
+    """Whether every element has to keep those."""
     decides: bool = False
     """Whether each element gets a decision."""
     explains: bool = False
@@ -59,21 +68,23 @@ class Setup:
     markers: bool = True
     has_ledgers: bool = True
     """Whether one stream may follow another, so that limits can last."""
-    zone: tzinfo = UTC
-    """Where a date, or a time with no zone, lies. It is the grid's, and stays in a copy that drops the grid."""
+    rereads: bool = False
+    """Whether the events are held ones, whose times and deadlines are known already."""
 
-    def __post_init__(self) -> None:
-        if self.grid:
-            object.__setattr__(self, "zone", self.grid.zone)
+    @property
+    def zone(self) -> tzinfo:
+        """Where a date, or a time with no zone, lies."""
+        return self.grid.zone if self.grid else UTC
 
 
 class Plan:
     """A problem with its decoder, its expressions and its rules. All streams of the problem share it."""
 
-    def __init__(self, problem: Problem, setup: Setup) -> None:
+    def __init__(self, problem: Problem, setup: Setup, key: str | None = None) -> None:
+        """`key` is for a problem that a checkpoint has under that."""
         self.problem = problem
         self.setup = setup
-        self.key = problem.fingerprint() + ("+" if setup.changes else "")
+        self.key = key or problem.fingerprint() + ("+" if setup.changes else "")
         """Names it in checkpoints."""
         self.replaces = setup.changes or problem.on_repeat == "replace"
         self.by_key = problem.id in (metadata.KEY, [metadata.KEY])
@@ -92,18 +103,36 @@ class Plan:
         ]
         self.waits = bool(setup.grid and setup.grid.waits)
         self.needs_ledger = self.waits or bool(self.lasting)
-        self.waits_by_element = self.waits and bool(self.replaces or (setup.grid and setup.grid.options.wait_until))
-        """Whether the elements of one window may wait for different times."""
-        self._terms = TermsReader(problem.withdraw_by, self.lasting, setup.grid, waits=self.waits_by_element)
         self.system = System([rule for _, _, rule in rules], withdrawals=self.withdraws or self.needs_ledger)
-        self.stored = state.Reader(self.system)
+        self.carriers = self.system.carriers if setup.grid else []
+        """The rules whose keys have the latest limits by time that events have carried."""
+        self.limit_prefixes = {n: _limit_prefix(*rules[n][:2]) for n, _ in self.carriers}
+        """For each of those, what the names of its limits begin with. It outlasts changes to other rules."""
+        self.solves_at_close = self.needs_ledger or bool(self.carriers)
+        """Whether the limits that a stream is solved under are known only when it closes."""
+        self.files = bool(setup.grid or self.needs_ledger or problem.withdraw_by)
+        """Whether records are filed until their stream closes. Otherwise each goes straight to its selection."""
+        may_conflict = self.needs_ledger and bool(problem.id) and not self.replaces
+        may_fail_later = may_conflict or (self.files and self.system.has_oracle)
+        self._keeps_records = setup.keeps_records or (setup.has_records and may_fail_later)
 
+        self.stored = state.Reader(self.system, Stamped if self.files else Stored)
+        self.read_versions: Callable[[bytes | Raw], list[Version]] = state.decoder(
+            list[Stamped[self.stored.footprint_type]]  # type: ignore[name-defined]  # made at run time
+        )
+        self.digest = Digester(setup.catalog, problem.sources(setup.grid.options.time) if setup.grid else ())
+        self.repeats = Repeats(self.replaces, self.digest.say_the_same, listing(problem.id))
+
+        timed = None if setup.rereads else setup.grid
+        self._terms = TermsReader(
+            problem.withdraw_by, self.lasting, setup.grid, timed.options.wait_until if timed else None
+        )
         self.computed = problem.computed()
         self._where = _compiled(problem.where)
         self._end_when = _compiled(problem.end_when)
         self._withdraw_when = _compiled(problem.withdraw_when)
-        self._times = TimeReader(setup.grid) if setup.grid else None
-        needed = problem.column_types(setup.grid.options.roles() if setup.grid else None)
+        self._times = TimeReader(timed) if timed else None
+        needed = problem.column_types(timed.options.roles() if timed else None)
         for name in compress((MARK, CHANGE, WHOLE), (setup.markers, setup.changes, problem.has_oracle())):
             needed.setdefault(name, float)
         self._plain = [name for name in needed if "." not in name and name not in self.computed]
@@ -114,17 +143,22 @@ class Plan:
     def rereader(self) -> "Plan":
         """A plan that reads held events again, from JSON, for just their weights, footprints and terms."""
         unrouted = dict.fromkeys(["id", "stream", "where", "end_when", "withdraw_when"])
-        plain = Setup(
-            format=Json(), catalog=self.setup.catalog, max_record_bytes=2**62, markers=False, zone=self.setup.zone
-        )
-        plan = Plan(self.problem.model_copy(update=unrouted), plain)
-        plan._terms = TermsReader(self.problem.withdraw_by, self.lasting, self.setup.grid, waits=False)
-        return plan
+        plain = Setup(format=Json(), catalog=self.setup.catalog, max_record_bytes=2**62, markers=False, rereads=True)
+        return Plan(self.problem.model_copy(update=unrouted), replace(plain, grid=self.setup.grid))
 
-    def read(self, records: Sequence[Record], now: float | None = None) -> Batch:
-        """Changes nothing. `now` is the wall clock, if there is one. Raises `Unavailable` if the format does."""
+    def remembered_until(self, time: int) -> int:
+        """The latest time at which an event is a retry of a chosen one that has this time."""
+        return self.setup.grid.after(time, self.problem.remember) if self.setup.grid else time
+
+    def read_times(self, records: Sequence[Record]) -> tuple[Sequence[int | None], set[int]]:
+        """For sorting a file: each record's time, and the indexes of the markers."""
+        batch, events, _ = self._timed(records, None)
+        self._take_ends(batch, events)
+        return batch.times, {index for index, other in batch.others.items() if isinstance(other, Marker)}
+
+    def _timed(self, records: Sequence[Record], now: float | None) -> tuple[Batch, Fields, dict[int, BadEvent]]:
+        """Decode the records, and read their times. Returns also why some events have none."""
         batch, events = self._decoded(records)
-        failures = events.failures
         if self.setup.markers:
             events = self._take_markers(batch, events)
         batch.events = events
@@ -133,23 +167,30 @@ class Plan:
             batch.timestamps = timestamps_of(records)
             times = self._times.read(events.noting(untimed), batch.timestamps, now)
             batch.times = _by_index(times, events.places, len(records))
+        return batch, events, untimed
+
+    def _take_ends(self, batch: Batch, events: Fields) -> Fields:
+        if not self._end_when:
+            return events
+        ends = events.test(self._end_when, "end_when")
+        batch.others.update(dict.fromkeys(compress(events.places, ends), Marker("end")))
+        return _without(events, ends).sound()
+
+    def read(self, records: Sequence[Record], now: float | None = None) -> Batch:
+        """Changes nothing. `now` is the wall clock, if there is one. Raises `Unavailable` if the format does."""
+        batch, events, untimed = self._timed(records, now)
+        failures = events.failures
         if self.setup.changes:
-            deletes = [change == "delete" for change in events.given(CHANGE)]
-            events = self._take_withdrawals(batch, events, deletes, anywhere=True)
+            events = self._take_deletes(batch, events)
         unfiltered = events
-        if self._end_when:
-            ends = events.test(self._end_when, "end_when")
-            batch.others.update(dict.fromkeys(compress(events.places, ends), Marker("end")))
-            events = _without(events, ends).sound()
+        events = self._take_ends(batch, events)
+        if self._withdraw_when:
+            events = self._take_withdrawals(batch, events, events.test(self._withdraw_when, "withdraw_when")).sound()
         if self._where:
             passes = events.test(self._where, "where")
             if self.setup.changes:
                 self._withdraw_rows(batch, _without(events, passes))
-            elif self.withdraws:
-                self._note_filtered(batch, _without(events, passes))
             events = events.where(passes)
-        if self._withdraw_when:
-            events = self._take_withdrawals(batch, events, events.test(self._withdraw_when, "withdraw_when")).sound()
         self._name(batch, events, unfiltered)
         if untimed:
             for index in untimed.keys() & events.places:
@@ -162,7 +203,7 @@ class Plan:
         batch.elements = events
         return batch
 
-    def read_element(self, line: Line) -> Offer | None:
+    def read_element(self, line: Line) -> Element | None:
         """A shortcut to `read`, for a program that adds one event at a time to one stream, with no markers or windows.
 
         None for anything but a sound element, which is then left to `read`.
@@ -174,19 +215,19 @@ class Plan:
             return None
         at_hand = dict(columns) if len(columns) == len(self._plain) else None
         event = Fields(partial(_given, columns, [line]), self.computed, (0,), failures, at_hand, self.setup.zone)
-        if self._where and not event.test(self._where, "where")[0]:
-            return None
         if self._withdraw_when and event.test(self._withdraw_when, "withdraw_when")[0]:
+            return None
+        if self._where and not event.test(self._where, "where")[0]:
             return None
         problem = self.problem
         weight = event.number(problem.weight) if isinstance(problem.weight, str) else problem.weight
         id = self._id(event, problem.id) if problem.id else line.number
         footprint = tuple([rule.read(event)[0] for rule in self.system.rules])
-        return None if failures or event.infeasible else (id, weight, footprint, line.data)
+        return None if failures or event.infeasible else Stored(id, weight, line.data, footprint)
 
     def _decoded(self, records: Sequence[Record]) -> tuple[Batch, Fields]:
         values = cast("list[bytes]", list(map(type(records[0]).value, records)))
-        batch = Batch(records, values, keeps_records=self.setup.keeps_records)
+        batch = Batch(records, values, keeps_records=self._keeps_records)
         most = self.setup.max_record_bytes
         indexes: Sequence[int] = range(len(records))
         failures: dict[int, BadEvent] = {}
@@ -250,15 +291,24 @@ class Plan:
         marked.each(read, marked.places, blank=None)
         return _without(events, flags)
 
-    def _take_withdrawals(self, batch: Batch, events: Fields, flags: list[bool], *, anywhere: bool = False) -> Fields:
+    def _take_deletes(self, batch: Batch, changes: Fields) -> Fields:
+        flags = [change == "delete" for change in changes.given(CHANGE)]
+        if any(flags):
+            deletes = changes.where(flags)
+            batch.others.update(
+                zip(deletes.places, [Withdrawal(id, anywhere=True) for id in self._ids(deletes)], strict=True)
+            )
+        return _without(changes, flags)
+
+    def _take_withdrawals(self, batch: Batch, events: Fields, flags: list[bool]) -> Fields:
+        """A table's row also withdraws its own earlier version, in whichever stream that is."""
         if not any(flags):
             return events
         some = events.where(flags)
-        if self.problem.withdraw_by and not anywhere:
-            withdrawals = [Withdrawal(handle, by_handle=True) for handle in some.keys(self.problem.withdraw_by)]
-        else:
-            withdrawals = [Withdrawal(id, anywhere) for id in self._ids(some)]
-        batch.others.update(zip(some.places, withdrawals, strict=True))
+        by = self.problem.withdraw_by
+        ids = self._ids(some) if self.setup.changes or not by else repeat(None)
+        withdrawals = map(Withdrawal, ids, some.keys(by) if by else repeat(None), repeat(self.setup.changes))
+        batch.others.update(zip(some.places, withdrawals, strict=False))
         return _without(events, flags)
 
     def _withdraw_rows(self, batch: Batch, rows: Fields) -> None:
@@ -267,21 +317,6 @@ class Plan:
         for index, id in zip(rows.places, self._ids(rows.noting(unnamed)), strict=True):
             if index not in unnamed:
                 batch.others[index] = Withdrawal(id, anywhere=True, otherwise=rows.failures.get(index, "filtered"))
-
-    def _note_filtered(self, batch: Batch, dropped: Fields) -> None:
-        """Filtered events do nothing. But a user who meant one to take an element back has to be told."""
-        unreadable: dict[int, BadEvent] = {}
-        dropped = dropped.noting(unreadable)
-        named = None
-        if self.problem.id:
-            named = dropped.where([id is not None for id in dropped[names(self.problem.id)[0]]])
-        if named:
-            for index, id in zip(named.places, self._ids(named), strict=True):
-                if index not in unreadable:
-                    batch.others[index] = Filtered(id)
-        may_withdraw = dropped if self.problem.withdraw_by else named
-        if self._withdraw_when and may_withdraw:
-            batch.filters_withdrawal = any(may_withdraw.test(self._withdraw_when, "withdraw_when"))
 
     def _id(self, event: Fields, field: str | list[str]) -> Id:
         """A shortcut to `_ids`, where there is just one event."""
@@ -337,7 +372,7 @@ class Plan:
         """Name each record's stream by `problem.stream`. Returns the error of each record that has no name."""
         if len(elements) < len(events):
             wanted = {*elements.places, *events.failures}
-            wanted.update(index for index, other in batch.others.items() if _may_use_name(other))
+            wanted.update(index for index, other in batch.others.items() if _needs_name(other))
             events = events.where([index in wanted for index in events.places])
         unnamed: dict[int, BadEvent] = {}
         events = events.noting(unnamed)
@@ -349,11 +384,19 @@ class Plan:
         batch.names = found
         return unnamed
 
+    def _read_pieces(self, number: int, events: Fields) -> list[Piece]:
+        """An element that breaks the limit which it carries is not ruled out, where a later one may raise that."""
+        infeasible = len(events.infeasible)
+        pieces = self.system.rules[number].read(events)
+        if number in self.limit_prefixes:
+            del events.infeasible[infeasible:]
+        return pieces
+
     def _read_elements(self, batch: Batch, events: Fields) -> None:
         weight = self.problem.weight
         weights = events.numbers(weight) if isinstance(weight, str) else [weight] * len(events)
         ids = self._ids(events) if self.problem.id else None
-        pieces = [rule.read(events) for rule in self.system.rules]
+        pieces = [self._read_pieces(number, events) for number in range(len(self.system.rules))]
         indexes = events.places
         terms = None
         if self._terms.is_needed:
@@ -361,7 +404,7 @@ class Plan:
             terms = self._terms.read(events, pieces, times)
         if events.infeasible:
             infeasible = set(events.infeasible)
-            weights = [0.0 if index in infeasible else w for index, w in zip(indexes, weights, strict=True)]
+            weights = [INFEASIBLE if index in infeasible else w for index, w in zip(indexes, weights, strict=True)]
         if events.failures:
             sound = [index not in events.failures for index in indexes]
             indexes = list(compress(indexes, sound))
@@ -392,6 +435,11 @@ def _given(columns: Mapping[str, Column], records: Sequence[Record], name: str) 
     return [a if a is not None else b for a, b in zip(flat, nested, strict=True)]
 
 
+def _limit_prefix(constraint: AnyConstraint, part: int) -> str:
+    named = f"{signature_of(constraint, part).base} {constraint.where} {getattr(constraint, 'limit_field', '')}"
+    return f"{zlib.crc32(named.encode()):08x}"
+
+
 def _compiled(text: str | None) -> Expression | None:
     return Expression(text) if text else None
 
@@ -401,11 +449,9 @@ def _without(events: Fields, flags: Collection[object]) -> Fields:
 
 
 def _needs_name(other: Other) -> bool:
-    return isinstance(other, Marker) or (isinstance(other, Withdrawal) and not other.anywhere)
-
-
-def _may_use_name(other: Other) -> bool:
-    return isinstance(other, Filtered) or _needs_name(other)
+    if isinstance(other, Withdrawal):
+        return other.handle is not None or not other.anywhere
+    return isinstance(other, Marker)
 
 
 def _by_index(column: Sequence[T], indexes: Sequence[int], size: int) -> list[T | None]:

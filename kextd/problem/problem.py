@@ -13,6 +13,7 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 
 from kextd.constraints import AnyConstraint, Oracle
 from kextd.constraints.stated import Formula, KeyName, Limited, Role, Roles, names
+from kextd.durations import CalendarDuration
 from kextd.errors import KextdError, quote
 from kextd.expressions import Expression
 from kextd.expressions.values import EXACT
@@ -34,6 +35,7 @@ class Problem(Section):
     withdraw_when: Formula | None = None
     withdraw_by: FieldName | None = None
     on_repeat: Literal["reject", "replace"] = "reject"
+    remember: CalendarDuration = "10m"
     constraints: list[Annotated[AnyConstraint, Field(discriminator="type")]] = Field(min_length=1)
 
     @field_validator("constraints")
@@ -68,6 +70,14 @@ class Problem(Section):
 
     def computed(self) -> dict[str, Expression]:
         return {name: Expression(text) for name, text in self.fields.items()}
+
+    def sources(self, name: str) -> set[str]:
+        """The fields of a record that a field's value comes from: itself, unless it is computed."""
+        root = self._computed_root(name)
+        if root is None:
+            return {name}
+        inputs = Expression(self.fields[root]).inputs
+        return set().union(*({one} if self._computed_root(one) == root else self.sources(one) for one in inputs))
 
     def has_oracle(self) -> bool:
         return any(isinstance(constraint, Oracle) for constraint in self.constraints)

@@ -21,14 +21,14 @@ from kextd.problem.windows import FOREVER, NEVER, Grid
 class TermsReader:
     """Reads the `Terms` of one problem's elements."""
 
-    def __init__(self, withdraw_by: str | None, lasting: Sequence[Lasting], grid: Grid | None, *, waits: bool) -> None:
-        """`waits` says whether each element has its own time up to which it waits."""
-        self._waits = waits
+    def __init__(
+        self, withdraw_by: str | None, lasting: Sequence[Lasting], grid: Grid | None, wait_until: str | None
+    ) -> None:
         self._withdraw_by = withdraw_by
         self._lasting = lasting
         self._grid = grid
-        self._deadlines = TimeReader(grid, grid.options.wait_until) if grid and grid.options.wait_until else None
-        self.is_needed = bool(withdraw_by or waits or any(rule.is_in_terms for rule in lasting))
+        self._deadlines = TimeReader(grid, wait_until) if grid and wait_until else None
+        self.is_needed = bool(withdraw_by or wait_until or any(rule.is_in_terms for rule in lasting))
 
     def read(self, events: Fields, pieces: list[list[Piece]], times: Sequence[int | None]) -> list[TermsTuple]:
         """`times` are the events' own, where they have any."""
@@ -45,16 +45,10 @@ class TermsReader:
         )
 
     def _last_ends(self, events: Fields, times: Sequence[int | None]) -> list[int]:
-        grid = self._grid
-        if not grid or not self._waits:
+        if not self._grid or not self._deadlines:
             return [NEVER] * len(events)
-        last_ends = [FOREVER] * len(events)
-        if grid.options.wait:
-            last_ends = [FOREVER if time is None else grid.wait_end(time) for time in times]
-        if self._deadlines:
-            deadlines = events.each(self._deadlines.read_deadline, events[self._deadlines.field], times, blank=0)
-            last_ends = list(map(min, last_ends, map(grid.last_end, deadlines)))
-        return last_ends
+        deadlines = events.each(self._deadlines.read_deadline, events[self._deadlines.field], times, blank=0)
+        return list(map(self._grid.last_end, deadlines))
 
     def _lasts(self, rule: Lasting, events: Fields, pieces: list[Piece], times: Sequence[int | None]) -> list[int]:
         """Each element's entry for a rule in `Terms.lasts`; 0 where the rule's `where` does not match."""

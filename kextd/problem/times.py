@@ -95,7 +95,9 @@ class TimeReader:
         """The time, and the unit that it was given in."""
         unit = SECOND if values.is_time_text(value) else self._unit
         scaled = values.EXACT.multiply(values.moment(value, self.field, self._grid.zone), unit)
-        return round(scaled) if type(value) is float else math.floor(scaled), unit
+        if type(value) is float and abs(value) < 1e30:  # rounded as a column of floats is
+            return round(value * unit), unit
+        return math.floor(scaled), unit
 
     def _too_late(self, value: object, *, might_be_the_unit: bool) -> BadEvent:
         reason = f"{quote(value)} is over window.max_ahead = {self._grid.options.max_ahead} in the future"

@@ -1,10 +1,10 @@
 """What first come, first served earns under the same rules."""
 
 import dataclasses
-from collections.abc import Sequence
 
 from kextd.decisions.records import Page
-from kextd.engine.offline import Offline
+from kextd.offline.run import Listeners, Offline
+from kextd.offline.sorting import Portion
 from kextd.problem.options import Limits, SolverOptions
 from kextd.problem.plan import Plan
 from kextd.report.run import Earnings
@@ -13,7 +13,7 @@ _NO_LIMIT = 2**60
 
 
 class Baseline:
-    """A second run on the same rows, in which a window takes each element that fits, in the order of arrival.
+    """A second run on the same rows, in which a window takes each element that fits, in order of time.
 
     Limits last and elements wait as they do in the first, and those that have waited longest come first. Nothing is
     paced. It can let nothing go, so it gives up if it would have to hold more than `limits` allow.
@@ -27,29 +27,22 @@ class Baseline:
             Plan(plan.problem.model_copy(update={"constraints": constraints}), setup),
             SolverOptions(hold_elements=_NO_LIMIT).memory()._replace(first_come=True),
             Limits(max_open_streams=_NO_LIMIT, max_held_elements=_NO_LIMIT, max_state_bytes=_NO_LIMIT),
-            on_decisions=self._note_releases,
+            Listeners(on_decisions=self._note_releases),
         )
         self._most_held = limits.max_held_elements
         self._earnings = Earnings(may_release=may_release)
 
-    def take(self, values: Sequence[bytes]) -> None:
+    def take(self, portion: Portion) -> None:
         if self._run:
-            self._run.take(values)
-            self._collect(self._run)
+            for solution in self._run.take(portion):
+                self._earnings.add_solution(solution)
             if self._run.held() > self._most_held:
                 self._run = None
 
-    def end(self) -> Earnings | None:
+    @property
+    def earnings(self) -> Earnings | None:
         """None if it gave up."""
-        if not self._run:
-            return None
-        self._run.end()
-        self._collect(self._run)
-        return self._earnings
-
-    def _collect(self, run: Offline) -> None:
-        for solution in run.solutions():
-            self._earnings.add_solution(solution)
+        return self._earnings if self._run else None
 
     def _note_releases(self, page: Page) -> None:
         if any(kind == "released" for kind, _, _ in page.tally):

@@ -32,6 +32,7 @@ _CHARTED = "mean", "fullest", "price"
 _FATES = {
     "chosen": ("Chosen", ""),
     "released": ("Chosen, and later withdrawn", "its place was freed for others"),
+    "changed": ("Changed", "it took the place of its pinned version"),
     "outweighed": ("Outweighed", "a heavier set needed the room"),
     "limit_used": ("Limit used up", "earlier choices left no room"),
     "priced_out": ("Priced out", "the limit was saved for heavier events"),

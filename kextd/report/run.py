@@ -167,7 +167,7 @@ class Run:
         self.fates[Fate(decision.decision, decision.reason, decision.constraint)] += 1
         if decision.decision == "released":
             self.earnings.add_release(decision)
-        elif decision.decision != "withdrawn" and decision.reason != "ignored":
+        elif decision.decision not in ("withdrawn", "changed") and decision.reason != "ignored":
             self.waits[decision.waited, decision.decision == "chosen"] += 1
 
     def add_rejection(self, reason: str, place: str) -> None:

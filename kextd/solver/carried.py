@@ -6,7 +6,7 @@ from itertools import chain
 from kextd.constraints.base import Footprint, Piece
 from kextd.errors import BadEvent, quote
 from kextd.expressions.values import Exact
-from kextd.solver.elements import Element, Held
+from kextd.solver.elements import Element
 from kextd.solver.system import System
 
 
@@ -15,13 +15,10 @@ class CarriedLimits:
 
     __slots__ = ("limits", "system")
 
-    def __init__(self, system: System, held: Held) -> None:
+    def __init__(self, system: System) -> None:
         self.system = system
         self.limits: dict[tuple[int, str], tuple[Exact, int]] = {}
         """By rule and key: the limit, and how many held elements have it."""
-        for element in held.values():
-            self._count(element.footprint, 1)
-        held.on_change = self._count
 
     def contradiction(self, footprint: Footprint, replaced: Element | None) -> BadEvent | None:
         """The error, if an element gives a key another limit than a held one does. `replaced` does not count."""
@@ -44,7 +41,7 @@ class CarriedLimits:
                 return False
         return True
 
-    def _count(self, footprint: Footprint, change: int) -> None:
+    def count(self, footprint: Footprint, change: int) -> None:
         """Note an element that came (1) or went (−1)."""
         for key, limit in self._carried(footprint):
             count = self.limits.pop(key, (limit, 0))[1] + change

@@ -2,11 +2,12 @@
 
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
-from itertools import compress
-from operator import attrgetter
-from typing import Generic, NamedTuple, TypeVar
+from functools import cached_property
+from operator import attrgetter, itemgetter
+from typing import Generic, Protocol, TypeVar
 
 import msgspec
 
@@ -17,6 +18,7 @@ Total = float | int
 """A sum of weights: a float, or an int where a float would overflow."""
 
 F = TypeVar("F")
+T = TypeVar("T")
 
 
 class Stored(msgspec.Struct, Generic[F], array_like=True, gc=False):
@@ -35,22 +37,39 @@ class Stored(msgspec.Struct, Generic[F], array_like=True, gc=False):
 Element = Stored[Footprint]
 
 
-class Offers(NamedTuple):
-    """Elements that come together, as columns."""
+class Offers(Protocol):
+    """Elements that come together. Most of a long stream's are turned away by their columns, and never made."""
 
-    ids: Sequence[Id]
-    weights: Sequence[float]
-    pieces: Sequence[Sequence[Piece]]
-    """For each rule."""
-    events: Sequence[bytes]
+    @property
+    def ids(self) -> Sequence[Id] | None:
+        """None if it is known that none is held, and that none comes twice."""
 
-    def where(self, flags: Sequence[bool]) -> "Offers":
-        return Offers(
-            ids=list(compress(self.ids, flags)),
-            weights=list(compress(self.weights, flags)),
-            pieces=[list(compress(column, flags)) for column in self.pieces],
-            events=list(compress(self.events, flags)),
-        )
+    @property
+    def weights(self) -> Sequence[float]: ...
+
+    @property
+    def pieces(self) -> Sequence[Sequence[Piece]]:
+        """A column for each rule."""
+
+    def elements(self, places: Sequence[int], /) -> Sequence[Element]:
+        """The elements at these places, which ascend."""
+
+
+class NewElements:
+    """Offers of elements that have been made already, and whose ids are new."""
+
+    ids = None
+
+    def __init__(self, elements: Sequence[Element]) -> None:
+        self._elements = elements
+        self.weights = list(map(attrgetter("weight"), elements))
+
+    @cached_property
+    def pieces(self) -> list[list[Piece]]:
+        return columns_of(self._elements, len(self._elements[0].footprint))
+
+    def elements(self, places: Sequence[int]) -> Sequence[Element]:
+        return pick(self._elements, places)
 
 
 class Held(dict[Id, Element]):
@@ -58,20 +77,17 @@ class Held(dict[Id, Element]):
 
     __slots__ = ("candidate", "event_bytes", "journal", "lost", "on_change", "reshapes")
 
-    def __init__(self, elements: Sequence[Element] = ()) -> None:
+    def __init__(self, on_change: Callable[[Footprint, int], None] | None = None, *, lists_losses: bool) -> None:
         self.event_bytes = 0
-        if elements:
-            self.update(zip(map(attrgetter("id"), elements), elements, strict=True))
-            self.event_bytes = sum(map(len, map(attrgetter("event"), elements)))
         self.candidate: Sequence[Id] | dict[Id, None] = ()
         """The best solution of earlier phases. It stays, though no greedy set and no reserve may contain it."""
         self.journal: list[Element | Id] | None = None
         """What came and what was withdrawn since the state was last saved. None if more than that happened."""
         self.reshapes = 0
         """How often `reshape` was called."""
-        self.lost: list[Element] | None = None
+        self.lost: list[Element] | None = [] if lists_losses else None
         """The elements that were let go since someone last emptied it. None if nobody asks."""
-        self.on_change: Callable[[Footprint, int], None] | None = None
+        self.on_change = on_change
         """Called for each element that comes (1) or goes (−1)."""
 
     def hold(self, element: Element) -> None:
@@ -82,9 +98,9 @@ class Held(dict[Id, Element]):
         if self.on_change:
             self.on_change(element.footprint, 1)
 
-    def hold_all(self, ids: Sequence[Id], elements: Sequence[Element], event_bytes: int) -> None:
-        self.update(zip(ids, elements, strict=True))
-        self.event_bytes += event_bytes
+    def hold_all(self, elements: Sequence[Element]) -> None:
+        self.update(zip(ids_of(elements), elements, strict=True))
+        self.event_bytes += event_bytes_of(elements)
         if self.journal is not None:
             self.journal += elements
         if self.on_change:
@@ -122,7 +138,7 @@ class Held(dict[Id, Element]):
     def reshape(self) -> None:
         """Say that held elements, or the terms on which others are turned away, are about to change.
 
-        The next checkpoint is then a whole one, and what `Selection.screen` said no longer holds.
+        The next checkpoint is then a whole one, and what `Sieve.screen` said no longer holds.
         """
         self.journal = None
         self.reshapes += 1
@@ -134,6 +150,32 @@ _intern = str if sys.version_info[:2] == (3, 12) else sys.intern  # 3.12 never f
 def interned(footprint: Footprint) -> Footprint:
     """With one object for each key, which all elements, indexes and prices share. That keeps keys in the cache."""
     return tuple([_intern(piece) if type(piece) is str else piece for piece in footprint])
+
+
+def ids_of(elements: Iterable[Element]) -> list[Id]:
+    return [element.id for element in elements]
+
+
+def event_bytes_of(elements: Iterable[Element]) -> int:
+    return sum([len(element.event) for element in elements])
+
+
+def columns_of(elements: Iterable[Element], rules: int) -> list[list[Piece]]:
+    """The elements' pieces, as a column for each of so many rules."""
+    footprints = [element.footprint for element in elements]
+    return [list(map(itemgetter(n), footprints)) for n in range(rules)]
+
+
+def pick(column: Sequence[T], places: Sequence[int]) -> Sequence[T]:
+    """Some of a column. The places ascend."""
+    if len(places) == len(column):
+        return column
+    return column[places.start : places.stop] if isinstance(places, range) else list(map(column.__getitem__, places))
+
+
+def repeated(ids: Sequence[Id]) -> set[Id]:
+    """The ids that come more than once."""
+    return set() if len(set(ids)) == len(ids) else {id for id, count in Counter(ids).items() if count > 1}
 
 
 def heaviest_first(weights: Sequence[float]) -> list[int]:

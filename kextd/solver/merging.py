@@ -6,7 +6,7 @@ from itertools import chain
 from msgspec.structs import replace
 
 from kextd.solver import greedies
-from kextd.solver.elements import Element, Id, Stored
+from kextd.solver.elements import Element, Id
 from kextd.solver.greedies import Greedies
 from kextd.solver.phases import Phases
 
@@ -72,6 +72,6 @@ def _take(whole: Phases, algorithm: Greedies, id: Id, element: Element, *, sorte
     group, levels = algorithm.feed(weight, footprint) if element.levels or not sorted_out else (None, 0)
     reserved = whole.refined and (element.reserved or not sorted_out)
     if levels or reserved or id in whole.held.candidate:
-        whole.hold(Stored(id, weight, element.event, footprint, levels, reserved), group)
+        whole.hold(replace(element, id=id, levels=levels, reserved=reserved), group)
     else:
         whole.held.lose(replace(element, id=id))

@@ -1,28 +1,19 @@
 """A young stream's elements, as the bytes that a checkpoint holds.
 
 While a stream only collects elements, none is looked at. Packed, they take a third of the memory, and storing them
-is a copy. Whatever needs more than that works on the `unpacked` selection.
+is a copy. Whatever needs more than that works on the `unpacked` sieve.
 """
-
-from functools import cache
 
 from msgspec import Raw
 
-from kextd.constraints.base import Footprint
-from kextd.solver.elements import Id
+from kextd.solver.elements import Element, Id
 from kextd.solver.reserve import Memory
-from kextd.solver.selection import Selection
-from kextd.solver.state import NO_PAST, Progress, Reader, encode
-
-
-@cache
-def _array_of(count: int) -> bytes:
-    """The MessagePack header of an array of `count` items: an array of zeros, less the one byte of each zero."""
-    return encode([0] * count)[: -count or None]
+from kextd.solver.sieve import Sieve
+from kextd.solver.state import NO_PAST, Progress, Reader, array_header, encode
 
 
 class Packed:
-    """A young stream's elements as bytes. It is stored exactly as the `Selection` that it stands for."""
+    """A young stream's elements as bytes. It is stored exactly as the `Sieve` that it stands for."""
 
     __slots__ = ("_data", "_ids", "_reader", "_saved", "count", "event_bytes", "memory")
 
@@ -37,39 +28,34 @@ class Packed:
         """How many elements and bytes it had when it was last saved."""
 
     @classmethod
-    def or_selection(cls, reader: Reader, memory: Memory) -> "Packed | Selection":
-        """For a new stream. It gets a `Selection` if an event can bear on the elements that are already held."""
-        system = reader.system
-        looked_at = system.has_oracle or system.carriers or system.withdrawals
-        return Selection(system, memory) if looked_at else cls(reader, memory)
+    def of(cls, reader: Reader, sieve: Sieve) -> "Packed | None":
+        """A restored sieve, packed again. None if it has done more than collect elements."""
+        packed = cls(reader, sieve.memory)
+        if sieve.greedies or sieve.progress() != packed._progress():
+            return None
+        return packed if all(map(packed.offer, sieve.held.values())) else None
 
-    @classmethod
-    def repacked(cls, reader: Reader, selection: Selection) -> "Packed | Selection":
-        """A restored selection, packed again if it has only collected elements."""
-        packed = cls.or_selection(reader, selection.memory)
-        if selection.greedies or not isinstance(packed, Packed) or selection.progress() != packed._progress():
-            return selection
-        if not all(packed.offer(e.id, e.weight, e.footprint, e.event) for e in selection.held.values()):
-            return selection
-        if selection.change():
-            packed.saved()
-        return packed
+    @property
+    def refined(self) -> bool:
+        return self.memory.reserve is not None
 
-    def offer(self, id: Id, weight: float, footprint: Footprint, event: bytes) -> bool:
+    def offer(self, element: Element) -> bool:
         """Take an element, unless its id may be held already or the stream has to grow up for it."""
-        if self.count + 1 >= self.memory.youth or f"\0{id}\0" in self._ids:
+        if self.count + 1 >= self.memory.youth or f"\0{element.id}\0" in self._ids:
             return False
-        self._data += encode((id, weight, event, footprint, 0, False))
-        self._ids = f"{self._ids}{id}\0"
+        self._data += encode(element)
+        self._ids = f"{self._ids}{element.id}\0"
         self.count += 1
-        self.event_bytes += len(event)
+        self.event_bytes += len(element.event)
         return True
 
     def may_hold(self, id: Id) -> bool:
         return f"\0{id}\0" in self._ids
 
-    def unpacked(self) -> Selection:
-        return Selection(self._reader.system, self.memory, self._reader.young(self._elements(0, 0), self._progress()))
+    def unpacked(self) -> Sieve:
+        if not self.count:
+            return Sieve(self._reader.system, self.memory)
+        return Sieve(self._reader.system, self.memory, self._reader.young(self._elements(0, 0), self._progress()))
 
     def state(self) -> object:
         return self._elements(0, 0), self._progress(), (), (), None
@@ -80,6 +66,9 @@ class Packed:
     def saved(self) -> None:
         self._saved = self.count, len(self._data)
 
+    def complete(self) -> bool:
+        return True
+
     def levels(self) -> int:
         return 0
 
@@ -87,7 +76,7 @@ class Packed:
         return 250 + self._data.__sizeof__() + len(self._ids)
 
     def _elements(self, first: int, start: int) -> Raw:
-        return Raw(_array_of(self.count - first) + self._data[start:])
+        return Raw(array_header(self.count - first) + self._data[start:])
 
     def _progress(self) -> Progress:
-        return Progress(self.memory.reserve is not None, self._reader.system.no_spans, NO_PAST, 0, {})
+        return Progress(self.refined, self._reader.system.no_spans, NO_PAST, 0, {})

@@ -12,7 +12,6 @@ guarantee is the sum of theirs. Merging the shares of a stream is accounted for 
 from collections.abc import Sequence
 from decimal import Decimal
 
-from kextd.constraints.base import Footprint
 from kextd.expressions.values import EXACT
 from kextd.solver import greedies
 from kextd.solver.carried import CarriedLimits
@@ -30,12 +29,11 @@ class Phases:
 
     __slots__ = ("greedies", "held", "limits", "memory", "past", "refined", "reserve", "spans", "system")
 
-    def __init__(self, system: System, memory: Memory, state: State[Footprint] | None = None) -> None:
+    def __init__(self, system: System, memory: Memory, state: State[Element] | None = None) -> None:
         self.system = system
         self.memory = memory
-        self.held = Held(state.elements if state else ())
-        self.held.lost = [] if memory.lists_losses else None
-        self.limits = CarriedLimits(system, self.held) if system.carriers else None
+        self.limits = CarriedLimits(system) if system.carriers else None
+        self.held = Held(self.limits.count if self.limits else None, lists_losses=memory.lists_losses)
         self.greedies: Greedies | None = None
         self.reserve: Reserve | None = None
         self.refined = memory.reserve is not None
@@ -43,6 +41,7 @@ class Phases:
         self.past = NO_PAST
         if state:
             saved = state.progress
+            self.held.hold_all(state.elements)
             self.refined = saved.refined
             self.spans = saved.spans
             self.past = saved.past

@@ -30,7 +30,7 @@ class Memory(NamedTuple):
     reserve: float | None
     """Places in the reserve for each element of the solution; None for no reserve."""
     youth: int
-    """With fewer elements than this, a stream only holds them. See also `longest_youth`."""
+    """With fewer elements than this, a stream only holds them."""
     hold: int = 0
     """With no more than this in the reserve, it is not thinned while `has_room`."""
     has_room: Callable[[], bool] = lambda: True
@@ -39,7 +39,7 @@ class Memory(NamedTuple):
     """What an earlier pass over the same events held. Until they come again, they take part in setting prices."""
     parameters: Parameters = Parameters()
     lists_losses: bool = False
-    """Whether the elements that are let go are listed in `Held.lost`."""
+    """Whether a selection lists the elements that leave it."""
     first_come: bool = False
     """Whether the answer is just what fits, in the order of arrival. That is a baseline to compare with."""
 
@@ -47,9 +47,10 @@ class Memory(NamedTuple):
         """How many elements fill the reserve, beside a solution of this size, in a shard with no room to spare."""
         return max(int((self.reserve or DEFAULT) * (size + self.parameters.headroom)), size + size // 4 + 2)
 
-    def longest_youth(self) -> int:
-        """The most elements that a young stream with a reserve holds, while the shard has room."""
-        return max(self.youth - 1, self.hold)
+    def next_look(self, count: int) -> int:
+        """The next count after this one at which `ends_youth` may be true."""
+        asks_from = max(count + 1, self.youth, self.places(0))
+        return max(min(asks_from + -asks_from % LOOK, max(self.youth, self.hold + 1)), count + 1)
 
     def ends_youth(self, count: int) -> bool:
         """Whether a young stream with a reserve grows up once it holds `count` elements, as they might fill it."""

@@ -1,313 +1,398 @@
-"""One stream's solver: Greedy of Greedies, with the reserve beside it."""
+"""One stream's solver, as the rest of kextd sees it: elements go in, and a heavy feasible set comes out.
 
-import math
-from collections.abc import Callable, Sequence
-from fractions import Fraction
-from itertools import repeat
-from operator import attrgetter, ge, or_
-from typing import NamedTuple
+It has three shortcuts, none of which changes an answer. A short stream is *packed* as bytes. A young one *collects*
+many elements at a stroke. A long one *screens* a batch, and looks only at the elements that may change something.
+"""
 
-from kextd.constraints.base import Footprint, Piece, Prices
-from kextd.solver import greedies, merging
-from kextd.solver.columns import Columns
-from kextd.solver.cover import Cover
-from kextd.solver.elements import (
-    Element,
-    Id,
-    Offers,
-    Stored,
-    Total,
-    heaviest_first,
-    interned,
-    round_up,
-    times,
-    weight_of,
-)
-from kextd.solver.finish import Method, finish, outwards
-from kextd.solver.greedies import log_k
-from kextd.solver.phases import Phases
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial, reduce
+from itertools import compress
+from operator import eq, not_, or_
+from typing import Literal, NamedTuple, Self
+
+from msgspec import Raw
+from msgspec.structs import replace
+
+from kextd.constraints.base import bits
+from kextd.errors import BadEvent, blamed, quote
+from kextd.solver import merging
+from kextd.solver.elements import Element, Id, NewElements, Offers, Total, repeated
+from kextd.solver.packed import Packed
 from kextd.solver.reserve import Memory
-from kextd.solver.screen import Screen
-from kextd.solver.state import Change, Past, Progress, State
-from kextd.solver.system import System
+from kextd.solver.sieve import Answer, Sieve
+from kextd.solver.state import Reader, State
+from kextd.solver.undo import Edit, Undo
+
+PACKED_BATCH = 64
+"""A batch of so many elements is collected, even by a stream that is still short."""
+SCREENED_BATCH = 16
+"""The fewest elements that are worth screening."""
+
+Outcome = Literal["kept", "passed_over", "ignored", "duplicate"]
 
 
-class Answer(NamedTuple):
-    """A feasible set, with what is proven of it."""
+class Repeats(NamedTuple):
+    """What an element does whose id is held."""
 
-    elements: list[Element]
-    weight: Total
-    upper_bound: Total
-    method: Method
-    k: int
-    guarantee: int
-    paper_weight: Total
-    held: int
-    levels: int
+    replace: bool = False
+    """Whether it takes the other's place. Otherwise it is rejected, unless it is a duplicate."""
+    say_the_same: Callable[[bytes, bytes], bool] = eq
+    field: str = ""
+    """What a rejection blames."""
 
 
-class LetGo(NamedTuple):
-    """What is proven of the elements that a stream has let go."""
+class Departure(NamedTuple):
+    """Some elements that have left a selection, or never got in."""
 
-    most: Total
-    """No feasible set of the whole stream weighs more."""
-    paid: Total
-    """No feasible set of just the elements that were let go weighs more. With a `cover`, this is its worth."""
-    cover: Cover | None
-    system: System
-    exempt: frozenset[Id] = frozenset()
-    """Elements of other streams, which the cover says nothing of."""
-
-    def price(self, element: Element) -> float:
-        if not self.cover or element.id in self.exempt:
-            return 0.0
-        return self.system.price(element.footprint, self.cover.z)
+    cause: Literal["ignored", "withdrawn", "let_go"]
+    elements: Sequence[Element]
+    prices: list[float] | None = None
+    """For those that were let go: what each had to weigh, if the reserve had prices."""
 
 
-def _by_id(ids: list[Id]) -> list[int] | None:
-    """The places of the ids in sorted order, or None if they are sorted numbers. Text sorts by its length first."""
-    if set(map(type, ids)) == {int}:
-        return None if ids == sorted(ids) else sorted(range(len(ids)), key=ids.__getitem__)
-    texts = list(map(str, ids))
-    places = sorted(range(len(ids)), key=texts.__getitem__)
-    places.sort(key=list(map(len, texts)).__getitem__)
-    return places
+class Taken(NamedTuple):
+    """What became of a batch of offers."""
+
+    outcomes: Counter[str]
+    rejected: list[tuple[int, BadEvent]]
+    """By place among the offers."""
 
 
-def proven_ratio(bound: Total, weight: Total) -> int:
-    """The guarantee, where the paper's does not hold. 0 stands for none."""
-    if weight:
-        return math.ceil(Fraction(bound) / Fraction(weight))
-    return 0 if bound else 1
+class Selection:
+    """Takes elements, alone or in batches, and can name a heavy feasible set at any point."""
 
+    __slots__ = ("_departures", "_holding", "_reader", "_repeats", "_undo")
 
-class Selection(Phases):
-    """Takes elements one at a time, and can name a heavy feasible set at any point.
+    def __init__(self, reader: Reader, repeats: Repeats, memory: Memory, state: State[Element] | None = None) -> None:
+        system = reader.system
+        self._reader = reader
+        self._repeats = repeats
+        self._departures: list[Departure] | None = [] if memory.lists_losses else None
+        self._undo: Undo | None = None
+        may_pack = not (system.has_oracle or system.carriers)
+        self._holding: Sieve | Packed
+        if may_pack and not state:
+            self._holding = Packed(reader, memory)
+        else:
+            sieve = Sieve(system, memory, state)
+            self._holding = (may_pack and Packed.of(reader, sieve)) or sieve
 
-    With no reserve it is exactly the published algorithm. A resumed selection keeps the mode that it began
-    in, since a bound on the whole stream has to account for every element that was let go.
-    """
+    @classmethod
+    def resumed(cls, reader: Reader, repeats: Repeats, memory: Memory, whole: Raw, changes: Iterable[Raw]) -> Self:
+        """From what `state` gave, and what `change` gave after that."""
+        return cls(reader, repeats, memory, reader.read(whole, changes))
 
-    __slots__ = ("_levels_counted", "_screen", "_young_levels")
+    def _sieve(self) -> Sieve:
+        """For work that changes it."""
+        if isinstance(self._holding, Packed):
+            self._holding = self._holding.unpacked()
+        return self._holding
 
-    def __init__(self, system: System, memory: Memory, state: State[Footprint] | None = None) -> None:
-        Phases.__init__(self, system, memory, state)
-        self._screen: Screen | None = None
-        self._young_levels = 0
-        self._levels_counted = 0
-        """How many elements it held when `_young_levels` was counted."""
+    def _seen_as_sieve(self) -> Sieve:
+        """For a look, which leaves it packed."""
+        return self._holding.unpacked() if isinstance(self._holding, Packed) else self._holding
 
-    def find(self, id: Id) -> Element | None:
-        """The held element with this id."""
-        if id in self.held and not (self.greedies or self.refined):
-            self.grow_up()  # the published algorithm may have let it go
-        return self.held.get(id)
+    # One element
 
-    def offer(self, id: Id, weight: float, footprint: Footprint, event: bytes, *, keep: bool = False) -> bool:
-        """Offer an element that is feasible alone and whose id is not held. Returns whether it was kept.
+    def offer(self, element: Element, *, supersedes: bool = False) -> Outcome:
+        """Take an element. If it raises BadEvent, nothing has changed.
 
-        `keep` is for one that replaces a held element, whose ghost or whose price would otherwise shut it out.
+        One that `supersedes` takes the place of any held element with its id, whatever the two say.
         """
-        held = self.held
-        algorithm = self.greedies
-        reserve = self.reserve
-        if algorithm is None:
-            held.hold(Stored(id, weight, event, footprint))
-            if self.memory.ends_youth(len(held)) if self.refined else len(held) >= self.memory.youth:
-                self.grow_up()
-                if self.reserve:
-                    self.reserve.thin_if_full()
-            return True
+        holding = self._holding
+        if element.weight > 0.0 and type(holding) is Packed and holding.offer(element):
+            return "kept"
+        sieve = holding if type(holding) is Sieve else self._sieve()
+        earlier = self._find(element.id) if element.id in sieve.held else None
+        if earlier and not supersedes and self._is_duplicate(earlier, element):
+            return "duplicate"
+        if (earlier and not supersedes) or sieve.limits:
+            self._check(element, earlier)
+        if sieve.system.has_oracle:
+            is_kept = self._all_or_nothing(partial(_enter, element))
+        elif earlier or element.weight <= 0.0:
+            is_kept = _enter(element, sieve)
+        else:
+            is_kept = sieve.offer(element)
+        if self._departures is not None:
+            if earlier:
+                self._departures.append(Departure("withdrawn", [earlier]))
+            if element.weight <= 0.0:
+                self._departures.append(Departure("ignored", [element]))
+            self._list_losses()
+        if is_kept:
+            return "kept"
+        return "ignored" if element.weight <= 0.0 else "passed_over"
 
-        if self.system.bulk:
-            footprint = interned(footprint)
-        for n, rule in self.system.sized:
-            size = rule.size(footprint[n])
-            if size is None:
-                continue
-            span = self.spans[n]
-            if not span or not span.least <= size <= span.most:
-                algorithm = self.widen(self.system.widened(self.spans, [(piece,) for piece in footprint]))
-        group, levels = algorithm.feed(weight, footprint)
-        reserved = (keep or reserve.admits(weight, footprint)) if reserve else (keep and not levels)
-        if not levels and not reserved:
-            if held.lost is not None:
-                held.lose(Stored(id, weight, event, footprint))
+    def _find(self, id: Id) -> Element | None:
+        if self._repeats.replace:
+            return self._sieve().held.get(id)
+        found = self._sieve().find(id)
+        self._list_losses()
+        return found
+
+    def _is_duplicate(self, earlier: Element, element: Element) -> bool:
+        if earlier.weight != element.weight or earlier.footprint != element.footprint:
             return False
-        self.hold(Stored(id, weight, event, footprint, levels, reserved), group)
-        if reserved and reserve:
-            reserve.thin_if_full()
+        return self._repeats.say_the_same(earlier.event, element.event)
+
+    def _check(self, element: Element, earlier: Element | None) -> None:
+        if earlier and not self._repeats.replace:
+            raise BadEvent(f"{quote(str(earlier.id))} is already held, with other content", self._repeats.field)
+        limits = self._sieve().limits
+        if limits and (contradiction := limits.contradiction(element.footprint, earlier)):
+            raise contradiction
+
+    def withdraw(self, id: Id) -> bool:
+        """Take back an element. Returns whether it was held. If it raises BadEvent, nothing has changed."""
+        if not self.holds(id):
+            return False
+        sieve = self._sieve()
+        element = sieve.held[id]
+        if sieve.system.has_oracle:
+            self._all_or_nothing(lambda sieve: sieve.withdraw(sieve.held[id]))
+        else:
+            sieve.withdraw(element)
+        if self._departures is not None:
+            self._departures.append(Departure("withdrawn", [element]))
+            self._list_losses()
         return True
 
-    def can_collect(self, offers: Offers) -> bool:
-        """Whether, in a shard with room to spare, `offer` would do no more with any of these than hold it."""
-        is_young = self.refined and not self.greedies
-        stays_young = is_young and len(self.held) + len(offers.ids) <= self.memory.longest_youth()
-        return stays_young and (not self.limits or self.limits.agree(offers.pieces))
+    def _all_or_nothing(self, edit: Edit) -> bool:
+        sieve = self._sieve()
+        if not self._undo or self._undo.is_stale(sieve):
+            self._undo = Undo(sieve)
+        try:
+            result = edit(sieve)
+        except BadEvent:
+            self._holding = self._undo.rebuilt(self._reader)
+            self._undo = None
+            raise
+        self._undo.edits.append(edit)
+        return bool(result)
 
-    def collect(self, offers: Offers) -> None:
-        """`offer` for many elements, if it `can_collect` them."""
-        footprints = zip(*offers.pieces, strict=True)
-        elements = list(map(Stored, offers.ids, offers.weights, offers.events, footprints))
-        self.held.hold_all(offers.ids, elements, sum(map(len, offers.events)))
+    # Many elements
 
-    def screen(self, weights: Sequence[float], pieces: Sequence[Sequence[Piece]]) -> list[int] | None:
-        """For many elements at once, with a column of pieces for each rule: 0 where `offer` would change nothing.
+    def offer_batch(self, offers: Offers, *, stop_at_rejection: bool = False) -> Taken:
+        """The same as to `offer` each in turn, and many times as fast."""
+        taken = Taken(Counter(), [])
+        count = len(offers.weights)
+        is_short = isinstance(self._holding, Packed) and count < PACKED_BATCH and not isinstance(offers, NewElements)
+        if is_short or self._reader.system.has_oracle:
+            self._offer_each(offers, range(count), taken, stop_at_rejection)
+            return taken
+        doubtful = self._doubtful(offers)
+        start = 0
+        while start < count and not (stop_at_rejection and taken.rejected):
+            if self._sieve().greedies:
+                start = self._screen(offers, start, doubtful, taken, stop_at_rejection)
+            else:
+                start = self._collect(offers, start, doubtful, taken, stop_at_rejection)
+        return taken
 
-        None if that is not worth asking. It holds until `held.reshapes` changes.
+    def _doubtful(self, offers: Offers) -> list[bool] | None:
+        """For each offer, whether `offer` has to see it: it weighs nothing, or its id is not new. None if none is."""
+        flags = None
+        if min(offers.weights) <= 0.0:
+            flags = [weight <= 0.0 for weight in offers.weights]
+        if offers.ids and (known := repeated(offers.ids) | (self._sieve().held.keys() & offers.ids)):
+            are_known = map(known.__contains__, offers.ids)
+            flags = list(map(or_, flags, are_known) if flags else are_known)
+        return flags
+
+    def _offer_each(self, offers: Offers, places: Sequence[int], taken: Taken, stop_at_rejection: bool) -> None:
+        for place, element in zip(places, offers.elements(places), strict=True):
+            if not self._offer_at(place, element, taken) and stop_at_rejection:
+                return
+
+    def _offer_at(self, place: int, element: Element, taken: Taken) -> bool:
+        """Returns False if the element is rejected."""
+        try:
+            taken.outcomes[self.offer(element)] += 1
+        except BadEvent as error:
+            taken.rejected.append((place, blamed(error)))
+            return False
+        return True
+
+    def _collect(
+        self, offers: Offers, start: int, doubtful: list[bool] | None, taken: Taken, stop_at_rejection: bool
+    ) -> int:
+        """Hold the offers from `start` on that need no look, and offer the next. Returns where to go on."""
+        sieve = self._sieve()
+        count = len(offers.weights)
+        stop = min(start + sieve.collectable(), count)
+        if doubtful:
+            with suppress(ValueError):
+                stop = doubtful.index(True, start, stop)
+        if sieve.limits and not sieve.limits.agree([column[start:stop] for column in offers.pieces]):
+            self._offer_each(offers, range(start, stop), taken, stop_at_rejection)
+            return stop
+        if stop > start:
+            sieve.held.hold_all(offers.elements(range(start, stop)))
+            taken.outcomes["kept"] += stop - start
+        if stop < count:
+            self._offer_each(offers, range(stop, stop + 1), taken, stop_at_rejection)
+        return stop + 1
+
+    def _screen(
+        self, offers: Offers, start: int, doubtful: list[bool] | None, taken: Taken, stop_at_rejection: bool
+    ) -> int:
+        """Offer those from `start` on that may change something, until the sieve's terms change.
+
+        Returns where to go on.
         """
-        system = self.system
-        reserve = self.reserve
-        if not self.greedies or not system.bulk or (reserve and reserve.admits_all()):
-            return None
-        if system.widened(self.spans, pieces) is not self.spans:
-            return None
-        self._screen = self._screen or Screen()
-        wanted = self._screen.wanted(self.greedies, reserve, weights, pieces)
-        if min(weights) <= 0:  # these are not for offering, so the caller has to see them
-            return list(map(or_, wanted, map(ge, repeat(0.0), weights)))
-        return wanted
+        sieve = self._sieve()
+        places = range(start, len(offers.weights))
+        wanted = None
+        if len(places) >= SCREENED_BATCH:
+            pieces = [column[start:] for column in offers.pieces] if start else offers.pieces
+            wanted = sieve.screen(offers.weights[start:], pieces)
+        if wanted is None:
+            self._offer_each(offers, places, taken, stop_at_rejection)
+            return places.stop
+        if doubtful:
+            wanted = list(map(or_, wanted, doubtful[start:]))
+        skipped: Sequence[Element] = ()
+        if self._departures is not None:
+            skipped = offers.elements(list(compress(places, map(not_, wanted))))
+        prices = sieve.prices(skipped)
 
-    def withdraw(self, element: Element) -> None:
-        """Take back a held element. The cover has paid for all that was let go, so the bound holds."""
-        self.held.strike_from_candidate(element.id)
-        self.held.drop(element)
-        if not self.past.withdrawn:
-            self.past = self.past.joined(Past(withdrawn=True))
-        if self.reserve and element.reserved:
-            self.reserve.withdraw()
-        if self.greedies and element.levels:
-            self.greedies.ghosts.append(element)
-            if len(self.greedies.ghosts) > self.memory.parameters.ghost_share * self.greedies.size():
-                self.begin_again(self.greedies.ell)
+        stop = places.stop
+        reshapes = sieve.held.reshapes
+        offered = list(compress(places, wanted))
+        for place, element in zip(offered, offers.elements(offered), strict=True):
+            is_sound = self._offer_at(place, element, taken)
+            if sieve.held.reshapes != reshapes or (stop_at_rejection and not is_sound):
+                stop = place + 1
+                break
+        if passed := wanted[: stop - start].count(0):
+            taken.outcomes["passed_over"] += passed
+            if self._departures is not None:
+                self._departures.append(Departure("let_go", skipped[:passed], prices and prices[:passed]))
+        return stop
+
+    def merge(self, other: "Selection", new_id: Callable[[Id], Id] = lambda id: id) -> tuple[int, int]:
+        """Take in another share of the stream: see `kextd.solver.merging`."""
+        self._undo = None
+        counts = merging.merge(self._sieve(), other._seen_as_sieve(), new_id)
+        self._list_losses()
+        return counts
+
+    def go_on_with(self, later: "Selection") -> tuple[int, int]:
+        """`merge`, but if the other has let nothing go, it is as if its elements had come here."""
+        if not later.complete():
+            return self.merge(later)
+        duplicates = rejected = 0
+        for element in later.held().values():
+            try:
+                duplicates += self.offer(replace(element, levels=0, reserved=False)) == "duplicate"
+            except BadEvent:
+                rejected += 1
+                if self._departures is not None and not self.holds(element.id):
+                    self._departures.append(Departure("let_go", [element]))
+        return duplicates, rejected
 
     def shed(self) -> None:
         """Thin the reserve now, if it holds more than it would in a shard with no room to spare."""
-        if self.refined and not self.greedies and self.count >= self.memory.places(0):
-            self.grow_up()
-        if self.reserve:
-            self.reserve.shed()
+        if isinstance(self._holding, Sieve):
+            self._undo = None
+            self._holding.shed()
+            self._list_losses()
 
-    def prices(self) -> Sequence[Prices]:
-        """The prices y by which the reserve admits elements; empty if it has none. A thinning replaces them."""
-        return self.reserve.state.y if self.reserve else ()
+    # What leaves
+
+    def _list_losses(self) -> None:
+        sieve = self._sieve()
+        if self._departures is not None and (lost := sieve.held.lost):
+            self._departures.append(Departure("let_go", lost.copy(), sieve.prices(lost)))
+            lost.clear()
+
+    def take_departures(self) -> Sequence[Departure]:
+        """Those since the last call, in order, if its memory `lists_losses`."""
+        departures = self._departures
+        if departures:
+            self._departures = []
+        return departures or ()
+
+    # Questions. None changes anything, so each may run beside a snapshot.
+
+    def answer(self, *, ties_by_id: bool = False) -> Answer:
+        """The best set so far. With `ties_by_id`, ids decide between equal weights, and not the order of arrival."""
+        return self._seen_as_sieve().answer(ties_by_id=ties_by_id)
+
+    def held(self) -> Mapping[Id, Element]:
+        """In their order of arrival."""
+        return self._seen_as_sieve().held if self._holding.count else {}
+
+    def holds(self, id: Id) -> bool:
+        if isinstance(self._holding, Packed) and not self._holding.may_hold(id):
+            return False
+        return id in self.held()
+
+    def is_sound(self) -> bool:
+        """Whether the sets that it has built are feasible. Only a state that other rules have made can fail that."""
+        sieve = self._seen_as_sieve()
+        sets = [list(map(sieve.held.__getitem__, sieve.held.candidate))]
+        groups = sieve.greedies.groups if sieve.greedies else {}
+        for group in groups.values():
+            masks = reduce(or_, [element.levels for element in group.elements], 0)
+            sets += [[element for element in group.elements if element.levels & bit] for bit in bits(masks)]
+        system = sieve.system
+        return all(len(system.greedy([e.footprint for e in some], range(len(some)))) == len(some) for some in sets)
 
     def complete(self) -> bool:
         """Whether it has let nothing go."""
-        return not self.greedies or bool(self.reserve and self.reserve.admits_all())
+        return self._holding.complete()
 
-    def let_go(self) -> LetGo | None:
-        """None if it is complete."""
-        if self.complete():
-            return None
-        most = round_up(Fraction(self.closed().bound))
-        cover = self.reserve.cover.whole() if self.reserve else None
-        paid = outwards(cover.worth(self.system)) if cover else math.inf
-        return LetGo(most, paid, cover, self.system) if paid < most else LetGo(most, most, None, self.system)
+    def bound_on_let_go(self) -> Total:
+        """No feasible set of the elements that it has let go weighs more."""
+        return 0.0 if self.complete() else self._seen_as_sieve().bound_on_let_go()
 
-    def merge(self, other: "Selection", new_id: Callable[[Id], Id]) -> tuple[int, int]:
-        """Take in another share of the stream: see `kextd.solver.merging`."""
-        return merging.merge(self, other, new_id)
+    def levels(self) -> int:
+        """How many levels the algorithm has built. It builds none while the stream is held whole."""
+        return self._holding.levels()
 
-    def state(self) -> State[Footprint]:
-        """A view that shares the elements: encode it before the next offer."""
-        ghosts = self.greedies.ghosts if self.greedies else []
-        reserve = self.reserve.state if self.reserve else None
-        return State(list(self.held.values()), self.progress(), ghosts, list(self.held.candidate), reserve)
+    @property
+    def memory(self) -> Memory:
+        return self._holding.memory
 
-    def change(self) -> Change[Footprint] | None:
-        """What happened since `saved`; None if only the whole state tells."""
-        if self.held.journal is None:
-            return None
-        return Change(self.held.journal, self.progress(), self.reserve.cover.payments() if self.reserve else None)
-
-    def saved(self) -> None:
-        """Begin to note changes."""
-        self.held.journal = []
-        if self.reserve:
-            self.reserve.cover.saved()
-
-    def progress(self) -> Progress:
-        ell, ranges = (self.greedies.ell, self.greedies.ranges()) if self.greedies else (0, {})
-        return Progress(self.refined, self.spans, self.past, ell, ranges, self.reserve.withdrawn if self.reserve else 0)
+    @property
+    def refined(self) -> bool:
+        return self._holding.refined
 
     @property
     def count(self) -> int:
-        return len(self.held)
+        """Of the elements that it holds."""
+        return self._holding.count
 
     @property
     def event_bytes(self) -> int:
-        return self.held.event_bytes
-
-    def levels(self) -> int:
-        """How many levels its groups have. For a young stream, as `count_levels` last counted them."""
-        return self.greedies.levels() if self.greedies else self._young_levels
-
-    def count_levels(self) -> bool:
-        """Build a young stream's levels just to count them, if it has doubled since. Returns whether it did."""
-        if self.greedies or len(self.held) < 2 * self._levels_counted:
-            return False
-        self._young_levels = self.run(list(self.held.values())).levels
-        self._levels_counted = len(self.held)
-        return True
+        return self._holding.event_bytes
 
     def nbytes(self) -> int:
         """An estimate of the memory in use."""
-        parts = (self.greedies.nbytes() if self.greedies else 0) + (self.reserve.nbytes() if self.reserve else 0)
-        return 400 + parts + self.held.__sizeof__() + self.system.element_bytes * self.count + self.event_bytes
+        return self._holding.nbytes()
 
-    def answer(self, *, ties_by_id: bool = False) -> Answer:
-        """The best set so far. Changes nothing, so it may run beside a snapshot.
+    # The checkpoint
 
-        With `ties_by_id`, the finish sees the elements in the order of their ids, and not of their arrival.
-        """
-        elements = list(self.held.values())
-        if self.memory.first_come:
-            taken = [elements[i] for i in self.columns(elements).sets.greedy(range(len(elements)))]
-            return Answer(taken, weight_of(taken), weight_of(elements), "paper", 0, 0, 0.0, len(elements), 0)
-        arrivals: Sequence[int] = range(len(elements))
-        if ties_by_id and self.refined and (order := _by_id(list(self.held))):
-            elements = list(map(elements.__getitem__, order))
-            arrivals = sorted(arrivals, key=order.__getitem__)
-        columns = self.columns(elements)
-        spans = self.spans_with(columns)
-        k = self.system.least_k if spans is self.system.no_spans else self.system.k(spans)
-        ell = self.greedies.ell if self.greedies else log_k(k)
-        young = None if self.greedies else greedies.run(columns, ell, arrivals)
-        best = list(map(elements.__getitem__, young.solution)) if young else self.paper()
-        weight = paper_weight = weight_of(best)
-        guarantee = greedies.guarantee(ell) + int(self.past.guarantee)
-        if self.past.withdrawn:
-            bound = round_up(Fraction((self.past_with(ell, best) if young else self.closed()).bound))
-        else:
-            bound = times(weight, guarantee)
+    def state(self) -> object:
+        """A view that shares the elements: encode it before the next offer."""
+        return self._holding.state()
 
-        method: Method = "paper"
-        if self.refined and young and young.all_fit:
-            best = sorted(elements, key=attrgetter("weight"), reverse=True)
-            method = "exact"
-            weight = bound = weight_of(best)
-        elif self.refined:
-            best, proven, method = self._finish(k, elements, columns, best)
-            weight = weight_of(best)
-            bound = max(weight, min(bound, proven))
-        elif self.past.withdrawn:  # ghosts leave gaps in the published algorithm's solution
-            filled = [elements[i] for i in columns.sets.greedy(heaviest_first(columns.weights))]
-            best = greedies.heaviest([best, filled])
-            weight = weight_of(best)
-        if self.past.withdrawn:
-            guarantee = proven_ratio(bound, weight)
-        held = young.held if young and not self.refined and not self.past.withdrawn else len(elements)
-        levels = young.levels if young else self.levels()
-        return Answer(best, weight, bound, method, k, guarantee, paper_weight, held, levels)
+    def change(self) -> object | None:
+        """What happened since `saved`; None if only the whole state tells."""
+        return self._holding.change()
 
-    def _finish(
-        self, k: int, elements: list[Element], columns: Columns, floor: list[Element]
-    ) -> tuple[list[Element], Total, Method]:
-        """A feasible set that weighs at least what `floor` does, heaviest first; an upper bound; and the method."""
-        cover = self.reserve.cover.whole() if self.reserve else None
-        places, bound, method = finish(columns, k, cover, self.memory.parameters)
-        best = list(map(elements.__getitem__, sorted(places)))
-        if (method != "exact" or self.system.has_oracle) and weight_of(floor) > weight_of(best):
-            best = floor
-        return sorted(best, key=attrgetter("weight"), reverse=True), bound, method
+    def saved(self) -> None:
+        """Begin to note changes."""
+        self._holding.saved()
+
+
+def _enter(element: Element, sieve: Sieve) -> bool:
+    """Put an element in the place of any that has its id. Returns whether it was kept."""
+    earlier = sieve.held.get(element.id)
+    if earlier:
+        sieve.withdraw(earlier)
+    return element.weight > 0.0 and sieve.offer(element, keep=bool(earlier))

@@ -3,18 +3,22 @@
 import json
 from collections.abc import Callable, Iterable
 from decimal import Decimal
-from typing import Any, Generic
+from functools import cache
+from typing import Any, Generic, TypeVar
 
 import msgspec
 
-from kextd.constraints.base import Footprint, Span
+from kextd.constraints.base import Span
 from kextd.constraints.oracle import Whole
 from kextd.expressions.values import EXACT
 from kextd.solver.cover import Payments
-from kextd.solver.elements import F, Id, Stored
+from kextd.solver.elements import Element, Id, Stored
 from kextd.solver.levels import Range
 from kextd.solver.reserve import ReserveState
 from kextd.solver.system import System
+
+E = TypeVar("E")
+"""The type of an element."""
 
 
 class Past(msgspec.Struct, array_like=True, frozen=True, gc=False):
@@ -49,20 +53,20 @@ class Progress(msgspec.Struct, array_like=True):
     """How many elements were withdrawn from the reserve since its prices were set."""
 
 
-class State(msgspec.Struct, Generic[F], array_like=True):
+class State(msgspec.Struct, Generic[E], array_like=True):
     """The held elements with their masks. The indexes are rebuilt from it."""
 
-    elements: list[Stored[F]]
+    elements: list[E]
     progress: Progress
-    ghosts: list[Stored[F]] = []
+    ghosts: list[E] = []
     candidate: list[Id] = []
     reserve: ReserveState | None = None
 
 
-class Change(msgspec.Struct, Generic[F], array_like=True):
+class Change(msgspec.Struct, Generic[E], array_like=True):
     """What happened to a state since it was saved: the elements that came, and the ids that went."""
 
-    journal: list[Stored[F] | Id]
+    journal: list[E | Id]
     progress: Progress
     payments: Payments | None
 
@@ -76,6 +80,12 @@ def _as_text(piece: object) -> str:
 encode = msgspec.msgpack.Encoder(enc_hook=_as_text).encode
 
 
+@cache
+def array_header(count: int) -> bytes:
+    """What comes before `count` items in MessagePack: an array of zeros, less the one byte of each zero."""
+    return encode([0] * count)[: -count or None]
+
+
 def decoder(kind: Any) -> Callable[[bytes | msgspec.Raw], Any]:
     """A decoder for a type that has pieces in it. An oracle's piece is stored as JSON text."""
     return msgspec.msgpack.Decoder(kind, dec_hook=lambda _, text: Whole(json.loads(text))).decode
@@ -84,22 +94,24 @@ def decoder(kind: Any) -> Callable[[bytes | msgspec.Raw], Any]:
 class Reader:
     """Reads the stored selections of one problem."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, kind: Any = Stored) -> None:
+        """`kind` is the class of the elements: `Stored`, or one that adds fields to it."""
         self.system = system
-        footprint: Any = tuple[*(rule.piece_type for rule in system.rules)]  # type: ignore[misc]  # made at run time
-        kinds: list[Any] = [State[footprint], Change[footprint], list[Stored[footprint]]]
+        self.footprint_type: Any = tuple[*(rule.piece_type for rule in system.rules)]  # type: ignore[misc]  # made at run time
+        element = kind[self.footprint_type]
+        kinds: list[Any] = [State[element], Change[element], list[element]]  # type: ignore[valid-type]
         self._state, self._change, self._elements = map(decoder, kinds)
 
-    def elements(self, stored: msgspec.Raw) -> list[Stored[Footprint]]:
-        elements: list[Stored[Footprint]] = self._elements(stored)
+    def elements(self, stored: msgspec.Raw) -> list[Element]:
+        elements: list[Element] = self._elements(stored)
         return elements
 
-    def young(self, elements: msgspec.Raw, progress: Progress) -> State[Footprint]:
+    def young(self, elements: msgspec.Raw, progress: Progress) -> State[Element]:
         return State(self._elements(elements), progress)
 
-    def read(self, whole: msgspec.Raw, changes: Iterable[msgspec.Raw]) -> State[Footprint]:
-        state: State[Footprint] = self._state(whole)
-        held: dict[Id, Stored[Footprint]] | None = None
+    def read(self, whole: msgspec.Raw, changes: Iterable[msgspec.Raw]) -> State[Element]:
+        state: State[Element] = self._state(whole)
+        held: dict[Id, Element] | None = None
         for change in map(self._change, changes):
             state.progress = change.progress
             if state.reserve and change.payments:

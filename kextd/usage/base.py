@@ -59,7 +59,7 @@ class Summed(Protocol[P_contra]):
 
     def draws(self, piece: P_contra, /) -> Iterable[Draw]: ...
 
-    def left(self, key: str, limit: float, /) -> float:
+    def left(self, key: str, limit: float | Exact, /) -> float:
         """What is left of a key's limit. `limit` is the one that an event gave, should limits come with them."""
 
 
@@ -103,4 +103,5 @@ def summed_rows(draws: Iterable[Iterable[Draw]], gauges: Mapping[str, Gauge]) ->
 class Relimited(Protocol[P]):
     """A usage whose rule may take its limits from the events."""
 
-    def with_limit(self, piece: P, limit: Exact, /) -> P: ...
+    def with_limits(self, piece: P, limits: Sequence[Exact], /) -> P:
+        """The piece with another limit for each of its keys."""

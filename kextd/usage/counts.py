@@ -66,7 +66,7 @@ class CountUsage(_Counts):
     def draws(self, keys: Keys) -> Iterable[Draw]:
         return [Draw(key, 1.0, 0.0) for key in each(keys)]
 
-    def left(self, key: str, limit: float) -> float:
+    def left(self, key: str, limit: float | Exact) -> float:
         return self._rule.room(key) - self._used.get(key, 0)
 
     def gauges(self, pieces: Sequence[Keys]) -> dict[str, Gauge]:
@@ -78,7 +78,7 @@ class CountUsage(_Counts):
 
 
 class CarriedCountUsage(_Counts):
-    """Where the limits come with the events."""
+    """Where the limits come with the events. All pieces that have a key must give it the same limit."""
 
     def __init__(self, rule: CarriedKeyCounts) -> None:
         super().__init__()
@@ -87,31 +87,28 @@ class CarriedCountUsage(_Counts):
     def use(self, piece: LimitedKeys) -> Keys:
         return piece[0]
 
+    def _limits(self, pieces: Sequence[LimitedKeys]) -> dict[str, int]:
+        return dict(chain.from_iterable(map(self._rule.carried, pieces)))
+
     def obstacles(self, pieces: Sequence[LimitedKeys]) -> list[str | None]:
-        used = self._used.get
-        return [next((key for key in each(keys) if used(key, 0) >= limit), None) for keys, limit in pieces]
+        full = {key for key, limit in self._limits(pieces).items() if self._used.get(key, 0) >= limit}
+        return [next(filter(full.__contains__, each(keys)), None) for keys, _ in pieces]
 
     def residual(self, pieces: Sequence[LimitedKeys]) -> Residual:
-        """Each piece fits by its own limit. Where those of a key differ, the least holds for any more."""
-        rooms: dict[str, int] = {}
-        for keys, limit in pieces:
-            for key in each(keys):
-                rooms[key] = min(rooms.get(key, limit), limit - self._used.get(key, 0))
-        return Residual(
-            self._rule.with_limits({key: max(room, 1) for key, room in rooms.items()}), [keys for keys, _ in pieces]
-        )
+        rooms = {key: limit - self._used.get(key, 0) for key, limit in self._limits(pieces).items()}
+        return Residual(self._rule.with_limits(rooms), [keys for keys, _ in pieces])
 
-    def with_limit(self, piece: LimitedKeys, limit: Exact) -> LimitedKeys:
-        return piece[0], int(limit)
+    def with_limits(self, piece: LimitedKeys, limits: Sequence[Exact]) -> LimitedKeys:
+        return piece[0], tuple(map(int, limits))
 
     def draws(self, piece: LimitedKeys) -> Iterable[Draw]:
-        return [Draw(key, 1.0, piece[1]) for key in each(piece[0])]
+        return [Draw(key, 1.0, limit) for key, limit in self._rule.carried(piece)]
 
-    def left(self, key: str, limit: float) -> float:
-        return limit - self._used.get(key, 0)
+    def left(self, key: str, limit: float | Exact) -> float:
+        return float(limit) - self._used.get(key, 0)
 
     def gauges(self, pieces: Sequence[LimitedKeys]) -> dict[str, Gauge]:
-        return {key: Gauge(self._used.get(key, 0), limit) for keys, limit in pieces for key in each(keys)}
+        return {key: Gauge(self._used.get(key, 0), limit) for key, limit in self._limits(pieces).items()}
 
     def rows(self, pieces: Sequence[LimitedKeys]) -> list[Row]:
         return summed_rows(map(self.draws, pieces), self.gauges(pieces))

@@ -109,8 +109,8 @@ class Occupancy:
             first_row[end] = len(rooms)
         return first_row
 
-    def with_limit(self, interval: Interval, limit: Exact) -> Interval:
-        return *interval[:3], int(limit)
+    def with_limits(self, interval: Interval, limits: Sequence[Exact]) -> Interval:
+        return *interval[:3], int(limits[0])
 
     def gauges(self, intervals: Sequence[Interval]) -> dict[str, Gauge]:
         """Each resource at its fullest, in the time that the intervals span."""

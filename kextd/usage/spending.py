@@ -1,9 +1,10 @@
 """The usage of `budget`: what each account has spent, in exact decimal arithmetic."""
 
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 
 from kextd.constraints.budget import Budget, Charge, less
-from kextd.expressions.values import Exact
+from kextd.expressions.values import EXACT, Exact
 from kextd.usage.base import Draw, Gauge, Residual, Row, summed_rows
 
 Payment = tuple[str, Exact]
@@ -50,15 +51,15 @@ class Spending:
         left = self._left(charges)
         return Residual(self._rule, [(account, cost, left[account]) for account, cost, _ in charges])
 
-    def with_limit(self, charge: Charge, limit: Exact) -> Charge:
-        return charge[0], charge[1], limit
+    def with_limits(self, charge: Charge, limits: Sequence[Exact]) -> Charge:
+        return charge[0], charge[1], limits[0]
 
     def draws(self, charge: Charge) -> Iterable[Draw]:
         return (Draw(charge[0], float(charge[1]), float(charge[2])),)
 
-    def left(self, key: str, limit: float) -> float:
+    def left(self, key: str, limit: float | Exact) -> float:
         stated = None if self._rule.limit_field else self._rule.table.get(key, self._rule.default)
-        return (limit if stated is None else float(stated)) + float(self._balances.get(key, 0))
+        return float(EXACT.add(Decimal(limit if stated is None else stated), self._balances.get(key, 0)))
 
     def gauges(self, charges: Sequence[Charge]) -> dict[str, Gauge]:
         limits = {account: limit for account, _, limit in charges}

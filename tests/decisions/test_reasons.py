@@ -15,7 +15,7 @@ import kextd
 from kextd.problem.options import SolverOptions
 from kextd.problem.problem import Problem
 from tests.support import instances, reasons
-from tests.support.businesses import BEGINNING, WAITS, audit, new_business, new_log, new_problem, window_of
+from tests.support.businesses import BEGINNING, WAITS, audit, new_business, new_file, new_log, new_problem, window_of
 from tests.support.deployment import Deployment
 from tests.support.replays import ANY_DELAY, IDLE, PUNCTUAL, run_backlog, run_live, work_unevenly
 
@@ -86,7 +86,7 @@ def test_with_limits_that_last_the_audit_meets_every_reason():
         draw = random.Random(seed)
         problem, waits = new_problem(draw, pace=seed % 3 == 0), draw.choice(WAITS)
         gaps = {"gaps": (0, 1, 2, 3, 7, 30, 99, 900)} if seed % 3 == 0 else {}
-        log = new_log(draw, 1, PUNCTUAL, dated=True, repeats=seed % 2, **gaps)
+        log = new_file(draw, repeats=seed % 2, **gaps)
         solutions, decisions, _ = replayed_log(problem, waits, log, **({"mode": "paper"} if seed % 7 == 0 else {}))
         tally += audit(new_business(problem, waits, inf, is_alone=True), log, solutions, decisions=decisions)
         if not seed % 2:
@@ -97,7 +97,7 @@ def test_with_limits_that_last_the_audit_meets_every_reason():
 
 @pytest.mark.parametrize(
     ("layout", "partitions", "idle", "delays"),
-    [("topic", 3, inf, ANY_DELAY), ("topic", 1, inf, PUNCTUAL), ("keyed", 3, IDLE, ANY_DELAY)],
+    [("topic", 3, inf, ANY_DELAY), ("topic", 1, inf, [0]), ("keyed", 3, IDLE, ANY_DELAY)],
     ids=["topic", "as a file", "keyed"],
 )
 @settings(max_examples=settings().max_examples // 8)

@@ -8,7 +8,7 @@ from kextd.engine import snapshots
 from kextd.engine.stream import Stream
 from kextd.problem.options import YOUTH
 from kextd.problem.problem import Problem
-from kextd.solver import Packed, Selection
+from kextd.solver.packed import Packed
 from tests.support import instances
 from tests.support.shards import Streams
 
@@ -23,8 +23,8 @@ def test_packing_changes_neither_what_is_stored_nor_any_answer(constraints, rese
         for n in range(draw.choice([5, 40, YOUTH + 40]))
     ]
     packed, plain = (Streams(problem, reserve).write(*events) for _ in range(2))
-    plan = plain.engine._store.plan
-    plain.engine.adopt(Stream(plan, Selection(plan.system, plain.options.memory()), "default"))
+    plain.engine.adopt(Stream.new(plain.engine._store.plan, plain.options.memory(), "default"))
+    plain.find("default").selection._sieve()
     while packed.position() < len(events):
         for streams in packed, plain:
             streams.read(most=7)
@@ -32,7 +32,7 @@ def test_packing_changes_neither_what_is_stored_nor_any_answer(constraints, rese
         packed.restart() if draw.random() < 0.2 else packed.checkpoint()
     one, other = (streams.find("default") for streams in (packed, plain))
     assert snapshots.whole(one) == snapshots.whole(other)
-    assert one.result().solution == other.result().solution
+    assert one.selection.answer() == other.selection.answer()
 
 
 def test_a_short_stream_stays_packed_through_commits_peeks_and_restores_and_is_not_rewritten():
@@ -42,5 +42,5 @@ def test_a_short_stream_stays_packed_through_commits_peeks_and_restores_and_is_n
     streams.write(events[199]).read().checkpoint()
     assert [(change.append, len(change.data) < 400) for change in streams.written] == [(True, True)]
     assert streams.restart().write({"kextd": "peek"}).read().publish()[0].weight == 200 + 199 + 198
-    assert isinstance(streams.find("default").holding, Packed)
+    assert isinstance(streams.find("default").selection._holding, Packed)
     assert streams.write(events[7], events[8] | {"weight": 1}).read().counts["duplicate"] == len(streams.rejected) == 1

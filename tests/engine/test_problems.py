@@ -8,9 +8,11 @@ from pydantic import ValidationError
 import kextd
 from kextd import marker
 from kextd.diagnostics.notices import Notices
-from kextd.engine.engine import EndOfInput
+from kextd.engine.engine import ReadUntil
 from kextd.problem.problem import Problem
-from kextd.solver import Packed, Selection
+from kextd.problem.windows import FOREVER
+from kextd.solver.packed import Packed
+from kextd.solver.sieve import Sieve
 from tests.support.shards import Streams
 
 TWO = [kextd.Count(limit=2)]
@@ -63,7 +65,7 @@ def test_a_records_own_fields_can_be_read():
     fields = {"weight": "kextd.timestamp + kextd.offset + kextd.partition"}
     problem = Problem(id="kextd.key", stream="kextd.headers.tenant", fields=fields, constraints=TWO)
     streams = Streams(problem).write({}, partition=1, key=b"k", stamp=1500, headers=[("tenant", b"t")]).read(1)
-    streams.engine.advance(EndOfInput())
+    streams.engine.advance(ReadUntil(FOREVER))
     assert [(element.id, element.weight) for element in streams.publish()[0].elements] == [("k", 2.5)]
 
 
@@ -109,15 +111,15 @@ def test_open_streams_finish_under_the_problem_that_they_began_with(window):
     assert [entry for entry in streams.checkpoint() if entry.startswith("plan.")] == [f"plan.{old.fingerprint()}"]
 
 
-@pytest.mark.parametrize(("holding", "bad"), [(Packed, 2), (Packed, 70), (Selection, 270)])
+@pytest.mark.parametrize(("holding", "bad"), [(Packed, 2), (Packed, 50), (Sieve, 270)])
 @pytest.mark.parametrize("error", [MemoryError, ZeroDivisionError])
 def test_a_failure_inside_the_solver_is_not_blamed_on_the_event(monkeypatch, holding, bad, error):
     offer = holding.offer
 
-    def faulty(self, id, *rest, **more):
-        if id == bad:
+    def faulty(self, element, **more):
+        if element.id == bad:
             raise error
-        return offer(self, id, *rest, **more)
+        return offer(self, element, **more)
 
     monkeypatch.setattr(holding, "offer", faulty)
     events = [{"id": n, "s": "x", "weight": 1 if n < bad - 2 else 5 + n} for n in range(bad + 2)]
@@ -142,7 +144,10 @@ def test_a_failure_inside_the_solver_is_not_blamed_on_the_event(monkeypatch, hol
 )
 def test_a_likely_misunderstanding_gets_one_line(constraint, keys, words):
     problem = Problem(weight=1, constraints=[constraint])
-    streams, notices = Streams(problem).write(*({"a": a, "b": b} for a, b in keys)).read(), Notices(problem)
+    streams, notices = (
+        Streams(problem).write(*({"a": a, "b": b} for a, b in keys)).read(),
+        Notices(Streams(problem).plan()),
+    )
     notices.observe(streams.batch)
     lines = notices.fresh(final=True)
     assert len(lines) == bool(words)
@@ -183,7 +188,10 @@ def test_merged_shares_keep_their_positions_apart_and_an_id_once():
 
 def test_a_filter_that_passes_nothing_is_noticed_before_any_end():
     problem = Problem(where="tpye == 'bid'", constraints=TWO)
-    streams, notices = Streams(problem).write(*[{"type": "bid", "weight": 1}] * 100).read(), Notices(problem)
+    streams, notices = (
+        Streams(problem).write(*[{"type": "bid", "weight": 1}] * 100).read(),
+        Notices(Streams(problem).plan()),
+    )
     notices.observe(streams.batch)
     assert [line[:30] for line in notices.fresh(final=False)] == [
         "no event so far has passed pro",

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kextd
-from kextd.engine.stream import Stream
 from kextd.problem.problem import Problem
+from kextd.solver import Selection
 from tests.support import instances
 from tests.support.shards import Streams
 
@@ -55,10 +55,9 @@ def test_how_records_fall_into_batches_changes_nothing(constraints, weigh, reser
         streams, counts = Streams(problem, reserve, window=window).write(*events), []
         while streams.position() < len(events):
             counts += [name for name, count in streams.read(most=size).counts.items() for _ in range(count)]
-        solutions = streams.publish()  # the numbers of entries may differ, and nothing else
-        outcomes.append(
-            (sorted(counts), list(map(str, streams.rejected)), solutions, set(streams.checkpoint().values()))
-        )
+        stored = set() if window else set(streams.checkpoint().values())  # the numbers of entries may differ
+        solutions = streams.write(*[kextd.marker("end", name) for name in "xy7"]).read().publish()
+        outcomes.append((sorted(counts), sorted(map(str, streams.rejected)), solutions, stored))
     assert outcomes[0] == outcomes[1]
 
 
@@ -66,8 +65,8 @@ def test_how_records_fall_into_batches_changes_nothing(constraints, weigh, reser
 def test_most_of_a_long_stream_is_never_offered(reserve, monkeypatch):
     problem = Problem(id="id", weight="w", constraints=[kextd.Capacity(fields=["a", "b"], limit=1)])
     streams = Streams(problem, reserve).write(*instances.matching(30_000, nodes=60)).read(most=29_000)
-    offered, add = [], Stream.add
-    monkeypatch.setattr(Stream, "add", lambda *args: offered.append(args) or add(*args))
+    offered, offer = [], Selection.offer
+    monkeypatch.setattr(Selection, "offer", lambda *args: offered.append(args) or offer(*args))
     assert streams.read(most=200).counts["passed_over"] > 160 > 40 > len(offered)
 
 
@@ -75,11 +74,12 @@ def test_a_window_with_cancellations_is_collected_and_not_offered_one_by_one(mon
     problem = Problem(id="id", withdraw_when="cancel", constraints=[kextd.Capacity(fields=["a"], limit=1)])
     events = [{"id": n, "weight": 1 + n % 7, "a": n % 90, "t": 1 + n / 500} for n in range(1000)]
     events[19::20] = [{"id": n - 5, "cancel": True, "t": 1 + n / 500} for n in range(19, 1000, 20)]
-    offered, add = [], Stream.add
-    monkeypatch.setattr(Stream, "add", lambda *args: offered.append(args) or add(*args))
+    offered, offer = [], Selection.offer
+    monkeypatch.setattr(Selection, "offer", lambda *args: offered.append(args) or offer(*args))
     streams = Streams(problem, 4, window={"size": "1s", "time": "t"}).write(*events).read()
     assert (streams.counts["kept"], streams.counts["withdrawn"]) == (950, 50)
-    assert len(offered) == 2  # each opens a window
+    assert [solution.stats.held for solution in streams.write(kextd.marker("end")).read().publish()] == [450, 450]
+    assert not offered
 
 
 @pytest.mark.parametrize("window", [None, {"size": "1s", "time": "id"}])

@@ -13,8 +13,8 @@ from pydantic import ValidationError
 import kextd
 from kextd import KextdError, marker
 from kextd.engine.cursor import input_partition
-from kextd.engine.offline import Offline
-from kextd.engine.watermark import Watermark
+from kextd.engine.watermark import Arrivals, Watermark
+from kextd.offline.run import Offline
 from kextd.problem.windows import Grid, WindowOptions, iso
 from tests.support.shards import NOW, Streams
 
@@ -144,9 +144,8 @@ def test_a_peek_shows_a_names_windows_and_an_end_publishes_them_once():
 def test_a_file_gives_its_windows_in_order_however_it_is_sorted():
     streams = Streams(window=MINUTE)
     run = Offline(streams.plan(), streams.options.memory(), streams.limits)
-    run.take([json.dumps(event(n, t)).encode() for n, t in enumerate([500, 0, 250, 1])])
-    run.end()
-    assert [(seconds(s.window.start), s.size) for s in run.solutions()] == [(0, 2), (240, 1), (480, 1)]
+    solutions = run.run([[json.dumps(event(n, t)).encode() for n, t in enumerate([500, 0, 250, 1])]])
+    assert [(seconds(s.window.start), s.size) for s in solutions] == [(0, 2), (240, 1), (480, 1)]
 
 
 def test_open_windows_are_not_read_as_windows_of_another_shape():
@@ -192,6 +191,9 @@ def test_a_batch_moves_the_time_as_its_records_would_one_by_one(seed, grace, idl
         watermark = Watermark(grid, [partition], None, is_share=False)
         batches = [(times[at : at + size], stamps[at : at + size]) for at in range(0, len(times), size)]
         found.append(
-            ([h for batch in batches for h in watermark.take(partition, *batch, NOW, 0).horizons], watermark.saved())
+            (
+                [h for batch in batches for h in watermark.take(partition, Arrivals(*batch, (), 0), NOW).horizons],
+                watermark.saved(),
+            )
         )
     assert found[0] == found[1]

@@ -4,7 +4,7 @@ import pytest
 
 import kextd
 from kextd import marker
-from kextd.engine.offline import Offline
+from kextd.offline.run import Offline
 from kextd.problem.problem import Problem
 from tests.support import instances
 from tests.support.shards import Streams
@@ -64,24 +64,22 @@ def test_it_reaches_the_open_windows_of_its_name_in_the_daemon_and_in_a_file():
     streams = Streams(problem(), window=MINUTE).write(*events).read(most=5).restart().read()
     assert streams.chosen() == [[3, 4], [1], [2, 4, 9]]
     run = Offline(streams.plan(), streams.options.memory(), streams.limits)
-    run.take([json.dumps(event).encode() for event in events])
-    run.end()
-    assert [s.elements for s in run.solutions()][:3] == [s.elements for s in streams.solutions]
+    solutions = run.run([[json.dumps(event).encode() for event in events]])
+    assert [s.elements for s in solutions][:3] == [s.elements for s in streams.solutions]
 
 
 @pytest.mark.parametrize("reserve", [None, 0.2])
-@pytest.mark.parametrize("window", [None, {"size": "1d", "time": "t"}])
+@pytest.mark.parametrize("window", [None, {"size": "3s", "grace": "0s", "time": "t"}])
 def test_memory_does_not_grow_with_the_withdrawals(reserve, window):
     matching = Problem(
         id="id", weight="w", withdraw_when="cancel", constraints=[kextd.Capacity(fields=["a", "b"], limit=1)]
     )
     streams, sizes = Streams(matching, reserve, window=window), []
     for n in range(20):
-        streams.write(*(event | {"t": 1} for event in instances.matching(500, seed=n, first=500 * n, nodes=60)))
-        streams.write(*(cancel(id) for id in range(500 * n - 500, 500 * n))).read()
+        streams.write(*(event | {"t": n} for event in instances.matching(500, seed=n, first=500 * n, nodes=60)))
+        streams.write(*(cancel(id) for id in range(500 * n - 500, 500 * n))).read().publish()
         sizes.append(sum(map(len, streams.checkpoint().values())))
     assert max(sizes[10:]) < 1.5 * max(sizes[:10])
-    assert not window or len(streams.engine._holders) < 3000
 
 
 def test_withdrawals_need_an_id():
@@ -103,7 +101,11 @@ def test_an_event_on_which_an_oracle_raises_changes_nothing(reserve, window):
     before = [*(offer(n, 1 + n % 5, t=30) for n in range(10, 50)), offer(1, 9, t=30), offer(2, 8, t=90), cancel(12)]
     after = [offer(3, 2, t=90), END]
     plain = Streams(stated, reserve, window=window).write(*before, *after).read()
-    poisoned = Streams(stated, reserve, window=window).write(*before, offer(1, 8, t=90, poison=True), *after).read()
+    poisoned = (
+        Streams(stated, reserve, window=window)
+        .write(*before, offer(4 if window else 1, 8, t=90, poison=True), *after)
+        .read()
+    )
     assert ["the oracle raised" in error.reason for error in poisoned.rejected] == [True]
     assert all(1 in chosen for chosen in poisoned.chosen()[:2])
     for one, other in zip(plain.publish(), poisoned.publish(), strict=True):

@@ -198,7 +198,7 @@ def test_rows_that_change_too_often_to_be_chosen_get_a_warning_whose_remedy_work
 def test_a_filtered_update_of_a_held_element_gets_a_warning(window, id, warnings):
     deployment = Deployment(changing(where="status == 'open'"), window=window)
     deployment.write(event(1, NOW, status="open"), event(id, NOW, status="gone"), {"status": "ping"}).finish()
-    assert ["has the id of a held element" in warning for warning in deployment.warnings()] == [True] * warnings
+    assert ["has the id of an earlier element" in warning for warning in deployment.warnings()] == [True] * warnings
 
 
 @shared_layouts

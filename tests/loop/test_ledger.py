@@ -8,7 +8,8 @@ import pytest
 
 import kextd
 from kextd.config import Input
-from kextd.ledger.ledger import Ledger
+from kextd.engine.settle import settle
+from kextd.ledger.pins import Pins
 from kextd.problem.problem import Problem
 from kextd.problem.windows import WindowOptions
 from tests.support.deployment import Deployment
@@ -122,14 +123,14 @@ def test_a_withdrawal_with_no_time_releases_from_its_timestamp_on_also_in_a_back
 
 
 def test_a_withdrawal_that_comes_while_its_element_is_being_finished_releases_it(monkeypatch):
-    begun, go_on, settle = threading.Event(), threading.Event(), Ledger.settle
+    begun, go_on = threading.Event(), threading.Event()
 
     def slowly(*args):
         begun.set()
         assert go_on.wait(30)
         return settle(*args)
 
-    monkeypatch.setattr(Ledger, "settle", slowly)
+    monkeypatch.setattr("kextd.daemon.finisher.settle", slowly)
     monkeypatch.setattr("kextd.daemon.finisher.Finisher._is_quick", lambda *_: False)
     deployment = new(one_each(lasts="forever")).write(offer("a", 0), tick(10)).step()
     assert begun.wait(30)
@@ -333,7 +334,7 @@ def test_an_element_on_which_an_oracle_raises_beside_the_pins_is_a_dead_letter()
 
 
 def test_what_has_expired_leaves_memory_and_the_checkpoint():
-    deployment = new(one_each(lasts="1m"), window={"wait": "30s"})
+    deployment = new(one_each(lasts="1m"), window={"wait": "30s"}, remember="30s")
     chosen(deployment, *[offer(n, n / 50, key=n // 2) for n in range(1000)], tick(20))
     reading = deployment.shard().reading()
     assert (reading.pinned_elements, reading.waiting_elements) == (500, 500)
@@ -356,8 +357,8 @@ def test_a_commit_writes_what_changed_however_large_the_ledger_is():
 
 
 def test_waiting_elements_are_looked_at_again_only_when_something_is_freed_for_them(monkeypatch):
-    looked_at, obstacles = [], Ledger._obstacles
-    monkeypatch.setattr(Ledger, "_obstacles", lambda self, some: looked_at.append(len(some)) or obstacles(self, some))
+    looked_at, obstacles = [], Pins.obstacles
+    monkeypatch.setattr(Pins, "obstacles", lambda self, some: looked_at.append(len(some)) or obstacles(self, some))
     deployment = new(one_each(lasts="30m"), window={"wait": "50m"})
     others = [offer(f"other{n}", 100 + 10 * n, key=n) for n in range(20)]
     assert len(chosen(deployment, *[offer(n, 0) for n in range(500)], *others, tick(3500))) == 22

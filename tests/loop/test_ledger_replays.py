@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import kextd
 from kextd.problem.options import SolverOptions
 from tests.support import instances, reference
-from tests.support.businesses import BEGINNING, WAITS, audit, new_business, new_log, new_problem, window_of
+from tests.support.businesses import BEGINNING, WAITS, audit, new_business, new_file, new_log, new_problem, window_of
 from tests.support.deployment import Deployment
 from tests.support.replays import ANY_DELAY, IDLE, PUNCTUAL, run_backlog, run_live
 
@@ -84,7 +84,7 @@ def test_a_replay_from_python_passes_the_audit_which_meets_every_case():
     tally = Counter()
     for seed in range(settings().max_examples * 2):
         draw = random.Random(seed)
-        problem, waits, log = new_problem(draw), draw.choice(WAITS), new_log(draw, 1, PUNCTUAL, dated=True)
+        problem, waits, log = new_problem(draw), draw.choice(WAITS), new_file(draw)
         tally += audit(new_business(problem, waits, inf, is_alone=True), log, replayed(problem, waits, log), is_optimal)
     assert min(tally[case] for case in ("chosen after waiting", "duplicates", "released", "kept out by pins")) > 100
 
@@ -94,7 +94,7 @@ def test_a_replay_from_python_passes_the_audit_which_meets_every_case():
 def test_pacing_breaks_no_rule_and_gives_the_same_through_crashes(seed):
     draw = random.Random(seed)
     problem, waits = new_problem(draw, pace=True), draw.choice(WAITS)
-    log = new_log(draw, 1, PUNCTUAL, dated=True, gaps=(0, 1, 2, 3, 7, 30, 99, 900))
+    log = new_file(draw, gaps=(0, 1, 2, 3, 7, 30, 99, 900))
     solutions = replayed(problem, waits, log)
     audit(new_business(problem, waits, inf, is_alone=True), log, solutions, is_bounded)
     deployment = Deployment(problem, "topic", 1, window_of(waits, inf), now=BEGINNING)
@@ -106,7 +106,7 @@ def test_pacing_breaks_no_rule_and_gives_the_same_through_crashes(seed):
 @given(seed=st.integers(0, 10**9))
 def test_paper_mode_keeps_the_papers_guarantee_beside_the_pins(seed):
     draw = random.Random(seed)
-    problem, waits, log = new_problem(draw), draw.choice(WAITS), new_log(draw, 1, PUNCTUAL, dated=True)
+    problem, waits, log = new_problem(draw), draw.choice(WAITS), new_file(draw)
     solutions = replayed(problem, waits, log, mode="paper")
     audit(new_business(problem, waits, inf, is_alone=True), log, solutions, is_bounded)
     assert all(s.method == "paper" and s.weight == s.stats.paper_weight and s.guarantee >= 8 for s in solutions)

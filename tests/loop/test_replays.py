@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kextd
-from kextd.engine.offline import Offline
+from kextd.offline.run import Offline
 from kextd.problem.problem import Problem
 from tests.support import time_model
 from tests.support.deployment import Deployment
@@ -113,16 +113,18 @@ def test_every_run_publishes_what_the_model_does(layout, partitions, idle, delay
 
 @settings(max_examples=settings().max_examples // 3)
 @given(seed=st.integers(0, 10**9), every=st.sampled_from([20, 10]), replaces=st.booleans())
-def test_a_file_of_punctual_events_gives_what_the_model_does(seed, every, replaces):
+def test_a_file_in_order_of_time_gives_what_the_model_does(seed, every, replaces):
     rules = Rules(20, every, GRACE, inf, replaces, is_alone=True)
-    log = new_log(random.Random(seed), 1, PUNCTUAL)
+    log, latest = [], NOW - 99
+    for _, record in new_log(random.Random(seed), 1, [0]):  # a row with no time goes by the one before it
+        latest = record.time or latest
+        log.append((0, Record(**vars(record) | {"timestamp": latest})))
     deployment = new_deployment(rules, "topic", 1)
     for entry in events_of(log):
         write(deployment, *entry)
     run = Offline(deployment.plan, deployment.settings.solver.memory(), deployment.settings.limits)
-    run.take([record.value() for record in deployment.input[0]])
-    run.end()
-    assert windows_of(run.solutions()) == time_model.run(rules, by_partition(log, 1))[0]
+    solutions = run.run([[record.value() for record in deployment.input[0]]])
+    assert windows_of(solutions) == time_model.run(rules, by_partition(log, 1))[0]
 
 
 @pytest.mark.parametrize("layout", ["topic", "spread"])

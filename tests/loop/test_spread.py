@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 import kextd
+from kextd.changes import Change
 from kextd.checkpoints.records import Checkpoint
-from kextd.engine.entries import Change
 from kextd.exchange.merger import stored_shares
 from kextd.problem.problem import Problem
 from tests.support.deployment import Deployment, Link

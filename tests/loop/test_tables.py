@@ -5,11 +5,13 @@ import json
 import pytest
 
 import kextd
+from kextd import config
 from kextd.codecs.options import Input
 from kextd.problem.problem import Problem
 from tests.support.deployment import Deployment
 
 END = kextd.marker("end")
+MINUTE = {"size": "1m", "time": "t"}
 SEATS = Problem(id="id", constraints=[kextd.Capacity(fields=["room"], limit_field="seats")])
 
 
@@ -25,11 +27,33 @@ def chosen(deployment):
     return [element.id for solution in deployment.write(END).finish() for element in solution.elements]
 
 
-@pytest.mark.parametrize(("update", "cause"), [({"t": 1}, "is late"), ({"seats": 5}, "seats")])
-def test_an_update_that_is_late_or_contradicts_a_limit_withdraws_its_row(update, cause):
-    deployment = table(window={"size": "1m", "time": "t"}).write(row(1), row(2), row(1, **update))
+@pytest.mark.parametrize(("window", "update"), [(None, {"seats": 5}), (MINUTE, {"seats": None})])
+def test_an_update_that_is_rejected_withdraws_its_row(window, update):
+    deployment = table(window=window).write(row(1), row(2), row(1, **update))
     assert chosen(deployment) == ["2"]
-    assert [cause in letter["kextd.reason"] for letter in deployment.dead_letters] == [True]
+    assert ["seats" in letter["kextd.reason"] for letter in deployment.dead_letters] == [True]
+
+
+def test_an_old_version_that_is_delivered_late_leaves_the_newer_one_alone():
+    deployment = table(window=MINUTE).write(row(1), row(1, t=1))
+    assert chosen(deployment) == ["1"]
+    assert ["is late" in letter["kextd.reason"] for letter in deployment.dead_letters] == [True]
+
+
+@pytest.mark.parametrize("window", [None, MINUTE])
+@pytest.mark.parametrize("withdraw_by", [None, "room"])
+def test_an_update_that_cancels_a_row_and_moves_it_to_another_stream_withdraws_it(window, withdraw_by):
+    stated = {"stream": "s", "where": "not gone", "withdraw_when": "gone", "withdraw_by": withdraw_by}
+    deployment = table(SEATS.model_copy(update=stated), window=window)
+    deployment.write(row(1, s="default"), row(2, s="default"), row(1, s="elsewhere", gone=True))
+    assert chosen(deployment) == ["2"]
+
+
+def test_with_a_filter_and_limits_that_last_it_has_to_be_said_what_cancels_a_row():
+    problem = {"id": "id", "where": "open", "constraints": [kextd.Count(limit=1, lasts="1h")]}
+    with pytest.raises(kextd.KextdError, match='withdraw_when is required.*or "false"'):
+        config.from_mapping({"input": {"envelope": "debezium"}, "problem": problem})
+    assert config.from_mapping({"input": {"envelope": "debezium"}, "problem": problem | {"withdraw_when": "false"}})
 
 
 @pytest.mark.parametrize("wrapped", [False, True])

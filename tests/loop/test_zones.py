@@ -95,7 +95,7 @@ def test_the_rereader_and_the_shortcut_for_one_event_read_in_the_zone():
     line = Line(b'{"weight": 1, "arrive": "1970-01-01", "leave": "1970-01-02"}', 0)
     stay = ("", 6 * 3600, 30 * 3600, 1)
     assert plan.rereader.read([line]).pieces == [[stay]]
-    assert plan.read_element(line)[2] == (stay,)
+    assert plan.read_element(line).footprint == (stay,)
 
 
 @pytest.mark.parametrize(

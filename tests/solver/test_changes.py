@@ -9,7 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kextd
-from kextd.solver import Memory, Selection, state
+from kextd.solver import Memory, state
+from kextd.solver.elements import Stored
+from kextd.solver.merging import merge
+from kextd.solver.sieve import Sieve
 from tests.support import instances, reference
 from tests.support.footprints import read
 
@@ -19,24 +22,24 @@ memories = st.sampled_from([Memory(None, 0), Memory(None, 4), Memory(0.003, 0), 
 randoms = st.integers(0, 2**32).map(random.Random)
 
 
-def play(selection, events, footprints, draw, share):
+def play(sieve, events, footprints, draw, share):
     """Offer the events, and between them withdraw or reprice earlier ones. Yields what is left after each step."""
     left = {}
     for event, footprint in zip(events, footprints, strict=True):
         left[event["id"]] = event, footprint
-        selection.offer(event["id"], event["weight"], footprint, b"")
+        sieve.offer(Stored(event["id"], event["weight"], b"", footprint))
         while left and draw.random() < share:
             old, footprint = left.pop(id := draw.choice(sorted(left)))
-            if held := selection.held.get(id):
-                selection.withdraw(held)
+            if held := sieve.held.get(id):
+                sieve.withdraw(held)
             if draw.random() < 0.3:
                 left[id] = old | {"weight": draw.choice(events)["weight"]}, footprint
-                selection.offer(id, left[id][0]["weight"], footprint, b"", keep=bool(held))
+                sieve.offer(Stored(id, left[id][0]["weight"], b"", footprint), keep=bool(held))
         yield {id: event for id, (event, _) in left.items()}
 
 
-def check(constraints, selection, left):
-    answer = selection.answer()
+def check(constraints, sieve, left):
+    answer = sieve.answer()
     chosen = [left[element.id] for element in answer.elements]
     assert [event["weight"] for event in chosen] == [element.weight for element in answer.elements]
     assert len({event["id"] for event in chosen}) == len(chosen)
@@ -50,20 +53,20 @@ def check(constraints, selection, left):
 @given(problems, instances.streams(18), memories, randoms)
 def test_the_bound_holds_for_what_withdrawals_leave(constraints, events, memory, draw):
     system, events, footprints = read(constraints, events, withdrawals=True)
-    selection = Selection(system, memory)
-    check(constraints, selection, [{}, *play(selection, events, footprints, draw, 0.4)][-1])
+    sieve = Sieve(system, memory)
+    check(constraints, sieve, [{}, *play(sieve, events, footprints, draw, 0.4)][-1])
 
 
 @given(problems, instances.streams(13), memories, randoms, st.integers(2, 4), st.sampled_from([0, 0.25]))
 def test_the_bound_and_the_guarantee_hold_for_a_merge(constraints, events, memory, draw, shares, withdrawn):
     system, events, footprints = read(constraints, events, withdrawals=bool(withdrawn))
-    whole, left = Selection(system, memory), {}
+    whole, left = Sieve(system, memory), {}
     for n in range(shares):
-        share = Selection(system, memory) if n else whole
+        share = Sieve(system, memory) if n else whole
         left |= [{}, *play(share, events[n::shares], footprints[n::shares], draw, withdrawn)][-1]
         if n:
             before = state.encode(share.state())
-            whole.merge(share, lambda id: id)
+            merge(whole, share, lambda id: id)
             assert state.encode(share.state()) == before
     check(constraints, whole, left)
 
@@ -71,19 +74,19 @@ def test_the_bound_and_the_guarantee_hold_for_a_merge(constraints, events, memor
 @given(problems, instances.streams(40), memories, randoms)
 def test_a_state_and_its_changes_give_the_state_and_the_same_future(constraints, events, memory, draw):
     system, events, footprints = read(constraints, events, withdrawals=True)
-    straight, seed = Selection(system, memory), draw.random()
+    straight, seed = Sieve(system, memory), draw.random()
     states = [state.encode(straight.state()) for _ in play(straight, events, footprints, random.Random(seed), 0.2)]
 
-    selection, whole, changes = Selection(system, memory), None, []
-    for _, expected in zip(play(selection, events, footprints, random.Random(seed), 0.2), states, strict=True):
+    sieve, whole, changes = Sieve(system, memory), None, []
+    for _, expected in zip(play(sieve, events, footprints, random.Random(seed), 0.2), states, strict=True):
         if draw.random() < 0.5:
-            if change := selection.change():
+            if change := sieve.change():
                 changes.append(msgspec.Raw(state.encode(change)))
             else:
-                whole, changes = msgspec.Raw(state.encode(selection.state())), []
-            selection.__init__(system, memory, state.Reader(system).read(whole, changes))
-            selection.saved()
-        assert state.encode(selection.state()) == expected
+                whole, changes = msgspec.Raw(state.encode(sieve.state())), []
+            sieve.__init__(system, memory, state.Reader(system).read(whole, changes))
+            sieve.saved()
+        assert state.encode(sieve.state()) == expected
 
 
 def top(count):

@@ -13,8 +13,10 @@ from typer.testing import CliRunner
 
 import kextd
 from kextd.cli import app
-from kextd.solver import Memory, Selection, state
+from kextd.solver import Memory, state
+from kextd.solver.elements import Stored
 from kextd.solver.finish import diving
+from kextd.solver.sieve import Sieve
 from tests.support import instances
 from tests.support.footprints import read
 
@@ -52,16 +54,16 @@ def test_a_dive_draws_tied_elements_by_lot():
 @pytest.mark.parametrize("cause", ["hold", "no room", "shed"])
 def test_a_stream_is_held_whole_until_there_is_cause(cause):
     system, events, footprints = read(MATCHING, instances.matching(2000, nodes=30))
-    selection = Selection(system, Memory(0.25, 0, 1999, lambda: cause != "no room" or len(selection.held) < 1500))
+    sieve = Sieve(system, Memory(0.25, 0, 1999, lambda: cause != "no room" or len(sieve.held) < 1500))
     for n, (event, footprint) in enumerate(zip(events, footprints, strict=True)):
-        assert len(selection.held) == n or (n > 1500 and cause != "hold")
-        selection.offer(event["id"], event["w"], footprint, b"")
+        assert len(sieve.held) == n or (n > 1500 and cause != "hold")
+        sieve.offer(Stored(event["id"], event["w"], b"", footprint))
         if n == 1500 and cause == "shed":
-            selection.shed()
+            sieve.shed()
         if n == 1540 and cause != "hold":
-            assert len(selection.held) < 500
-    assert len(selection.held) < 1200
-    assert selection.answer().weight >= 0.97 * selection.answer().upper_bound
+            assert len(sieve.held) < 500
+    assert len(sieve.held) < 1200
+    assert sieve.answer().weight >= 0.97 * sieve.answer().upper_bound
 
 
 def solve(tmp_path, *arguments):
@@ -91,12 +93,12 @@ def test_a_second_pass_certifies_what_the_first_could_not(tmp_path):
 def test_the_floors_of_the_screen_pass_over_nothing_that_an_offer_would_take(constraints, weigh, reserve, seed):
     draw = random.Random(seed)
     system, events, footprints = read(constraints, [instances.event(n, weigh(draw), draw) for n in range(700)])
-    weights, selection = [event["weight"] for event in events], Selection(system, Memory(reserve, 0))
+    weights, sieve = [event["weight"] for event in events], Sieve(system, Memory(reserve, 0))
     for n, (weight, footprint) in enumerate(zip(weights, footprints, strict=True)):
-        selection.offer(n, weight, footprint, b"")
+        sieve.offer(Stored(n, weight, b"", footprint))
     pieces = list(zip(*footprints, strict=True))
     weights = [weigh(draw) for _ in weights]
-    *_, wanted = (selection.screen(weights, pieces) or [] for _ in range(4))  # the floors come after a while
-    before = state.encode(selection.state())
-    assert not any(selection.offer(-1, weights[n], footprints[n], b"") for n, flag in enumerate(wanted) if not flag)
-    assert state.encode(selection.state()) == before
+    *_, wanted = (sieve.screen(weights, pieces) or [] for _ in range(4))  # the floors come after a while
+    before = state.encode(sieve.state())
+    assert not any(sieve.offer(Stored(-1, weights[n], b"", footprints[n])) for n, flag in enumerate(wanted) if not flag)
+    assert state.encode(sieve.state()) == before

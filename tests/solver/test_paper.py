@@ -6,7 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kextd
-from kextd.solver import Memory, Parameters, Selection
+from kextd.solver import Memory, Parameters
+from kextd.solver.elements import Stored
+from kextd.solver.sieve import Sieve
 from tests.support import reference
 from tests.support.footprints import read
 from tests.support.instances import OPEN_ENDED, any_problems, problems, streams
@@ -53,10 +55,10 @@ def test_a_snapshot_and_a_resume_change_nothing(constraints, events, stops, mode
 def test_levels_that_are_built_at_once_are_those_of_one_element_at_a_time(constraints, events, youth):
     system, events, footprints = read(constraints, events)
     answers = []
-    for selection in Selection(system, Memory(None, 0)), Selection(system, Memory(None, youth)):
+    for sieve in Sieve(system, Memory(None, 0)), Sieve(system, Memory(None, youth)):
         for event, footprint in zip(events, footprints, strict=True):
-            selection.offer(event["id"], event["weight"], footprint, b"")
-        answer = selection.answer()
+            sieve.offer(Stored(event["id"], event["weight"], b"", footprint))
+        answer = sieve.answer()
         answers.append(answer._replace(elements=[element.id for element in answer.elements]))
     assert answers[0] == answers[1]
 
@@ -64,10 +66,10 @@ def test_levels_that_are_built_at_once_are_those_of_one_element_at_a_time(constr
 @given(st.sampled_from(OPEN_ENDED), streams(10), st.integers(0, 10))
 def test_the_guarantee_holds_when_k_grows_with_the_stream(constraint, events, youth):
     system, events, footprints = read([constraint], events)
-    selection = Selection(system, Memory(None, youth))
+    sieve = Sieve(system, Memory(None, youth))
     for event, footprint in zip(events, footprints, strict=True):
-        selection.offer(event["id"], event["weight"], footprint, b"")
-    answer, ell = selection.answer(), math.ceil(math.log2(max(selection.answer().k, 2)))
+        sieve.offer(Stored(event["id"], event["weight"], b"", footprint))
+    answer, ell = sieve.answer(), math.ceil(math.log2(max(sieve.answer().k, 2)))
     assert reference.obeys(constraint, [event for event in events if event["id"] in {e.id for e in answer.elements}])
     assert reference.optimum([constraint], events) <= Fraction(answer.weight) * answer.guarantee <= answer.upper_bound
     assert answer.guarantee < 2 * 8 * ell * 2**ell
@@ -96,9 +98,9 @@ def test_a_young_stream_in_columns_has_the_papers_weight_and_levels(constraints,
     found = []
     young = Memory(4, 256, 1000, parameters=Parameters(small_part=0, effort=0))
     for memory, ties_by_id in (Memory(None, 0), False), (young, False), (young, True):
-        selection = Selection(system, memory)
+        sieve = Sieve(system, memory)
         for event, footprint in zip(events, footprints, strict=True):
-            selection.offer(str(event["id"])[::-1], event["weight"], footprint, b"")
-        answer = selection.answer(ties_by_id=ties_by_id)
+            sieve.offer(Stored(str(event["id"])[::-1], event["weight"], b"", footprint))
+        answer = sieve.answer(ties_by_id=ties_by_id)
         found.append((answer.paper_weight, answer.levels, answer.guarantee))
     assert found[0] == found[1] == found[2]

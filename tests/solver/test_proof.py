@@ -9,8 +9,11 @@ from fractions import Fraction
 import pytest
 
 import kextd
-from kextd.solver import Memory, Selection
+from kextd.solver import Memory
 from kextd.solver.cover import Cover
+from kextd.solver.elements import Stored
+from kextd.solver.merging import merge
+from kextd.solver.sieve import Sieve
 from tests.support import instances
 from tests.support.footprints import read
 
@@ -34,55 +37,55 @@ def stream(constraints, count, seed=0, **options):
     return system, [(e["id"], e["weight"], footprint, b"") for e, footprint in zip(events, footprints, strict=True)]
 
 
-def offered(selection, elements):
+def offered(sieve, elements):
     for element in elements:
-        selection.offer(*element)
-    return selection
+        sieve.offer(Stored(element[0], element[1], b"", element[2]))
+    return sieve
 
 
-def assert_covered(selection, elements):
+def assert_covered(sieve, elements):
     """The cover's invariant: what an element that was let go weighs beyond its price is paid by the constant.
 
     In these streams no row is folded away and every element has a row, so the price alone has to do.
     """
-    cover = selection.reserve.cover.whole()
-    let_go = [element for element in elements if element[0] not in selection.held]
+    cover = sieve.reserve.cover.whole()
+    let_go = [element for element in elements if element[0] not in sieve.held]
     assert len(let_go) > len(elements) / 2
     assert cover.constant == 0
-    price = selection.system.price
+    price = sieve.system.price
     assert [id for id, weight, footprint, _ in let_go if weight > price(footprint, cover.z) * (1 + 1e-9)] == []
 
 
 @each_problem
 def test_the_cover_pays_for_every_element_that_was_let_go(constraints):
     system, elements = stream(constraints, 2000)
-    selection = Selection(system, SMALL_RESERVE)
-    offered(selection, elements[:500])
+    sieve = Sieve(system, SMALL_RESERVE)
+    offered(sieve, elements[:500])
     for end in range(600, len(elements), 100):
-        offered(selection, elements[end - 100 : end])
-        assert_covered(selection, elements[:end])
+        offered(sieve, elements[end - 100 : end])
+        assert_covered(sieve, elements[:end])
 
 
 @each_problem
 def test_a_merge_pays_for_what_each_share_let_go(constraints):
     system, elements = stream(constraints, 1500)
-    whole = offered(Selection(system, SMALL_RESERVE), elements[:20])
-    whole.merge(offered(Selection(system, SMALL_RESERVE), elements[20:]), lambda id: id)
+    whole = offered(Sieve(system, SMALL_RESERVE), elements[:20])
+    merge(whole, offered(Sieve(system, SMALL_RESERVE), elements[20:]), lambda id: id)
     assert_covered(whole, elements)
 
 
 def test_prices_that_lapsed_still_pay_for_what_was_let_go_in_their_time():
     system, elements = stream(MATCHING, 1500, withdrawals=True)
-    selection = offered(Selection(system, SMALL_RESERVE), elements)
+    sieve = offered(Sieve(system, SMALL_RESERVE), elements)
     withdrawn = set()
-    while selection.held:
-        element = next(iter(selection.held.values()))
-        selection.withdraw(element)
+    while sieve.held:
+        element = next(iter(sieve.held.values()))
+        sieve.withdraw(element)
         withdrawn.add(element.id)
     left = [element for element in elements if element[0] not in withdrawn]
-    assert not any(selection.reserve.cover.z)
-    assert_covered(selection, left)
-    assert selection.answer().upper_bound >= offered(Selection(system, Memory(4, 0)), left).answer().weight
+    assert not any(sieve.reserve.cover.z)
+    assert_covered(sieve, left)
+    assert sieve.answer().upper_bound >= offered(Sieve(system, Memory(4, 0)), left).answer().weight
 
 
 def test_rows_that_are_folded_away_are_paid_outright():
@@ -107,9 +110,9 @@ def test_the_guarantee_grows_with_k():
     """One element takes the whole budget, and so keeps out 200 that are as heavy and fit together."""
     events = [{"id": n, "weight": 1.0, "cost": 1 if n else 200} for n in range(201)]
     system, events, footprints = read([kextd.Budget(cost="cost", limit=200)], events)
-    selection = Selection(system, Memory(None, 1))
+    sieve = Sieve(system, Memory(None, 1))
     for event, footprint in zip(events, footprints, strict=True):
-        selection.offer(event["id"], event["weight"], footprint, b"")
-    answer = selection.answer()
+        sieve.offer(Stored(event["id"], event["weight"], b"", footprint))
+    answer = sieve.answer()
     assert answer.k == 200
     assert answer.upper_bound >= Fraction(answer.weight) * answer.guarantee >= 200

@@ -8,8 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import kextd
-from kextd.solver import Memory, Parameters, Selection
+from kextd.solver import Memory, Parameters
+from kextd.solver.elements import Stored
 from kextd.solver.finish import exact, highs
+from kextd.solver.sieve import Sieve
 from tests.support import instances, reference
 from tests.support.footprints import read
 
@@ -48,10 +50,10 @@ STAGES = [
 @given(instances.any_problems, instances.streams(12), st.sampled_from([TINY, 4]), st.sampled_from(STAGES))
 def test_the_bound_holds_when_it_comes_from_the_lp(constraints, events, reserve, parameters):
     system, events, footprints = read(constraints, events)
-    selection = Selection(system, Memory(reserve, 3, parameters=parameters))
+    sieve = Sieve(system, Memory(reserve, 3, parameters=parameters))
     for n, (event, footprint) in enumerate(zip(events, footprints, strict=True)):
-        selection.offer(n, event["weight"], footprint, b"")
-    answer = selection.answer()
+        sieve.offer(Stored(n, event["weight"], b"", footprint))
+    answer = sieve.answer()
     assert answer.method != "solver_failed"
     assert reference.feasible(constraints, [events[element.id] for element in answer.elements])
     assert reference.rounded(reference.optimum(constraints, events)) <= answer.upper_bound

@@ -1,7 +1,9 @@
 """Random problems whose limits last, and logs for them."""
 
 import dataclasses
+from datetime import datetime
 from math import inf
+from zoneinfo import ZoneInfo
 
 from kextd.problem.problem import Problem
 from tests.support import auditor, instances, time_model
@@ -10,10 +12,13 @@ from tests.support.shards import NOW
 
 SIZE = 20
 BEGINNING = NOW - 100
-"""So that a log crosses into a new hour."""
+"""So that a log crosses into a new hour, and in ZONE into a new day."""
+ZONE = "America/Los_Angeles"
 LASTING = [{"lasts": "window"}, {"lasts": "45s"}, {"lasts": "60s"}, {"lasts_field": "trip"}, {"lasts": "forever"}]
-LASTING += [{"period": "1h"}]
+LASTING += [{"period": "1h"}, {"period": "1d"}]
 WAITS = [{}, {"wait": "60s"}, {"wait": "60s"}, {"wait_until": "expires"}]
+REPEATS = ["copy", "retry", "edit", "again"]
+"""An offer delivered twice; sent again later; with another weight or interval; and another offer with its id."""
 
 
 def new_problem(draw, *, pace=False):
@@ -26,7 +31,7 @@ def new_problem(draw, *, pace=False):
     return Problem(
         id="id",
         stream="s",
-        where="kind != 'filtered'",
+        where="kind == 'offer'",
         withdraw_when="kind == 'cancel'",
         withdraw_by=draw.choice([None, None, "order"]),
         on_repeat=draw.choice(["reject", "replace"]),
@@ -34,39 +39,77 @@ def new_problem(draw, *, pace=False):
     )
 
 
+def new_offer(draw, id, time):
+    offer = instances.event(id, draw.choice([*range(1, 10), *range(10)]), draw)
+    start = time // 50 * 50 + 40 + offer["start"]
+    offer |= {"kind": "offer", "t": time, "start": start, "end": start + draw.randint(1, 4)}
+    return offer | {"trip": draw.choice([0, 20, 21, 40, 100]), "expires": time + draw.choice([-30, 0, 20, 70])}
+
+
 def new_log(
     draw, partitions, delays, *, keyed=False, dated=False, repeats=True, size=36, gaps=(0, 1, 2, 3, 7, 7, 15, 31)
 ):
-    """Events in the order of their writing, each with its partition and timestamp. An order keeps to one partition.
+    """Events in the order of their writing, each with its partition and timestamp.
 
-    A cancellation may have no time, unless all are `dated`: a file has no timestamp to stand for one.
+    With `repeats`, ids come again and a key's carried limit changes. An id's records may lie on any partition, unless
+    the log is `keyed`. A cancellation may have no time, unless all are `dated`:
+    a file has no timestamp to stand for one.
     """
-    log, now, offered = [], BEGINNING, []
+    log, now, offers = [], BEGINNING, []
     for number in range(size):
         now += draw.choice(gaps)
-        partition, name, id = draw.randrange(partitions), draw.choice("xxxy"), number
-        kind = draw.choice(["offer"] * 6 + ["again"] * repeats + ["cancel", "cancel"]) if offered else "offer"
-        if kind != "offer":
-            partition, name, id = draw.choice(offered[-8:])
-        offered.append((partition, name, id))
-        time = now - draw.choice(delays)
-        event = {"id": id, "order": f"{partition}-{id // 4}", "t": time, "s": f"{name}{partition}" if keyed else name}
-        if kind == "cancel":
-            event |= {"kind": kind, "t": draw.choice([time, time, time if dated else None])}
+        time, partition = now - draw.choice(delays), draw.randrange(partitions)
+        kind = draw.choice(["offer"] * 8 + REPEATS * repeats + ["cancel"] * 3) if offers else "offer"
+        if kind == "offer":
+            name = draw.choice("xxxy") + (str(partition) if keyed else "")
+            event = new_offer(draw, number, time) | {"s": name, "order": number // 4}
         else:
-            event = instances.event(id, draw.randint(1, 9), draw) | event | {"kind": "offer"}
-            event |= {"trip": draw.choice([0, 20, 21, 40, 100]), "expires": time + draw.choice([-30, 0, 20, 70])}
-            start = now // 50 * 50 + 40 + event["start"]
-            event |= {"start": start, "end": start + draw.randint(1, 4)}
+            home, earlier = draw.choice(offers[-8:])
+            partition = home if keyed or draw.random() < 0.5 else partition
+            is_overdue = kind == "copy" and now - earlier["t"] > max(delays)
+            event = _following(draw, "retry" if is_overdue else kind, earlier, time, dated=dated)
+        if repeats and kind in ("offer", "again") and draw.random() < 0.5:
+            event["room"] = draw.randrange(4)
+        if event["kind"] == "offer":
+            offers.append((partition, event))
         log.append((partition, event, now))
     last = {"kind": "filtered", "s": "x", "t": now + 4000}  # it closes every window
     return log + [(partition, last, now + 4000) for partition in range(partitions)]
 
 
+def _following(draw, kind, earlier, time, *, dated):
+    names = {name: earlier[name] for name in ("id", "order", "s")}
+    other = new_offer(draw, earlier["id"], time) | names
+    match kind:
+        case "cancel":
+            return names | {"kind": kind, "t": draw.choice([time, time, time if dated else None])}
+        case "copy":
+            return earlier
+        case "retry":
+            return earlier | {"t": time}
+        case "edit":
+            return earlier | {name: other[name] for name in draw.choice([["t", "weight"], ["t", "start", "end"]])}
+    return other
+
+
+def with_local_times(log):
+    """The log with its times as text, by the clock of ZONE."""
+
+    def spelled(event):
+        times = {name: event[name] for name in auditor.TIMES if event.get(name) is not None}
+        local = {name: datetime.fromtimestamp(time, ZoneInfo(ZONE)) for name, time in times.items()}
+        return event | {name: time.replace(tzinfo=None).isoformat() for name, time in local.items()}
+
+    return [(partition, spelled(event), timestamp) for partition, event, timestamp in log]
+
+
 def new_business(problem, waits, idle, *, is_alone):
-    wait = 60 if "wait" in waits else inf if waits else 0
-    rules = time_model.Rules(SIZE, SIZE, GRACE, idle, problem.on_repeat == "replace", is_alone, wait=wait)
-    return auditor.Business(problem.constraints, rules, waits.get("wait_until"), problem.withdraw_by)
+    wait = 60 if "wait" in waits else inf if "wait_until" in waits else 0
+    releases = bool(wait or any(constraint.lasting_settings() for constraint in problem.constraints))
+    replaces = problem.on_repeat == "replace"
+    rules = time_model.Rules(SIZE, SIZE, GRACE, idle, replaces, is_alone, wait=wait, releases=releases)
+    zone = waits.get("timezone", "UTC")
+    return auditor.Business(problem.constraints, rules, waits.get("wait_until"), problem.withdraw_by, zone=zone)
 
 
 def window_of(waits, idle):
@@ -78,6 +121,18 @@ def window_of(waits, idle):
     } | waits
 
 
-def audit(business, log, solutions, check=None, decisions=None):
+def audit(business, log, solutions, check=None, decisions=None, **more):
     partitions = [[(event, stamp) for p, event, stamp in log if p == number] for number in range(3)]
-    return auditor.audit(business, partitions, solutions, until=log[-1][2] - 100, check=check, decisions=decisions)
+    until = log[-1][2] - 100
+    return auditor.audit(business, partitions, solutions, until=until, check=check, decisions=decisions, **more)
+
+
+def as_a_file(business, log):
+    """The log as `solve` takes it: in order of time, so that nothing is late."""
+    in_order = sorted([event for _, event, _ in log], key=lambda event: business.read(event)["t"])
+    return [(0, event, business.read(event)["t"]) for event in in_order]
+
+
+def new_file(draw, **more):
+    """A log in order of time, which the daemon reads as `solve` does."""
+    return new_log(draw, 1, [0], dated=True, **more)

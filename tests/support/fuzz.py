@@ -13,9 +13,11 @@ if __name__ == "__main__":
 with atheris.instrument_imports(include=["kextd"]) if __name__ == "__main__" else nullcontext():
     import kextd
     from kextd.checkpoints.records import Checkpoint
-    from kextd.engine import format1, snapshots
-    from kextd.engine.engine import EndOfInput
+    from kextd.engine import snapshots
+    from kextd.engine.engine import ReadUntil
+    from kextd.engine.upgrade import format1
     from kextd.problem.problem import Problem
+    from kextd.problem.windows import FOREVER
     from tests.support import instances
     from tests.support.shards import Streams
 
@@ -63,11 +65,15 @@ def records(data, names=PROBLEMS, keyed=False):
         problem, window = PROBLEMS[name]
         streams = Quick(problem, 0.003, keyed, window).write(*lines, key=lines[0][:3]).read().restart()
         assert len(lines) - data.count(b"kextd") - data.count(b"\\u") <= sum(streams.counts.values()) <= len(lines)
-        assert streams.counts["rejected"] + streams.counts["late"] == len(streams.rejected)
+        assert (
+            streams.counts["rejected"] + streams.counts["late"]
+            == len(streams.processed.rejected)
+            <= len(streams.rejected)
+        )
         for error in streams.rejected:
             assert not error.reason.startswith("could not be taken"), error  # the net under all unforeseen errors
             str(error).encode()
-        streams.engine.advance(EndOfInput())
+        streams.engine.advance(ReadUntil(FOREVER))
         for solution in streams.publish():
             assert solution.method != "solver_failed"
             json.loads(solution.to_json().decode(), parse_int=str, parse_constant=int)

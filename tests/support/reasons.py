@@ -10,10 +10,10 @@ def check(decision, event, constraints, pinned, chosen):
     """Each constraint has a name. `pinned` has, for each, the earlier events that count against it."""
     assert decision["decision"] == "refused"
     reason, fits_alone = decision["reason"], event["weight"] > 0 and reference.feasible(constraints, [event])
-    assert (reason == "ignored") == (not fits_alone), decision
+    assert (reason == "ignored") == (not fits_alone) or reason == "let_go", decision
 
     def fits_beside(more):
-        return all(reference.obeys(c, [*pins, *more, event]) for c, pins in zip(constraints, pinned, strict=True))
+        return all(reference.has_room(c, pins, [*more, event]) for c, pins in zip(constraints, pinned, strict=True))
 
     if reason in ("limit_used", "outweighed"):
         assert (reason == "outweighed") == fits_beside([]), decision

@@ -48,6 +48,24 @@ def obeys(constraint, events):
             return constraint.factory(events)
 
 
+def has_room(constraint, pinned, events):
+    """Whether events fit beside pinned ones, which may be over a limit that was lowered since."""
+    if not getattr(constraint, "limit_field", None):
+        return obeys(constraint, pinned + events)
+    events = [event for event in events if not constraint.where or event[constraint.where]]
+    for event in events:
+        key = constraint.fields[0] if isinstance(constraint, kextd.Capacity) else constraint.per
+        others = [other for other in pinned + events if other is not event and other[key] == event[key]]
+        if isinstance(constraint, kextd.NoOverlap):
+            since, until = event["start"], event["end"]
+            others = [o | {"start": max(o["start"], since), "end": min(o["end"], until)} for o in others]
+            others = [other for other in others if other["start"] < other["end"]]
+        is_free = isinstance(constraint, kextd.Budget) and not event[constraint.cost]
+        if not is_free and not obeys(constraint, [*others, event]):
+            return False
+    return True
+
+
 def limit(constraint, key, event):
     if constraint.limit_field:
         return event[constraint.limit_field]

@@ -6,14 +6,14 @@ from functools import partial
 from confluent_kafka import Message
 
 import kextd
-from kextd.checkpoints.records import FORMAT
 from kextd.codecs import Catalog
 from kextd.codecs.json import Json
 from kextd.engine.cursor import Cursor, input_partition, position_as_id
 from kextd.engine.engine import Engine
-from kextd.engine.entries import Contents
+from kextd.engine.entries import FORMAT, Contents
 from kextd.engine.intake import OUTCOMES
 from kextd.engine.plans import Plans
+from kextd.engine.settle import settle
 from kextd.problem.options import Limits, SolverOptions
 from kextd.problem.plan import Plan, Setup
 from kextd.problem.problem import Problem
@@ -50,8 +50,8 @@ class Streams:
         )
 
     def _open(self, format=FORMAT):
-        self.engine = Engine(Plans(self.plan()), self.options.memory(), self.limits, self.cursor)
-        self.engine.restore(Contents(dict(self.stored), format, NOW))
+        stored = Contents(dict(self.stored), format, NOW)
+        self.engine = Engine(Plans(self.plan()), self.options.memory(), self.limits, self.cursor, stored=stored)
         self.view = self.engine.view
 
     def find(self, name):
@@ -76,13 +76,15 @@ class Streams:
             self.rejected += [error for _, error in self.processed.rejected]
         self.cursor.positions[input_partition(partition)] = at + len(batch)
         self.needed = self.engine.advance()
+        self.rejected += [rejection.error for rejection in self.engine.output.take_rejections()]
         self.view.size(afresh=True)
         return self
 
     def publish(self):
-        for stream in self.engine.ready():
-            self.solutions += [result.solution for result in stream.results()]
-            self.engine.retire(stream)
+        for settled in map(settle, self.engine.ready()):
+            self.solutions += [result.solution for result in settled.results]
+            self.rejected += [rejection.error for rejection in settled.output.take_rejections()]
+            self.engine.retire(settled)
         return self.solutions
 
     def chosen(self):

@@ -156,7 +156,7 @@ class Client:
             if status in (400, 404, 409, 422):
                 raise NotFound(self._credentials.redacted(error)) from None
             raise Unavailable(f"{registry} answers HTTP {status}") from None
-        except Exception as error:  # noqa: BLE001 - of whichever HTTP and OAuth libraries this release of the client uses
+        except Exception as error:
             if re.search(r"invalid_client|unauthorized_client", str(error)):
                 raise KextdError(
                     f"the token server refuses the credentials for {registry}: check [input.registry]"

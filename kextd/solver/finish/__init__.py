@@ -45,7 +45,7 @@ def finish(columns: Columns, k: int, cover: Cover | None, parameters: Parameters
         rest = Columns(system, list(compress(footprints, owing)), list(compress(unpaid, owing)))
         rest.look_for_shapes(above=parameters.small_part)
         return finished._replace(bound=outwards(paid + _bound(rest, k, parameters)))
-    except Exception:  # noqa: BLE001 - whatever went wrong, the paper's solution and its guarantee stand
+    except Exception:
         _log.exception("the finish failed; the published algorithm's solution stands")
         return Finished([], math.inf, "solver_failed")
 

@@ -123,7 +123,7 @@ def _apart(run: Callable[[], T]) -> T:
     def work() -> None:
         try:
             future.set_result(run())
-        except BaseException as error:  # noqa: BLE001 - `result` raises it again
+        except BaseException as error:
             future.set_exception(error)
 
     threading.Thread(target=work, name="highs", daemon=True).start()

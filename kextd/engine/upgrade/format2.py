@@ -1,6 +1,6 @@
-"""Opening what formats 1 and 2 stored otherwise than format 3: barriers, and the clock.
+"""What formats 1 and 2 stored otherwise than later ones: barriers, and the clock.
 
-Both had a partition as one signed number. A stream that has not changed since keeps its old frames in a later format.
+Both had a partition as one signed number. Format 3 kept the old frames of a stream that had not changed since.
 """
 
 import re

@@ -5,10 +5,12 @@ that the elements that compete with each other stay together.
 """
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import msgspec
 
+from kextd.changes import Changes
 from kextd.problem.lasting import Moment
 from kextd.problem.periods import Periods
 from kextd.problem.windows import FOREVER, Window
@@ -71,10 +73,12 @@ class Weighted(NamedTuple):
     """The start of the period that it is from."""
 
 
-class History:
+class Demand:
     """For one name and one kind of period."""
 
-    def __init__(self, periods: Periods) -> None:
+    def __init__(self, periods: Periods, changes: Changes) -> None:
+        """A sample's entry is its number, in hexadecimal."""
+        self._changes = changes
         self.periods = periods
         self.since = FOREVER
         """When it began to watch."""
@@ -85,7 +89,6 @@ class History:
         self._samples: dict[int, dict[int, Sample]] = {}
         """By slot and by number."""
         self._sizes: dict[int, int] = {}
-        self._changed: dict[int, Sample | None] = {}
         self._number = 0
 
     def __bool__(self) -> bool:
@@ -111,7 +114,7 @@ class History:
 
     def keep(self, sample: Sample) -> None:
         self._number += 1
-        self._changed[self._number] = sample
+        self._changes.put(f"{self._number:x}", partial(msgspec.msgpack.encode, sample))
         self._list(self._number, sample)
         self._shrink(sample.slot, RECENT_ELEMENTS)
 
@@ -124,7 +127,7 @@ class History:
             self.slots[start].stride *= 2
             for number in list(self._samples[start])[1::2]:
                 self._sizes[start] -= len(self._samples[start].pop(number).weights) + WINDOW_ELEMENTS
-                self._changed[number] = None
+                self._changes.put(f"{number:x}", None)
 
     def _forgotten_at(self, time: int) -> int:
         for _ in range(PERIODS + 1):
@@ -136,7 +139,8 @@ class History:
             start = next(iter(self.slots))
             del self.slots[start]
             self._sizes.pop(start, None)
-            self._changed |= dict.fromkeys(self._samples.pop(start, ()))
+            for number in self._samples.pop(start, ()):
+                self._changes.put(f"{number:x}", None)
             self.expires_at = self._forgotten_at(next(iter(self.slots))) if self.slots else FOREVER
         if not self.slots:
             self.since = FOREVER
@@ -204,13 +208,6 @@ class History:
         sampled = sum([len(sample.weights) for sample in samples])
         source = self.periods.around(start).start
         return [Weighted(sample, times * self._traffic(start) / sampled, source) for sample in samples if sampled]
-
-    def changes(self) -> Iterator[tuple[int, bytes | None]]:
-        changed = self._changed
-        self._changed = {}
-        return (
-            (number, None if sample is None else msgspec.msgpack.encode(sample)) for number, sample in changed.items()
-        )
 
     def samples(self) -> Iterator[tuple[int, Sample]]:
         return (pair for samples in self._samples.values() for pair in samples.items())

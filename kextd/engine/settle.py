@@ -1,0 +1,243 @@
+"""Settling a stream that is due: its solution, its decisions, and what it leaves in its name's ledger.
+
+It may run in a thread while the engine goes on reading. It changes nothing but the ledger, which is lent to it, and
+whose changes are stored in the transaction of its solutions.
+"""
+
+import sys
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import msgspec
+from msgspec.structs import replace
+
+from kextd.decisions import reasons
+from kextd.decisions.limits import tightest
+from kextd.decisions.outcomes import Counts, Outcomes, Output
+from kextd.engine import ids, sifting
+from kextd.engine.barrier import Barrier
+from kextd.engine.ledgers import LedgerUpdate
+from kextd.engine.solutions import Chosen, Solution, Stats, Trigger
+from kextd.engine.stream import Stream
+from kextd.history.filed import Filed, Sifted
+from kextd.ledger import steps, thinning
+from kextd.ledger.changing import change_pins
+from kextd.ledger.choice import choose
+from kextd.ledger.ledger import Ledger
+from kextd.ledger.steps import Closing
+from kextd.problem import payloads
+from kextd.problem.lasting import Moment
+from kextd.problem.plan import Plan
+from kextd.problem.rereading import reread, since_the_change
+from kextd.problem.versions import NO_STAMP, Stamped, Version, by_stamp, stamp_of
+from kextd.problem.windows import FOREVER, NEVER, Period, Window
+from kextd.solver import Answer, Element
+
+HELD_AT = -1
+"""With no windows: the time of an element that was held before its stream's records were filed."""
+
+
+class Due(NamedTuple):
+    """A stream that is to be settled. Those of one name must be settled in order."""
+
+    stream: Stream
+    barrier: Barrier
+    ledger: Ledger | None
+    origin: str
+    """What the ids of solutions derive from."""
+
+    def size(self) -> int:
+        """How many elements it may have to work on."""
+        if not self.ledger:
+            return self.stream.held
+        return self.stream.held + len(self.ledger.waiting) + len(self.ledger.pins) * self.barrier.is_peek
+
+
+class Result(NamedTuple):
+    """A solution, and its elements as they were held."""
+
+    solution: Solution
+    chosen: Sequence[Element]
+
+
+class Settled(NamedTuple):
+    """What has come of a due stream."""
+
+    due: Due
+    results: list[Result]
+    """One; or one for each of several peeks; or, with a ledger, one for each window in which something was chosen."""
+    output: Output
+    update: LedgerUpdate | None
+
+
+class _Heading(NamedTuple):
+    """What a solution is of."""
+
+    name: str
+    window: Window | None
+    trigger: Trigger
+    solution_id: str
+
+
+def settle(due: Due) -> Settled:
+    """Call it once for each due stream."""
+    stream, barrier, ledger, _ = due
+    output = Output(decides=stream.plan.setup.decides and not barrier.is_peek)
+    if not ledger:
+        result = solve_alone(stream, barrier.trigger, barrier.solution_id, output)
+        return Settled(due, _answering(barrier, result), output, None)
+    if barrier.is_peek:
+        results = _settle_beside(ledger.copy(), due, output)
+        return Settled(due, results, Output(decides=False), None)
+    results = [*_settle_empty_windows(ledger, due, output), *_settle_beside(ledger, due, output)]
+    return Settled(due, results, output, LedgerUpdate.of(ledger))
+
+
+def _close(closing: Closing, filed: Filed, heading: _Heading) -> Result:
+    """The steps of one window, or of one stream that a marker ends."""
+    ledger = closing.ledger
+    sifted = filed.sifted or Sifted()
+    versions = sorted([*filed.kept, *filed.versions()], key=by_stamp)
+
+    steps.expire(closing)
+    steps.take_limits(closing, versions)
+    history = steps.follow_histories(closing, versions, filed.withdrawals, sifted.traces)
+    change_pins(closing, history.changes)
+    candidates = steps.find_candidates(closing, history.fresh)
+    prices = steps.pace(closing, candidates)
+    choice = choose(ledger, candidates.fitting, prices, thinning.missed(closing, sifted.let_go))
+    limits = steps.explain(closing, candidates, choice)
+    steps.book(closing, candidates, choice)
+
+    solution = _written(ledger.plan, heading, choice.answer, closing.outcomes.counts)
+    solution.paced = choice.paced
+    solution.limits = limits
+    return Result(solution, choice.chosen)
+
+
+def solve_alone(stream: Stream, trigger: Trigger, solution_id: str, output: Output) -> Result:
+    """With no ledger, all is decided but the choice. The stream is not changed."""
+    plan = stream.plan
+    # The order in which partitions were read must not decide a window's ties.
+    answer = stream.selection.answer(ties_by_id=stream.window is not None)
+    solution = _written(plan, _Heading(stream.name, stream.window, trigger, solution_id), answer, stream.counts)
+    if plan.setup.explains:
+        held = list(stream.selection.held().values())
+        solution.limits = tightest(plan, held, [element.weight for element in held], answer.elements, {}, {})
+    if output.decisions is not None:
+        refused = dict(stream.selection.held())
+        for element in answer.elements:
+            del refused[element.id]
+        outcomes = Outcomes(output, stream.name, stream.window, Counts())
+        reasons.announce(outcomes, plan, answer.elements, list(refused.values()), {})
+    return Result(solution, answer.elements)
+
+
+def _settle_beside(ledger: Ledger, due: Due, output: Output) -> list[Result]:
+    stream, barrier, _, _ = due
+    closing = _closing(ledger, stream.window, _moment(due, ledger), output, replace(stream.counts))
+    filed = _as_filed(stream, closing)
+    sifting.thin(closing, filed, filed.withdrawals, FOREVER, ledger.memory)
+    result = _close(closing, filed, _Heading(stream.name, stream.window, barrier.trigger, barrier.solution_id))
+    if stream.window and not result.chosen and closing.outcomes.counts.are_all_rejected:
+        return []
+    has_let_go = not stream.selection.complete() or bool(stream.filed and stream.filed.sifted)
+    return _answering(barrier, result, is_proven=stream.plan is ledger.plan or not has_let_go)
+
+
+def _settle_empty_windows(ledger: Ledger, due: Due, output: Output) -> Iterator[Result]:
+    """Those before the stream in which something may happen to a waiting element."""
+    grid = ledger.plan.setup.grid
+    last = due.stream.window
+    while grid and last and ledger.waiting and (time := ledger.next_change()) < last.end:
+        window = grid.first_ending_from(time)
+        if window.end >= last.end:
+            return
+        heading = _Heading(ledger.name, window, "window", ids.of_window(due.origin, ledger.name, window))
+        result = _close(_closing(ledger, window, Moment.of(window), output, Counts()), Filed(ledger.plan), heading)
+        if result.chosen:
+            yield result
+
+
+def _closing(ledger: Ledger, window: Window | None, moment: Moment, output: Output, counts: Counts) -> Closing:
+    may_have_waited = ledger.plan.waits or bool(ledger.waiting)
+    waited = partial(ledger.waiting.waited, moment.end) if may_have_waited else None
+    return Closing(ledger, window, moment, Outcomes(output, ledger.name, window, counts, waited))
+
+
+def _moment(due: Due, ledger: Ledger) -> Moment:
+    """Time never goes back. A marker that has no timestamp, as in a file, does not move it."""
+    if due.stream.window:
+        return Moment.of(due.stream.window)
+    time = max(due.barrier.time, ledger.settled)
+    return Moment(time if ledger.settled == NEVER else ledger.settled, time, time)
+
+
+def _as_filed(stream: Stream, closing: Closing) -> Filed:
+    """A copy of all that a stream has, as the ledger's problem reads it.
+
+    A changed problem holds from the next window on, even if that began under the old one. Only such a stream, and one
+    from an earlier format, has elements in its selection.
+    """
+    filed = stream.filed.copy() if stream.filed else Filed(stream.plan)
+    if stream.selection.count or not stream.selection.complete():
+        filed.kept = [*filed.kept, *[_stamped(element, stream.window) for element in stream.selection.held().values()]]
+        filed.sifted = filed.sifted or Sifted()
+        let_go = float(min(stream.selection.bound_on_let_go(), sys.float_info.max))
+        filed.sifted.let_go.outright += let_go
+        filed.sifted.let_go.weight += let_go
+    if stream.plan is not closing.ledger.plan:
+        versions, unread = reread(closing.ledger.plan, [*filed.kept, *filed.versions()])
+        for element, error in unread:
+            closing.outcomes.reject(element, since_the_change(error))
+        filed.keep_only(versions, kept=[])
+        filed.sifted = filed.sifted and Sifted(filed.sifted.traces)
+    return filed
+
+
+def _stamped(element: Element, window: Window | None) -> Version:
+    """One whose stamp was not kept comes before all of its stream that have one."""
+    stamp = stamp_of(element)
+    if stamp == NO_STAMP:
+        stamp = (window.start if window else HELD_AT, -1, -1)
+    return Stamped(element.id, element.weight, element.event, element.footprint, stamp=stamp)
+
+
+def _answering(barrier: Barrier, result: Result, *, is_proven: bool = True) -> list[Result]:
+    """A result for the barrier, and one for each later peek that gets the same answer."""
+    solution = result.solution
+    if barrier.unproven or not is_proven:
+        solution = replace(solution, upper_bound=sys.float_info.max, guarantee=0, paced=None)
+    return [Result(solution, result.chosen), *(Result(replace(solution, solution_id=id), ()) for id in barrier.echoes)]
+
+
+def _written(plan: Plan, heading: _Heading, answer: Answer, counts: Counts) -> Solution:
+    catalog = plan.setup.catalog
+    return Solution(
+        stream=heading.name,
+        solution_id=heading.solution_id,
+        final=heading.trigger != "peek",
+        weight=answer.weight,
+        size=len(answer.elements),
+        upper_bound=answer.upper_bound,
+        k=answer.k,
+        guarantee=answer.guarantee,
+        trigger=heading.trigger,
+        window=heading.window and Period.of(heading.window),
+        method=answer.method,
+        stats=Stats(
+            seen=counts.seen,
+            ignored=counts.ignored,
+            duplicates=counts.duplicates,
+            rejected=counts.rejected,
+            held=answer.held,
+            levels=answer.levels,
+            paper_weight=answer.paper_weight,
+            withdrawn=counts.withdrawn,
+        ),
+        elements=[
+            Chosen(str(element.id), element.weight, msgspec.Raw(payloads.as_json(element.event, catalog)))
+            for element in answer.elements
+        ],
+    )

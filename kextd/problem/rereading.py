@@ -1,0 +1,53 @@
+"""Events that are held, read again: under another problem, or because what was stored of them is not enough."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from kextd.errors import BadEvent
+from kextd.problem import payloads
+from kextd.problem.lines import Line
+from kextd.problem.payloads import Terms
+from kextd.problem.plan import Plan
+from kextd.problem.versions import Stamped, Version, stamp_of
+from kextd.solver import Element
+
+BATCH = 10_000
+
+
+class Reread(NamedTuple):
+    """What a problem makes of some elements."""
+
+    versions: list[Version]
+    """Some may weigh nothing now."""
+    unread: list[tuple[Element, BadEvent]]
+
+
+def reread(plan: Plan, elements: Sequence[Element]) -> Reread:
+    """Each keeps its id, its stamp and its deadline. Its old weight and footprint are not looked at."""
+    found = Reread([], [])
+    for first in range(0, len(elements), BATCH):
+        _reread_batch(plan, elements[first : first + BATCH], found)
+    return found
+
+
+def _reread_batch(plan: Plan, elements: Sequence[Element], found: Reread) -> None:
+    catalog = plan.setup.catalog
+    batch = plan.rereader.read([Line(payloads.as_json(element.event, catalog), 0) for element in elements])
+    for index, (element, row) in enumerate(zip(elements, batch.rows, strict=True)):
+        if row is None:
+            error = batch.others[index]
+            assert isinstance(error, BadEvent)
+            found.unread.append((element, error))
+            continue
+        payload = element.event
+        if batch.terms:
+            old = payloads.terms_of(payload)
+            handle, _, lasts = batch.terms[row]
+            payload = payloads.with_terms(payload, Terms(old.handle if handle is None else handle, old.last_end, lasts))
+        footprint = tuple([column[row] for column in batch.pieces])
+        found.versions.append(Stamped(element.id, batch.weights[row], payload, footprint, stamp=stamp_of(element)))
+
+
+def since_the_change(error: BadEvent) -> BadEvent:
+    """Why an event that an earlier problem could read is a dead letter."""
+    return BadEvent(f"{error.reason}, since the problem has changed", error.field)

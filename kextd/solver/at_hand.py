@@ -1,0 +1,68 @@
+"""Working on elements that are all at hand, and not on a stream: solving, bounding and thinning them."""
+
+from collections.abc import Sequence
+from itertools import compress
+
+from msgspec.structs import replace
+
+from kextd.constraints.base import Footprint
+from kextd.errors import BadEvent, blamed
+from kextd.solver.columns import Columns
+from kextd.solver.cover import Cover
+from kextd.solver.elements import Element, Id, Total
+from kextd.solver.finish import upper_bound
+from kextd.solver.reserve import Memory
+from kextd.solver.sieve import Answer, Sieve
+from kextd.solver.system import System
+
+_ALL = 2**62
+
+
+def _holding_all(memory: Memory) -> Memory:
+    return memory._replace(youth=_ALL, hold=_ALL, has_room=lambda: True, lists_losses=False)
+
+
+def solve(system: System, elements: Sequence[Element], memory: Memory) -> tuple[Answer, dict[Id, BadEvent]]:
+    """The best set, with ties decided by id; and the elements on which an oracle raised. No element is changed."""
+    memory = _holding_all(memory)
+    failures: dict[Id, BadEvent] = {}
+    sieve = Sieve(system, memory)
+    if not system.has_oracle:
+        sieve.held.hold_all(elements)
+    while system.has_oracle and not _offer_all(sieve, elements, failures):
+        sieve = Sieve(system, memory)  # the oracle may have been left half changed
+    return sieve.answer(ties_by_id=True), failures
+
+
+def _offer_all(sieve: Sieve, elements: Sequence[Element], failures: dict[Id, BadEvent]) -> bool:
+    """Returns False once it has noted a new failure."""
+    for element in elements:
+        try:
+            if element.id not in failures:
+                sieve.offer(replace(element))
+        except BadEvent as error:
+            failures[element.id] = blamed(error)
+            return False
+    return True
+
+
+def bound(system: System, footprints: Sequence[Footprint], weights: Sequence[float], memory: Memory) -> Total:
+    """No feasible set of elements with these footprints and weights weighs more."""
+    useful = [weight > 0.0 for weight in weights]
+    columns = Columns(system, list(compress(footprints, useful)), list(compress(weights, useful)))
+    columns.look_for_shapes(above=memory.parameters.small_part)
+    return upper_bound(columns, system.k(system.widened(system.no_spans, columns.pieces)), memory.parameters)
+
+
+def thin(system: System, footprints: list[Footprint], weights: list[float], cover: Cover, memory: Memory) -> list[bool]:
+    """Whether each element is worth keeping, as a reserve would judge. The cover is raised to pay for the others."""
+    from kextd.solver.thinning import Thinning  # NumPy is loaded when it is first needed
+
+    thinning = Thinning(system, footprints, weights, cover.z, cover, memory.parameters)
+    count = max(int(memory.parameters.keep * memory.places(len(thinning.best))), memory.hold // 8)
+    return thinning.keep(count, among=len(weights))
+
+
+def count_levels(system: System, elements: Sequence[Element], memory: Memory) -> int:
+    """How many levels the algorithm would have, had it been fed these elements."""
+    return Sieve(system, _holding_all(memory)).run(elements).levels

@@ -1,0 +1,261 @@
+"""The sieve: Greedy of Greedies with the reserve beside it, which hold an element or let it go."""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from operator import attrgetter
+from typing import NamedTuple
+
+from kextd.constraints.base import Piece
+from kextd.solver import greedies
+from kextd.solver.columns import Columns
+from kextd.solver.elements import Element, Id, Total, heaviest_first, interned, round_up, times, weight_of
+from kextd.solver.finish import Method, finish, outwards
+from kextd.solver.greedies import log_k
+from kextd.solver.phases import Phases
+from kextd.solver.reserve import Memory
+from kextd.solver.screen import Screen
+from kextd.solver.state import Change, Past, Progress, State
+from kextd.solver.system import System
+
+
+class Answer(NamedTuple):
+    """A feasible set, with what is proven of it."""
+
+    elements: list[Element]
+    weight: Total
+    upper_bound: Total
+    method: Method
+    k: int
+    guarantee: int
+    paper_weight: Total
+    held: int
+    levels: int
+
+
+def _by_id(ids: list[Id]) -> list[int] | None:
+    """The places of the ids in sorted order, or None if they are sorted numbers. Text sorts by its length first."""
+    if set(map(type, ids)) == {int}:
+        return None if ids == sorted(ids) else sorted(range(len(ids)), key=ids.__getitem__)
+    texts = list(map(str, ids))
+    places = sorted(range(len(ids)), key=texts.__getitem__)
+    places.sort(key=list(map(len, texts)).__getitem__)
+    return places
+
+
+def proven_ratio(bound: Total, weight: Total) -> int:
+    """The guarantee, where the paper's does not hold. 0 stands for none."""
+    if weight:
+        return math.ceil(Fraction(bound) / Fraction(weight))
+    return 0 if bound else 1
+
+
+class Sieve(Phases):
+    """Takes elements one at a time, and can name a heavy feasible set at any point.
+
+    With no reserve it is exactly the published algorithm. A resumed sieve keeps the mode that it began
+    in, since a bound on the whole stream has to account for every element that was let go.
+    """
+
+    __slots__ = ("_screen",)
+
+    def __init__(self, system: System, memory: Memory, state: State[Element] | None = None) -> None:
+        Phases.__init__(self, system, memory, state)
+        self._screen: Screen | None = None
+
+    def find(self, id: Id) -> Element | None:
+        """The held element with this id."""
+        if id in self.held and not (self.greedies or self.refined):
+            self.grow_up()  # the published algorithm may have let it go
+        return self.held.get(id)
+
+    def offer(self, element: Element, *, keep: bool = False) -> bool:
+        """Offer an element that is feasible alone and whose id is not held. Returns whether it was kept.
+
+        `keep` is for one that replaces a held element, whose ghost or whose price would otherwise shut it out.
+        """
+        held = self.held
+        algorithm = self.greedies
+        reserve = self.reserve
+        if algorithm is None:
+            held.hold(element)
+            if self.memory.ends_youth(len(held)) if self.refined else len(held) >= self.memory.youth:
+                self.grow_up()
+                if self.reserve:
+                    self.reserve.thin_if_full()
+            return True
+
+        if self.system.bulk:
+            element.footprint = interned(element.footprint)
+        weight = element.weight
+        footprint = element.footprint
+        for n, rule in self.system.sized:
+            size = rule.size(footprint[n])
+            if size is None:
+                continue
+            span = self.spans[n]
+            if not span or not span.least <= size <= span.most:
+                algorithm = self.widen(self.system.widened(self.spans, [(piece,) for piece in footprint]))
+        group, levels = algorithm.feed(weight, footprint)
+        reserved = (keep or reserve.admits(weight, footprint)) if reserve else (keep and not levels)
+        if not levels and not reserved:
+            held.lose(element)
+            return False
+        element.levels = levels
+        element.reserved = reserved
+        self.hold(element, group)
+        if reserved and reserve:
+            reserve.thin_if_full()
+        return True
+
+    def collectable(self) -> int:
+        """How many more elements `offer` would do no more with than hold."""
+        if self.greedies or not self.refined:
+            return 0
+        return self.memory.next_look(len(self.held)) - len(self.held) - 1
+
+    def screen(self, weights: Sequence[float], pieces: Sequence[Sequence[Piece]]) -> list[int] | None:
+        """For many elements at once, with a column of pieces for each rule: 0 where `offer` would change nothing.
+
+        None if that is not worth asking. It holds until `held.reshapes` changes.
+        """
+        system = self.system
+        reserve = self.reserve
+        if not self.greedies or not system.bulk or (reserve and reserve.admits_all()):
+            return None
+        if system.widened(self.spans, pieces) is not self.spans:
+            return None
+        self._screen = self._screen or Screen()
+        return self._screen.wanted(self.greedies, reserve, weights, pieces)
+
+    def withdraw(self, element: Element) -> None:
+        """Take back a held element. The cover has paid for all that was let go, so the bound holds."""
+        self.held.strike_from_candidate(element.id)
+        self.held.drop(element)
+        if not self.past.withdrawn:
+            self.past = self.past.joined(Past(withdrawn=True))
+        if self.reserve and element.reserved:
+            self.reserve.withdraw()
+        if self.greedies and element.levels:
+            self.greedies.ghosts.append(element)
+            if len(self.greedies.ghosts) > self.memory.parameters.ghost_share * self.greedies.size():
+                self.begin_again(self.greedies.ell)
+
+    def shed(self) -> None:
+        """Thin the reserve now, if it holds more than it would in a shard with no room to spare."""
+        if self.refined and not self.greedies and self.count >= self.memory.places(0):
+            self.grow_up()
+        if self.reserve:
+            self.reserve.shed()
+
+    def prices(self, elements: Sequence[Element]) -> list[float] | None:
+        """What each element would have to weigh, by the prices that admit elements now. None if there are none."""
+        if not self.reserve or not self.reserve.state.y:
+            return None
+        return [self.system.price(element.footprint, self.reserve.state.y) for element in elements]
+
+    def complete(self) -> bool:
+        """Whether it has let nothing go."""
+        return not self.greedies or bool(self.reserve and self.reserve.admits_all())
+
+    def bound_on_let_go(self) -> Total:
+        """No feasible set of the elements that it has let go weighs more."""
+        if self.complete():
+            return 0.0
+        paid = outwards(self.reserve.cover.whole().worth(self.system)) if self.reserve else math.inf
+        return min(paid, round_up(Fraction(self.closed().bound)))
+
+    def state(self) -> State[Element]:
+        """A view that shares the elements: encode it before the next offer."""
+        ghosts = self.greedies.ghosts if self.greedies else []
+        reserve = self.reserve.state if self.reserve else None
+        return State(list(self.held.values()), self.progress(), ghosts, list(self.held.candidate), reserve)
+
+    def change(self) -> Change[Element] | None:
+        """What happened since `saved`; None if only the whole state tells."""
+        if self.held.journal is None:
+            return None
+        return Change(self.held.journal, self.progress(), self.reserve.cover.payments() if self.reserve else None)
+
+    def saved(self) -> None:
+        """Begin to note changes."""
+        self.held.journal = []
+        if self.reserve:
+            self.reserve.cover.saved()
+
+    def progress(self) -> Progress:
+        ell, ranges = (self.greedies.ell, self.greedies.ranges()) if self.greedies else (0, {})
+        return Progress(self.refined, self.spans, self.past, ell, ranges, self.reserve.withdrawn if self.reserve else 0)
+
+    @property
+    def count(self) -> int:
+        return len(self.held)
+
+    @property
+    def event_bytes(self) -> int:
+        return self.held.event_bytes
+
+    def levels(self) -> int:
+        """How many levels its groups have. A young stream has built none."""
+        return self.greedies.levels() if self.greedies else 0
+
+    def nbytes(self) -> int:
+        """An estimate of the memory in use."""
+        parts = (self.greedies.nbytes() if self.greedies else 0) + (self.reserve.nbytes() if self.reserve else 0)
+        return 400 + parts + self.held.__sizeof__() + self.system.element_bytes * self.count + self.event_bytes
+
+    def answer(self, *, ties_by_id: bool = False) -> Answer:
+        """The best set so far. Changes nothing, so it may run beside a snapshot.
+
+        With `ties_by_id`, the finish sees the elements in the order of their ids, and not of their arrival.
+        """
+        elements = list(self.held.values())
+        if self.memory.first_come:
+            taken = [elements[i] for i in self.columns(elements).sets.greedy(range(len(elements)))]
+            return Answer(taken, weight_of(taken), weight_of(elements), "paper", 0, 0, 0.0, len(elements), 0)
+        arrivals: Sequence[int] = range(len(elements))
+        if ties_by_id and self.refined and (order := _by_id(list(self.held))):
+            elements = list(map(elements.__getitem__, order))
+            arrivals = sorted(arrivals, key=order.__getitem__)
+        columns = self.columns(elements)
+        spans = self.spans_with(columns)
+        k = self.system.least_k if spans is self.system.no_spans else self.system.k(spans)
+        ell = self.greedies.ell if self.greedies else log_k(k)
+        young = None if self.greedies else greedies.run(columns, ell, arrivals)
+        best = list(map(elements.__getitem__, young.solution)) if young else self.paper()
+        weight = paper_weight = weight_of(best)
+        guarantee = greedies.guarantee(ell) + int(self.past.guarantee)
+        if self.past.withdrawn:
+            bound = round_up(Fraction((self.past_with(ell, best) if young else self.closed()).bound))
+        else:
+            bound = times(weight, guarantee)
+
+        method: Method = "paper"
+        if self.refined and young and young.all_fit:
+            best = sorted(elements, key=attrgetter("weight"), reverse=True)
+            method = "exact"
+            weight = bound = weight_of(best)
+        elif self.refined:
+            best, proven, method = self._finish(k, elements, columns, best)
+            weight = weight_of(best)
+            bound = max(weight, min(bound, proven))
+        elif self.past.withdrawn:  # ghosts leave gaps in the published algorithm's solution
+            filled = [elements[i] for i in columns.sets.greedy(heaviest_first(columns.weights))]
+            best = greedies.heaviest([best, filled])
+            weight = weight_of(best)
+        if self.past.withdrawn:
+            guarantee = proven_ratio(bound, weight)
+        held = young.held if young and not self.refined and not self.past.withdrawn else len(elements)
+        levels = young.levels if young else self.levels()
+        return Answer(best, weight, bound, method, k, guarantee, paper_weight, held, levels)
+
+    def _finish(
+        self, k: int, elements: list[Element], columns: Columns, floor: list[Element]
+    ) -> tuple[list[Element], Total, Method]:
+        """A feasible set that weighs at least what `floor` does, heaviest first; an upper bound; and the method."""
+        cover = self.reserve.cover.whole() if self.reserve else None
+        places, bound, method = finish(columns, k, cover, self.memory.parameters)
+        best = list(map(elements.__getitem__, sorted(places)))
+        if (method != "exact" or self.system.has_oracle) and weight_of(floor) > weight_of(best):
+            best = floor
+        return sorted(best, key=attrgetter("weight"), reverse=True), bound, method
