@@ -29,6 +29,7 @@ from tests.support.waiting import until
 
 EVENT = {"id": 7, "who": "Zürich", "price": 0.1}
 SHOWN = EVENT | {"price": Decimal("0.1")}
+UNKNOWN_GUID = b"\1" + uuid.UUID(int=199_999).bytes + b"\2"
 
 
 def reading(url, **more):
@@ -136,6 +137,33 @@ def test_a_failing_registry_puts_the_batch_off(registry, front, fault):
     assert len(front.requests) == 2  # the check of the credentials, and one try
     front.fault = None
     assert patiently(read, [value]).columns == {"id": [7]}
+
+
+@pytest.mark.parametrize("status", [400, 404, 409, 422])
+@pytest.mark.parametrize("frame", [unknown(7), unknown(300_000), UNKNOWN_GUID], ids=["id", "far id", "guid"])
+def test_a_proxys_page_condemns_no_record(front, clock, status, frame):
+    front.fault = status
+    read = reading(front.url)
+    for _ in range(2):
+        with pytest.raises(Unavailable, match=rf"HTTP {status} as no registry does: check input\.registry\.url"):
+            read.decode([frame])
+        clock.now += cache.PATIENCE_SECONDS
+
+
+def test_a_wrong_path_on_the_registry_condemns_no_guid(registry, clock):
+    read = reading(f"{registry}/elsewhere")
+    for _ in range(2):
+        with pytest.raises(Unavailable, match="as no registry does"):
+            read.decode([UNKNOWN_GUID])
+        clock.now += cache.PATIENCE_SECONDS
+
+
+def test_a_registry_that_has_no_guids_condemns_a_record_that_names_one(registry, clock):
+    read = reading(registry)
+    with pytest.raises(Unavailable, match="may be behind"):
+        read.decode([UNKNOWN_GUID])
+    clock.now += cache.PATIENCE_SECONDS
+    assert "unknown schema id" in read.failure(UNKNOWN_GUID).reason
 
 
 def test_credentials_stay_secret(registry, front):

@@ -21,6 +21,8 @@ from kextd.errors import KextdError
 DEFAULTS = {"timeout": 5, "max.retries": 0}
 """The daemon does the retrying, and stays responsive meanwhile."""
 
+_NOT_JSON = -1
+"""The error code that Confluent's client gives an answer which it cannot parse."""
 _NUMBERS = re.compile(r"timeout|max\.retries|retries\..*|cache\..*")
 _CONTEXT = re.compile(r":\.[^:]*:")
 """How a subject's name starts if it is not in the default context."""
@@ -114,7 +116,7 @@ class Client:
                 self._rest.handle_bearer_auth(headers)
             response = self._rest.send_http_request(url, path, "GET", headers)
             if response.status_code != 200:
-                code = 40403 if "NotFoundException" in response.text and "error_code" in response.text else -1
+                code = 40403 if "NotFoundException" in response.text and "error_code" in response.text else _NOT_JSON
                 raise SchemaRegistryError(response.status_code, code, "")
             return str(response.text)
 
@@ -137,7 +139,8 @@ class Client:
     def _translating_errors(self, optional_endpoint: bool = False) -> Iterator[None]:
         """Turn the client's errors into `Unavailable` (retry), `NotFound` or KextdError (stop).
 
-        Not every registry has an `optional_endpoint`, so there any HTTP 404 counts as `NotFound`.
+        Only a registry's own answer is `NotFound`, since that can send a record to the dead-letter topic.
+        Not every registry has an `optional_endpoint`, so there its plain "no such path" counts too.
         """
         registry = f"the schema registry at {self.url}"
         try:
@@ -148,13 +151,12 @@ class Client:
                 raise KextdError(f"{registry} refuses the credentials (HTTP 401): check [input.registry]") from None
             if status == 403:
                 raise Forbidden(f"{registry} denies access (HTTP 403): check [input.registry] and its ACLs") from None
-            if status == 404 and not optional_endpoint and error.error_code not in range(40400, 40500):
-                # From a proxy, or a wrong path. To believe it would be to dead-letter every record.
-                raise Unavailable(
-                    f"{registry} answers HTTP 404 as no registry does: check input.registry.url"
-                ) from None
             if status in (400, 404, 409, 422):
-                raise NotFound(self._credentials.redacted(error)) from None
+                if _is_a_registrys(error) or (optional_endpoint and self._lacks_endpoint(error)):
+                    raise NotFound(self._credentials.redacted(error)) from None
+                raise Unavailable(
+                    f"{registry} answers HTTP {status} as no registry does: check input.registry.url"
+                ) from None
             raise Unavailable(f"{registry} answers HTTP {status}") from None
         except Exception as error:  # noqa: BLE001 - of whichever HTTP and OAuth libraries this release of the client uses
             if re.search(r"invalid_client|unauthorized_client", str(error)):
@@ -163,6 +165,24 @@ class Client:
                 ) from None
             cause = f"{type(error).__name__}: {self._credentials.redacted(error)}"
             raise Unavailable(f"{registry} does not answer ({cause})") from None
+
+    def _lacks_endpoint(self, error: SchemaRegistryError) -> bool:
+        """Whether a 404 comes from a registry that lacks the endpoint, and not from a proxy or a wrong URL.
+
+        Its answer is JSON, and the same URL serves an endpoint that every registry has.
+        """
+        if error.http_status_code != 404 or error.error_code == _NOT_JSON:
+            return False
+        with suppress(Forbidden), self._translating_errors():
+            self._rest.get("subjects", {"limit": 1})
+        return True
+
+
+def _is_a_registrys(error: SchemaRegistryError) -> bool:
+    """Whether the answer has a registry's error code. For 404 the code must say what is lacking, as 40403 does."""
+    if error.http_status_code == 404:
+        return error.error_code in range(40400, 40500)
+    return isinstance(error.error_code, int) and error.error_code != _NOT_JSON
 
 
 def _context_of(subject: str) -> str:
