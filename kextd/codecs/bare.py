@@ -34,7 +34,7 @@ class BareAvro:
         if value.startswith(self._prefix):
             return self._single_object
         other = framing.foreign(value)
-        if other and not self._read([value[other[1] :]]).failures:
+        if other and not framing.may_be_chance(value) and not self._read([value[other[1] :]]).failures:
             return BadEvent(f"looks like {other[0]}")
         return self._bare
 

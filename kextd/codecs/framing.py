@@ -124,10 +124,18 @@ def foreign(value: bytes) -> tuple[str, int] | None:
         return f"Avro's single-object encoding, with the fingerprint {value[2:10].hex()}: {remedy}", 10
     if value.startswith(AVRO_CONTAINER):
         return "an Avro container file: a record must hold one event, and `kextd send` sends a file's events so", 0
-    is_random_uuid = len(value) >= 18 and value[8] >> 4 == 4 and value[10] >> 6 == 2
-    if value.startswith(_GLUE) and is_random_uuid:
+    if value.startswith(_GLUE) and len(value) >= 18:
         return "the frame of AWS Glue's schema registry, which kextd does not read: have it written with no frame", 18
     return None
+
+
+def may_be_chance(value: bytes) -> bool:
+    """Whether a value that starts as Glue's frame does may just as well be a bare record.
+
+    The frame's two bytes are common in Avro. They are no chance if a random UUID follows, as Glue's ids are.
+    """
+    is_random_uuid = len(value) >= 18 and value[8] >> 4 == 4 and value[10] >> 6 == 2
+    return value.startswith(_GLUE) and not is_random_uuid
 
 
 def misread(value: bytes, expected: str) -> BadEvent | None:

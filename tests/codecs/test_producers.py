@@ -79,6 +79,22 @@ def test_a_framing_that_cannot_be_read_is_named(bare, value, framing):
         assert framing in read.failure(value).reason
 
 
+@pytest.mark.parametrize("compression", [b"\0", b"\5"], ids=["uncompressed", "zlib"])
+@pytest.mark.parametrize("id", [uuid.UUID(int=7, version=4), uuid.UUID(int=7, version=1), uuid.UUID(int=0)], ids=str)
+def test_glues_frame_around_a_short_record_is_named_whatever_its_id(bare, tmp_path, compression, id):
+    """The frame's first two bytes are themselves a record of two numbers."""
+    (tmp_path / "event.avsc").write_text(json.dumps(serializers.record(a="long", b="long")))
+    for read in Reading(format="avro", schema=tmp_path / "event.avsc"), bare["protobuf"], Reading():
+        assert "AWS Glue" in read.failure(b"\3" + compression + id.bytes + b"\2\4").reason
+
+
+def test_a_sound_record_that_starts_as_glues_frame_does_is_read(tmp_path):
+    (tmp_path / "event.avsc").write_text(json.dumps(serializers.record(a="long", b="long", c="bytes")))
+    value = b"\3\0\x24" + bytes(18)  # its last three bytes are a record too
+    columns = Reading(format="avro", schema=tmp_path / "event.avsc").decode([value], ["a", "b"]).columns
+    assert columns == {"a": [-2], "b": [0]}
+
+
 def test_a_frame_is_not_read_as_fields(tmp_path):
     schema = serializers.record(a="long", b="bytes")
     (tmp_path / "event.avsc").write_text(json.dumps(schema))
