@@ -102,15 +102,15 @@ def _columns(titles: dict[str, str], body: list[Fields], key_names: Sequence[str
     """The columns of the key and of the limit: by their titles, else by where the numbers are, else by order."""
     wanted = {"key", *map(normalized, key_names)}
     keys = [name for name, title in titles.items() if title in wanted]
-    others = [name for name in titles if name not in keys[:1]]
+    _check_one_at_most(keys, titles, "key")
+    others = [name for name in titles if name not in keys]
     numeric = [name for name in others if any(_is_number(fields.get(name)) for fields in body)]
     amounts = [name for name in numeric if "id" not in titles[name].split("_")]
-    clues = (
-        [name for name in others if titles[name] == "limit"],
-        [name for name in amounts if _LIMIT_WORDS.intersection(titles[name].split("_"))],
-        amounts,
-        others[-1:] if len(titles) == 2 else [],
-    )
+    named_limit = [name for name in others if titles[name] == "limit"]
+    named_alike = [name for name in amounts if _LIMIT_WORDS.intersection(titles[name].split("_"))]
+    if len(titles) > 2:  # of two columns, one is the key, whatever it is called
+        _check_one_at_most([name for name in others if name in named_limit + named_alike], titles, "limit")
+    clues = (named_limit, named_alike, amounts, others[-1:] if len(titles) == 2 else [])
     if limit := next((found[0] for found in clues if len(found) == 1), None):
         keys = keys or [name for name in titles if name != limit]
         if len(keys) == 1:
@@ -119,6 +119,14 @@ def _columns(titles: dict[str, str], body: list[Fields], key_names: Sequence[str
         f"it has {len(titles)} column(s), and it is not plain which are the key and the limit. "
         "Name those two `key` and `limit` in a header"
     )
+
+
+def _check_one_at_most(columns: list[str], titles: dict[str, str], purpose: str) -> None:
+    if len(columns) > 1:
+        rivals = " and ".join(quote(titles[name]) for name in columns)
+        raise KextdError(
+            f"the columns {rivals} may each be the {purpose}. Keep the one that you mean, and rename or delete the rest"
+        )
 
 
 def _is_number(value: object) -> bool:

@@ -55,6 +55,32 @@ def test_a_bad_table_is_refused_with_its_line(saved, content, cause):
         read_limits(saved(content))
 
 
+@pytest.mark.parametrize(
+    ("content", "rivals"),
+    [
+        ("key,budget,limit\na,100,2\n", "'budget' and 'limit'"),
+        ("key,Limit,Daily cap\na,100,2\n", "'limit' and 'daily_cap'"),
+        ("key,quota,max\na,100,2\n", "'quota' and 'max'"),
+        ("key,limit,limit\na,100,2\n", "'limit' and 'limit'"),
+        ("key,budget,limit\na,100,\n", "'budget' and 'limit'"),
+        ('{"key": "a", "budget": 100, "limit": 2}', "'budget' and 'limit'"),
+    ],
+)
+def test_two_columns_that_may_each_be_the_limit_are_asked_about(saved, content, rivals):
+    with pytest.raises(KextdError, match=f"the columns {rivals} may each be the limit"):
+        read_limits(saved(content))
+
+
+def test_two_columns_that_may_each_be_the_key_are_asked_about(saved):
+    with pytest.raises(KextdError, match="the columns 'key' and 'room' may each be the key"):
+        read_limits(saved("key,room,limit\n1,101,2\n"), key_names=["room"])
+
+
+@pytest.mark.parametrize("content", ["budget,limit\n101,2\n", "key,budget_id,limit\n101,7,2\n"])
+def test_a_column_of_names_is_no_rival_to_the_limit(saved, content):
+    assert read_limits(saved(content)) == {"101": 2}
+
+
 def test_the_key_may_come_second(saved):
     assert read_limits(saved("5,ann\n7,bob\n")) == {"ann": 5, "bob": 7}
 
