@@ -1,10 +1,10 @@
 """The configuration: one TOML file, with environment variables over it."""
 
-import codecs
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -13,7 +13,7 @@ from pydantic import Field, SecretStr, ValidationError, field_validator, model_v
 from pydantic_core import ErrorDetails
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict, SettingsError
 
-from kextd import suggestions
+from kextd import files, suggestions
 from kextd.codecs import Catalog, open_format
 from kextd.codecs.base import Format
 from kextd.codecs.options import Input
@@ -236,13 +236,13 @@ def _checked(table: Mapping[str, Any], source: str, mistakes: list[str], kind: t
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        data = path.read_bytes()
-        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig").replace("\r\n", "\n").replace("\r", "\n"))
+        with path.open("rb") as file:
+            text = files.read_text(file, partial(structlog.get_logger().warning, file=str(path)))
+        return tomllib.loads(text)
     except OSError as error:
         raise KextdError(f"cannot read {path}: {error.strerror}. Create it, or name one with --config") from None
-    except UnicodeDecodeError as error:
-        raise KextdError(f"{path} is not UTF-8 (byte {error.start}); save it as UTF-8") from None
+    except KextdError as error:
+        raise KextdError(f"{path}: {error}") from None
     except (ValueError, RecursionError) as error:
         raise KextdError(f"{path} is not valid TOML: {error}") from None
 

@@ -3,5 +3,6 @@
 from kextd.files.limits import read_limits
 from kextd.files.reading import read
 from kextd.files.rows import SPACES, Dialect, FileFormat, Row
+from kextd.files.text import read_text
 
-__all__ = ["SPACES", "Dialect", "FileFormat", "Row", "read", "read_limits"]
+__all__ = ["SPACES", "Dialect", "FileFormat", "Row", "read", "read_limits", "read_text"]

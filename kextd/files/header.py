@@ -13,7 +13,7 @@ from kextd.errors import KextdError, quote
 from kextd.files import spellings
 from kextd.files.rows import NUMBERED, SPACES, Dialect, Roles
 from kextd.files.splitting import split
-from kextd.files.text import Lines, utf8
+from kextd.files.text import Lines
 
 DELIMITERS = ",;\t|"
 TITLE_LINES = 50
@@ -68,7 +68,6 @@ def normalized(name: str) -> str:
 def columns(line: int, names: Sequence[str], roles: Roles) -> list[str]:
     """A name for each column: the problem's spelling where it has one, and never the same name twice."""
     names = [name.strip() for name in names]
-    utf8("".join(names), line)
     for field in roles:
         places = [i for i, name in enumerate(names) if name == field]
         similar = [i for i, name in enumerate(names) if normalized(name) == normalized(field)]
@@ -143,7 +142,6 @@ def _rarer_header(top: list[str], roles: Roles, delimiter: str | None) -> Start:
     wanted = set(map(normalized, roles))
     rows = (names for _, names in candidates)
     names = max(rows, key=lambda names: (len(wanted & set(map(normalized, names))), len(names) > 1), default=[])
-    utf8("".join(names), 1)
     missing = next((field for field in roles if normalized(field) not in map(normalized, names)), None)
     if missing is None:
         raise KextdError("the header seems to be separated by spaces, but no row below it fits; see --delimiter space")

@@ -1,8 +1,10 @@
 """A table of keys and their limits."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from decimal import Decimal
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -17,7 +19,9 @@ from kextd.files.reading import is_table, read
 from kextd.files.rows import NUMBERED, Dialect, Row
 from kextd.files.sections import is_name
 from kextd.files.spellings import Undecided
-from kextd.files.text import NotUtf8, rereadable
+from kextd.files.text import rereadable
+
+log = logging.getLogger(__name__)
 
 _DECODE = msgspec.json.Decoder(dict[str, object], float_hook=Decimal).decode
 _LIMIT_WORDS = {"limit", "limits", "budget", "capacity", "cap", "quota", "max", "maximum"}
@@ -38,7 +42,12 @@ def read_limits(path: Path, dialect: Dialect | None = None, key_names: Sequence[
 
     `key_names` are what the column of keys may be called: the constraint's own fields.
     """
-    dialect = replace(dialect or Dialect(), columns=NUMBERED)
+
+    @cache  # the file is read more than once
+    def warn(assumption: str) -> None:
+        log.warning("limits_file %s: %s", path, assumption)
+
+    dialect = replace(dialect or Dialect(notice=warn), columns=NUMBERED)
     try:
         with rereadable(path) as file:
             table = is_table(file, dialect)
@@ -47,8 +56,6 @@ def read_limits(path: Path, dialect: Dialect | None = None, key_names: Sequence[
     except Undecided as error:
         remedy = "Write the limits with no mark between thousands, and not with three decimals"
         raise KextdError(f"limits_file {path}: {error.doubt}. {remedy}") from None
-    except NotUtf8 as error:
-        raise KextdError(f"limits_file {path}: line {error.line} is not UTF-8. Save the file as UTF-8") from None
     except KextdError as error:
         raise KextdError(f"limits_file {path}: {error}") from None
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from kextd.codecs.extras import extra
 from kextd.codecs.framing import AVRO_CONTAINER
 from kextd.errors import KextdError
-from kextd.files import documents, tables, text, western
+from kextd.files import documents, tables, text
 from kextd.files.rows import Dialect, Roles, Row
 
 _ZIP = b"PK\x03\x04"
@@ -35,7 +35,7 @@ def is_table(path: Path, dialect: Dialect) -> bool:
     with text.opened(path) as raw:
         if kind := _binary_kind(raw, dialect):
             return kind == "xlsx"
-        start, _ = text.first_characters(text.pieces(raw, text.encoding(raw, dialect.encoding)))
+        start, _ = text.first_characters(text.pieces(raw, dialect.encoding, dialect.notice))
         return _text_kind(path, start, dialect) == "csv"
 
 
@@ -68,16 +68,13 @@ def _workbook_batches(raw: BufferedReader, roles: Roles, dialect: Dialect) -> It
 
 
 def _text_batches(raw: BufferedReader, path: Path, roles: Roles, dialect: Dialect) -> Iterator[Iterable[Row]]:
-    encoding = text.encoding(raw, dialect.encoding)
-    start, pieces = text.first_characters(text.pieces(raw, encoding))
+    start, pieces = text.first_characters(text.pieces(raw, dialect.encoding, dialect.notice))
     kind = _text_kind(path, start, dialect)
     if kind != "csv":
         batches = documents.items(pieces) if kind == "json" else documents.lines(text.lines(pieces))
         yield from documents.with_iso_times(batches, roles, dialect)
     elif start:
-        lines = text.lines(pieces)
-        unmarked = encoding == "utf-8" and not dialect.encoding
-        yield from tables.batches(western.recoded(lines, dialect.notice) if unmarked else lines, roles, dialect)
+        yield from tables.batches(text.lines(pieces), roles, dialect)
 
 
 def _binary_kind(raw: BufferedReader, dialect: Dialect) -> str | None:

@@ -16,7 +16,7 @@ from kextd.files.rows import SPACES, Dialect, Roles, Row, valid_rows
 from kextd.files.sections import Sections, is_name
 from kextd.files.spellings import Undecided
 from kextd.files.splitting import Cells
-from kextd.files.text import Lines, utf8
+from kextd.files.text import Lines
 from kextd.files.totals import Totals
 
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]*+")
@@ -98,10 +98,7 @@ class _Table:
         for place, text in enumerate(texts):
             if not full[place]:
                 columns[place] = [value if cell else None for cell, value in zip(text, columns[place], strict=True)]
-        try:
-            return valid_rows(lines, _ENCODER.encode_lines(map(self.event, *columns)).split(b"\n"))
-        except UnicodeEncodeError:
-            return None
+        return valid_rows(lines, _ENCODER.encode_lines(map(self.event, *columns)).split(b"\n"))
 
     def _plain_column(self, column: list[str], role: Role) -> Sequence[object] | None:
         joined = "\n".join(column) + "\n"
@@ -124,7 +121,7 @@ class _Table:
         shifted = self.spaced and len(cells) < len(self.columns)  # nothing tells which cell is missing
         if shifted or any(cells[len(self.columns) :]):
             flaw = f"has {len(cells)} cells, and the header has {len(self.columns)}"
-            return Row(line, utf8(self.delimiter.join(cells), line), flaw)
+            return Row(line, self.delimiter.join(cells).encode(), flaw)
         event: dict[str, object] = {name: cell or None for name, cell in zip(self.columns, cells, strict=False)}
         flaw, undecided = "", None
         for field, role in self.converted:
@@ -138,12 +135,8 @@ class _Table:
         if undecided:
             raise undecided
         if flaw:
-            return Row(line, utf8(self.delimiter.join(cells), line), flaw)
-        try:
-            return Row(line, msgspec.json.encode(event))
-        except UnicodeEncodeError:
-            utf8("".join(cells), line)  # raises NotUtf8, which names the line and the byte
-            raise
+            return Row(line, self.delimiter.join(cells).encode(), flaw)
+        return Row(line, msgspec.json.encode(event))
 
     def _convert(self, text: str, role: Role, line: int) -> msgspec.Raw | str:
         """Text that is no number under any convention stays text, and is rejected where it is read."""

@@ -3,29 +3,31 @@
 import codecs
 import gzip
 import io
+import re
 import shutil
 import sys
 import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
-from kextd.errors import KextdError
+from kextd.errors import KextdError, quote
 from kextd.files.rows import MOST_CHARACTERS
 
 PIECE_BYTES = 2**13
 """How much is read at once. With more, a batch's rows outlive the garbage collector's first pass, at twice the cost."""
+SAMPLE_BYTES = 2**18
+"""How much of a file its encoding is guessed from, counting from the first piece that is not ASCII."""
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_LONG_ASCII = re.compile(rb"([\x01-\x7f]{8})(?:[\x01-\x7f]{2})+([\x01-\x7f]{8})")
+"""A long run of ASCII, and its two ends. Its middle is of even length, so that UTF-16 stays in step without it."""
+_NOT_ASCII_WORDS = re.compile(r"[\w ]{0,20}[^\x00-\x7f][^\x00-\x1f,;|\"]{0,20}")
+_UNMARKED_WIDE = ("utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be")
+_REMEDY = "save it as UTF-8, or give --encoding for a file of events"
 
 Lines = tuple[int, list[str]]
 """The number of a line, and the lines from there on, without their ends."""
@@ -66,27 +68,68 @@ def rereadable(path: Path) -> Iterator[Path]:
         yield copy
 
 
-def encoding(raw: io.BufferedReader, stated: str | None) -> str:
-    start = raw.peek(4)[:4]
-    for mark, name in _MARKS:
-        if start.startswith(mark):
-            return name
-    if stated:
-        try:
-            io.TextIOWrapper(io.BytesIO(), stated)
-        except LookupError:
-            raise KextdError(f"--encoding: {stated!r} is not a known text encoding") from None
-        return stated
-    # With no byte-order mark, UTF-16 shows by the zero byte of its first character.
-    return {0: "utf-16-be", 1: "utf-16-le"}.get(start.find(b"\0"), "utf-8")
+def read_text(raw: io.BufferedReader, notice: Callable[[str], object]) -> str:
+    """All the text of a small file, with every line ending in LF. `notice` is told if the encoding was guessed."""
+    return "".join(pieces(raw, None, notice))
 
 
-def pieces(raw: io.BufferedReader, encoding: str) -> Iterator[str]:
-    """The text as soon as it comes, with every line ending in LF. A byte that does not decode becomes a surrogate."""
-    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)("surrogateescape"), translate=True)
-    while data := raw.read1(PIECE_BYTES):
-        yield decoder.decode(data)
-    yield decoder.decode(b"", final=True)
+def pieces(raw: io.BufferedReader, encoding: str | None, notice: Callable[[str], object]) -> Iterator[str]:
+    """A file's text, a piece at a time, with every line ending in LF.
+
+    With no `encoding`, chardet finds it. Raises KextdError, with the line, at a byte that does not fit.
+    """
+    newlines = io.IncrementalNewlineDecoder(None, translate=True)
+    line = 1
+    try:
+        for number, piece in enumerate(_decoded(raw, encoding, notice)):
+            piece = newlines.decode(piece.removeprefix("\ufeff") if number == 0 else piece)
+            line += piece.count("\n")
+            yield piece
+    except UnicodeDecodeError as error:
+        line += error.object.count(b"\n", 0, error.start)
+        name = encoding or error.encoding.replace("charmap", "in the encoding of the lines above it")
+        raise KextdError(f"line {line} is not {name} (byte 0x{error.object[error.start]:02x}); {_REMEDY}") from None
+    yield newlines.decode("", final=True)
+
+
+def _decoded(raw: io.BufferedReader, encoding: str | None, notice: Callable[[str], object]) -> Iterator[str]:
+    """Decode a file as it is read. ASCII at its start says nothing of the encoding, so the guess is put off past it."""
+    chunks: Iterator[bytes] = iter(partial(raw.read1, PIECE_BYTES), b"")
+    if encoding:
+        _check_known(encoding)
+    else:
+        for number, chunk in enumerate(chunks):
+            is_wide = number == 0 and b"\0" in chunk[:2]  # UTF-16 and UTF-32 write ASCII with zeros between
+            if is_wide or not chunk.isascii():
+                break
+            yield chunk.decode("ascii")
+        else:
+            return
+        sample = chunk + raw.read(SAMPLE_BYTES)
+        encoding = _guess(sample, is_wide, notice)
+        chunks = chain(iter(partial(io.BytesIO(sample).read, PIECE_BYTES), b""), chunks)
+    yield from codecs.iterdecode(chunks, encoding)
+
+
+def _check_known(encoding: str) -> None:
+    try:
+        io.TextIOWrapper(io.BytesIO(), encoding)
+    except LookupError:
+        raise KextdError(f"--encoding: {encoding!r} is not a known text encoding") from None
+
+
+def _guess(sample: bytes, is_wide: bool, notice: Callable[[str], object]) -> str:
+    """Ask chardet for the sample's encoding, and tell the user of any answer but Unicode."""
+    import chardet  # which a file of ASCII does not need, and which is slow to load
+
+    # chardet scores only the start of what it is given, where long runs of ASCII would crowd out the evidence.
+    evidence = _LONG_ASCII.sub(rb"\1\2", sample)
+    ruled_out = None if is_wide else _UNMARKED_WIDE  # or UTF-8 with stray zeros could pass for one of them
+    encoding = chardet.detect(evidence, prefer_superset=True, exclude_encodings=ruled_out)["encoding"] or "utf-8"
+    if not encoding.lower().startswith("utf") and (words := _NOT_ASCII_WORDS.search(sample.decode(encoding, "ignore"))):
+        example = quote(words[0].strip())
+        notice(f"The file is not UTF-8, and is read as {encoding}, which gives {example}. If that is wrong, {_REMEDY}.")
+    return encoding
 
 
 def first_characters(source: Iterator[str]) -> tuple[str, Iterator[str]]:
@@ -107,28 +150,19 @@ def lines(source: Iterator[str]) -> Iterator[Lines]:
         if len(rest) >= MOST_CHARACTERS:
             raise KextdError(f"a line is longer than the limit of {MOST_CHARACTERS:,} characters")
         if "\n" in piece:
-            joined = "\ufeff" in rest  # files that were joined keep their byte-order marks
+            has_marks = "\ufeff" in rest  # files that were joined keep their byte-order marks
             *whole, rest = rest.split("\n")
-            yield number, [line.removeprefix("\ufeff") for line in whole] if joined else whole
+            if has_marks:
+                whole = [line.removeprefix("\ufeff") for line in whole]
+            yield number, whole
             number += len(whole)
     if rest:
         yield number, [rest.removeprefix("\ufeff").rstrip("\x1a")]  # DOS's end of file
 
 
-class NotUtf8(KextdError):
-    """A line has a byte that does not decode. The file does not say its code page, so the user has to."""
-
-    def __init__(self, line: int, byte: int) -> None:
-        super().__init__(
-            f"line {line} is not UTF-8, or not in the encoding given (byte 0x{byte:02x}). "
-            "Name the file's encoding, such as --encoding cp1252 for Western European Windows"
-        )
-        self.line = line
-
-
 def utf8(text: str, line: int) -> bytes:
-    """Encode text from `pieces`. Raises NotUtf8 if it holds a byte that did not decode."""
+    """A line's text as UTF-8. Only an odd `--encoding`, such as utf-7, gives text that has no such form."""
     try:
         return text.encode()
-    except UnicodeEncodeError as error:
-        raise NotUtf8(line, ord(text[error.start]) & 255) from None
+    except UnicodeEncodeError:
+        raise KextdError(f"line {line} holds half of a surrogate pair, which is not Unicode text") from None

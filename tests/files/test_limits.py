@@ -45,7 +45,6 @@ def test_limits_are_read_with_or_without_a_header(saved, content):
         ('{"1": null}', "line 1: each row must have two fields"),
         ('{"1": null, "2": null}', "line 1: the key is missing"),
         ('{"key": "a"}\n{"key": "b", "limit": 2}', "line 1: the limit is missing"),
-        ("Dvořák,1\n".encode("cp1250"), "line 1 is not UTF-8. Save"),
         ("key,limit\n", "no rows"),
         ("", "no rows"),
     ],

@@ -131,56 +131,6 @@ def test_a_compared_cell_is_respelled_only_where_an_expression_would_misread_it(
     assert [event["a"] for event in found] == [Decimal("9.50"), 10, 1234, "2020-01-25", *cells[4:]]
 
 
-@pytest.mark.parametrize(
-    "word",
-    [
-        "Zürich",
-        "São João",
-        "Größe",
-        "L’Isle",
-        "Ærø",
-        "5 €",
-        "¿Qué?",
-        "créée à",
-        "m²",
-        "Tromsø",
-        "Genève",
-        "España",
-        "Camões",
-        "cœur",
-        "pièce",
-        "più",
-    ],
-)
-def test_western_text_is_read_with_a_notice(events, word):
-    notices = []
-    content = ("cost,city\n" + "1,Bern\n" * 4000 + f"2,{word}\n" * 4000).encode("cp1252")
-    assert events(content, COST, notice=notices.append)[-1]["city"] == word
-    assert ["Windows-1252" in notice for notice in notices] == [True]
-
-
-@pytest.mark.parametrize(
-    "cell",
-    [
-        "Москва".encode("cp1251"),
-        "Αθήνα".encode("cp1253"),
-        "Wrocław".encode("cp1250"),
-        *(name.encode("cp1250") for name in ("Dvořák", "Győr", "Kučera", "Gdańsk", "Němec", "Petrović", "Bacău")),
-        "Diyarbakır".encode("cp1254"),
-        "東京".encode("shift_jis"),
-        "男".encode("gbk"),
-        "Zürich".encode("mac_roman"),
-        "Köln".encode("cp850"),
-        "Zürich".encode() + "Genève".encode("cp1252"),
-        "Zürich\n".encode("cp1252") + b"1,x\n" * 9000 + "1,Genève".encode(),
-    ],
-    ids=range(17),
-)
-def test_other_text_is_not_guessed_at(events, cell):
-    with pytest.raises(KextdError, match="encoding"):
-        events(b"cost,city\n1," + cell, COST)
-
-
 @pytest.mark.parametrize("cell", ["2026-03-01T10:00:00.0000008+01:00", "01.03.2026 10:00:00.0000008 +01:00"])
 def test_a_time_keeps_its_nanoseconds(events, cell):
     assert events(f"at,n\n{cell},1\n", {"at": "time"})[0]["at"] == "2026-03-01T10:00:00.0000008+01:00"

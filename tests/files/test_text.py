@@ -66,13 +66,12 @@ def test_it_reads_the_same_however_it_was_saved(read, way):
 @pytest.mark.parametrize(
     ("content", "option", "value", "field", "meaning"),
     [
-        (CLEAN.replace("Zoë", "Łódź").encode("cp1250"), "encoding", "cp1250", "who", "Łódź"),
         (CLEAN.replace(",", ";").replace("1234", "1.234").replace(".25", ""), "decimal", "comma", "price", 1234),
         (CLEAN.replace("1234", '"1,234"').replace(".25", ""), "decimal", "comma", "price", 1.234),
         (dated("01/03/2024", "02/03/2024"), "dates", "mdy", "at", "2024-01-03"),
         (dated("24-03-13", "24-03-14"), "dates", "ymd", "at", "2024-03-13"),
     ],
-    ids=["code page", "point", "comma", "date", "year first"],
+    ids=["point", "comma", "date", "year first"],
 )
 def test_what_is_ambiguous_names_the_option_that_settles_it(read, content, option, value, field, meaning):
     with pytest.raises(KextdError, match=f"line 2.*--{option}"):
