@@ -39,6 +39,7 @@ def _dialect(
     columns: Annotated[str | None, _open(help="Names for a table with no header, such as a,b,c.")] = None,
     decimal: Annotated[Literal["point", "comma"] | None, _open(help="The decimal mark.")] = None,
     dates: Annotated[Literal["dmy", "mdy", "ymd"] | None, _open(help="The order in 01/02/2024.")] = None,
+    keep_totals: Annotated[bool, _open("--keep-totals", help="Read a row that looks like a sum as an event.")] = False,
 ) -> Dialect:
     delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter
     if delimiter not in (None, SPACES) and (len(delimiter) != 1 or delimiter in '"\r\n'):
@@ -47,7 +48,7 @@ def _dialect(
     if names is not None and not any(names):
         raise KextdError("--columns takes a name for each column, such as a,b,c")
     once = cache(terminal.tell)  # a command may read its file twice
-    return Dialect(format, encoding, delimiter, decimal, dates, names, notice=once)
+    return Dialect(format, encoding, delimiter, decimal, dates, names, keep_totals, notice=once)
 
 
 def reads_file(command: Callable[..., None]) -> Callable[..., None]:

@@ -47,7 +47,7 @@ def read_limits(path: Path, dialect: Dialect | None = None, key_names: Sequence[
     def warn(assumption: str) -> None:
         log.warning("limits_file %s: %s", path, assumption)
 
-    dialect = replace(dialect or Dialect(notice=warn), columns=NUMBERED)
+    dialect = replace(dialect or Dialect(notice=warn), columns=NUMBERED, keep_totals=True)
     try:
         with rereadable(path) as file:
             table = is_table(file, dialect)

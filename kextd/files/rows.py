@@ -30,6 +30,8 @@ class Dialect:
     dates: Literal["dmy", "mdy", "ymd"] | None = None
     columns: tuple[str, ...] | None = None
     """The names for a table that has no header."""
+    keep_totals: bool = False
+    """Whether a table's row that looks like a sum is an event all the same."""
     notice: Callable[[str], object] = field(default=lambda text: None, compare=False)
     """Is told whatever was assumed about the file."""
 

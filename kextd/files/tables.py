@@ -17,7 +17,7 @@ from kextd.files.sections import Sections, is_name
 from kextd.files.spellings import Undecided
 from kextd.files.splitting import Cells
 from kextd.files.text import Lines
-from kextd.files.totals import Totals
+from kextd.files.totals import SumRows
 
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]*+")
 _PLAIN = re.compile(r"-?(?:0|[1-9][0-9]*+)(?:\.[0-9]++)?+(?:[eE][+-]?[0-9]++)?+")
@@ -38,13 +38,15 @@ def batches(lines: Iterator[Lines], roles: Roles, dialect: Dialect) -> Iterator[
         rows = chain([rest], rows)
         while not names[-1].strip():
             names.pop()
-    table = _Table(header.columns(start.above + 1, names, roles), Sections(names), roles, start.delimiter, dialect)
-    totals = Totals([field for field, role in roles.items() if role == "number"])
-    for batch in spellings.with_look_ahead(rows, table.at_once, table.row, table.last_resort):
-        totals.see(batch)
-        yield batch
-    if notice := totals.notice():
-        dialect.notice(notice)
+    columns = header.columns(start.above + 1, names, roles)
+    table = _Table(columns, Sections(names), roles, start.delimiter, dialect)
+    converted = spellings.with_look_ahead(rows, table.at_once, table.row, table.last_resort)
+    if dialect.keep_totals:
+        yield from converted
+        return
+    sums = SumRows(columns, [field for field, role in roles.items() if role == "number"], dialect.notice)
+    yield from map(sums.without_sums, converted)
+    sums.finish()
 
 
 def _event_type(columns: list[str]) -> Callable[..., object]:

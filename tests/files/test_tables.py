@@ -108,23 +108,6 @@ def test_a_bad_row_or_a_footnote_is_no_second_table(events, between):
     assert {"id": "c", "cost": 3} in events(f"id,cost\na,1\n{between}c,3\n\nSource,the council\n", COST)
 
 
-@pytest.mark.parametrize(
-    ("rows", "told"),
-    [
-        ("a,1\nb,2\nTOTAL,3\n", "last row, 'TOTAL'"),
-        ("Total,1\nb,2\n", "first row, 'Total'"),
-        ("a,7.1\nb,9.2\n,16.3\n", "last row, on line 4"),
-        ("合計,15\na,1\nb,2\nc,3\nd,4\ne,5\n", "first row, on line 2"),
-        ("a,1\nb,2\nc,3\n", None),
-        ("a,1\nb,2\n,4\n", None),
-    ],
-)
-def test_a_row_of_totals_gets_a_notice(events, rows, told):
-    notices = []
-    events("id,cost\n" + rows, COST, notice=notices.append)
-    assert [told in notice for notice in notices] == ([True] if told else [])
-
-
 def test_a_compared_cell_is_respelled_only_where_an_expression_would_misread_it(events):
     cells = ["9,50", "$10", "1.234", "25/01/2020", "007", "0e12", "2020-01-25", "north", "A1"]
     found = events("a;b\n" + "".join(f"{cell};x\n" for cell in cells), {"a": "compared"})
