@@ -35,7 +35,7 @@ test-oldest: ## the demo and the formats, on the oldest dependencies that pyproj
 	grep -oE '"[][a-z,-]+>=[0-9.]+"' pyproject.toml | sed 's/"//g; s/\[.*]//; s/>=/==/' > .venv-oldest/pins
 	.venv-oldest/bin/pip install -q --no-compile -c .venv-oldest/pins '.[test]'
 	.venv-oldest/bin/kextd demo
-	.venv-oldest/bin/python -m pytest -q tests/codecs tests/files -k 'not diamond' # which that release's serializer cannot write
+	.venv-oldest/bin/python -m pytest -q tests/client/test_writing.py tests/codecs tests/files -k 'not diamond' # which that release's serializer cannot write
 
 debezium: .venv/.has-dev ## a table's changes, through real Debezium; needs PostgreSQL. CAPTURE=1 renews the fixture
 	$(PYTEST) -m debezium

@@ -8,7 +8,7 @@ import msgspec
 
 from kextd import files
 from kextd.cli import reading, terminal
-from kextd.codecs import Writer
+from kextd.client.writing import Writer
 from kextd.config import Settings
 from kextd.constraints.stated import names
 from kextd.diagnostics.notices import Notices

@@ -6,10 +6,11 @@ from typing import Annotated
 
 from typer import Option
 
-from kextd import codecs, config, files
+from kextd import config, files
 from kextd.cli import options, reading, terminal
 from kextd.cli.outgoing import Outgoing
 from kextd.client.sending import ANY_PARTITION, Sender
+from kextd.client.writing import Writer
 from kextd.errors import KextdError, quote
 from kextd.kafka.coordinators import check_coordinators
 from kextd.kafka.topics import connected
@@ -48,7 +49,7 @@ def send(
             first.extend(islice(piped or (), PIPE_SAMPLE))
             yield from map(outgoing.event, first if piped else rows("Inferring a schema"))
 
-        write = codecs.Writer(settings.input, settings.kafka.input_topic, sample())
+        write = Writer(settings.input, settings.kafka.input_topic, sample())
         total = None if piped else outgoing.count_sendable(rows("Checking"), write, topics.clients.most_bytes)
         sender = Sender(topics)
         if end:

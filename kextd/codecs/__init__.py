@@ -12,9 +12,8 @@ from kextd.codecs.local import local_schema
 from kextd.codecs.options import Input
 from kextd.codecs.schemas import Schema
 from kextd.codecs.sniffing import detect
-from kextd.codecs.writing import Writer
 
-__all__ = ["Catalog", "Writer", "detect", "open_format"]
+__all__ = ["Catalog", "detect", "open_format"]
 
 _TLS_FILE_SETTINGS = ("ssl.ca.location", "ssl.certificate.location", "ssl.key.location", "ssl.key.password")
 

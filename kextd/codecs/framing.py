@@ -1,6 +1,5 @@
 """How a record names its schema: in a prefix of its value or in headers, as Confluent or Apicurio does it."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 from uuid import UUID
 
@@ -95,21 +94,6 @@ def _index(frame: bytes, start: int) -> tuple[int, int]:
         if byte < 0x80 and not number & 1:
             return number >> 1, start + n + 1
     raise BadEvent("has no Protobuf message indexes after its schema id")
-
-
-def prefix(id: int, indexes: Sequence[int] = ()) -> bytes:
-    """Confluent's prefix: a zero, the schema id and, for Protobuf, the message indexes as zigzag varints."""
-    framed = bytearray(b"\0" + id.to_bytes(4))
-    numbers = list(indexes)
-    if numbers not in ([], [0]):  # the usual path, [0], is written with no count
-        numbers.insert(0, len(numbers))
-    for number in numbers:
-        number <<= 1
-        while number >= 0x80:
-            framed.append(number & 0x7F | 0x80)
-            number >>= 7
-        framed.append(number)
-    return bytes(framed)
 
 
 def apparent_id(value: bytes) -> tuple[SchemaId, int] | None:

@@ -11,10 +11,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kextd.codecs import Writer
+from kextd.client.writing import Writer
 from kextd.codecs.base import CHANGE, WHOLE
 from kextd.codecs.schemas import Schema
-from kextd.errors import BadEvent, KextdError
+from kextd.errors import KextdError
 from tests.support.records import Reading
 from tests.support.serializers import record
 
@@ -206,22 +206,3 @@ def test_a_debezium_envelope(reading):
 def test_a_useless_schema_is_refused_at_once(reading, schema):
     with pytest.raises(KextdError, match=r"cannot use input\.schema"):
         reading(schema)
-
-
-@pytest.mark.parametrize(
-    ("event", "field", "cause"),
-    [
-        ({}, "id", "missing or null"),
-        ({"id": "1.5"}, "id", "whole number"),
-        ({"id": 2**31}, "id", "32 bits"),
-        ({"id": 1, "bid": {"price": "1.005"}}, "bid.price", "2 decimal places"),
-        ({"id": 1, "bid": {"price": 10**7}}, "bid.price", "at most 9 digits"),
-    ],
-)
-def test_the_writer_names_the_field_that_does_not_fit(reading, event, field, cause):
-    price = {"type": "bytes", "logicalType": "decimal", "precision": 9, "scale": 2}
-    write = Writer(reading(record(id="int", bid=["null", record("Bid", price=price)])).input, "t")
-    with pytest.raises(BadEvent, match=cause) as caught:
-        write(json.dumps(event).encode())
-    assert caught.value.field == field
-    assert (write(b'{"id":"1","note":"x"}'), write.left_out) == (b"\2\0", {"note"})

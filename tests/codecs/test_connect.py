@@ -5,9 +5,8 @@ from decimal import Decimal
 
 import pytest
 
-from kextd.codecs import Writer, detect
+from kextd.codecs import detect
 from kextd.codecs.base import CHANGE
-from kextd.codecs.options import Input
 from tests.support.debezium import captured
 from tests.support.records import Reading, Record
 
@@ -94,17 +93,6 @@ def test_a_bad_record_fails_alone(value, cause):
     columns, failures, _ = Reading(format="connect").decode([value, b'{"schema":null,"payload":{"a":1}}'], ["a"])
     assert columns == {"a": [None, 1]}
     assert cause in failures[0].reason
-
-
-def test_the_writer_infers_a_schema():
-    rows = [b'{"id":"1","w":"2"}', b'{"id":"x","w":"2.5"}']
-    record = json.loads(Writer(Input(format="connect"), "t", rows)(rows[0]))
-    assert [(field["field"], field["type"]) for field in record["schema"]["fields"]] == [
-        ("id", "string"),
-        ("w", "double"),
-    ]
-    assert record["payload"] == {"id": "1", "w": 2}
-    assert Writer(Input(format="connect", envelope="debezium"), "t")(CHANGES[0]) == CHANGES[0]
 
 
 @pytest.mark.parametrize(

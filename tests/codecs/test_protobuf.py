@@ -5,7 +5,7 @@ import pytest
 from google.protobuf import json_format
 from google.protobuf.message_factory import GetMessageClass
 
-from kextd.codecs import Writer
+from kextd.client.writing import Writer
 from kextd.codecs.protobuf import descriptors
 from kextd.errors import BadEvent, KextdError
 from tests.support.records import Reading

@@ -13,15 +13,15 @@ from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 from google.protobuf.message_factory import GetMessageClass
-from hypothesis import given
-from hypothesis import strategies as st
 
-from kextd.codecs import Writer, detect, framing
+from kextd.client.writing import Writer
+from kextd.client.writing.subjects import prefix
+from kextd.codecs import detect, framing
 from kextd.codecs.base import Unavailable
 from kextd.codecs.options import Input
 from kextd.codecs.protobuf import descriptors
 from kextd.codecs.registry import cache, lookup
-from kextd.errors import BadEvent, KextdError
+from kextd.errors import KextdError
 from tests.support import serializers
 from tests.support.records import Reading, Record
 from tests.support.serializers import BY_TOPIC, KINDS, Serde
@@ -283,12 +283,12 @@ def test_connects_decimals_under_a_json_schema_and_its_protobuf_options(registry
     decimal = {"type": "number", "title": "org.apache.kafka.connect.data.Decimal", "connect.parameters": {"scale": "2"}}
     schema = {"type": "object", "properties": {"price": {"oneOf": [{"type": "null"}, decimal]}}}
     id = client.register_schema(unique(), Schema(json.dumps(schema), "JSON"))
-    assert reading(registry).rendered(framing.prefix(id) + b'{"price":"BNI="}') == {"price": Decimal("12.34")}
+    assert reading(registry).rendered(prefix(id) + b'{"price":"BNI="}') == {"price": Decimal("12.34")}
 
     text = """syntax = "proto3"; message Value {
         int32 n = 1 [(confluent.field_meta) = { params: [ { value: "int16", key: "connect.type" } ] }]; }"""
     id = client.register_schema(unique(), Schema(text, "PROTOBUF"))
-    assert reading(registry).rendered(framing.prefix(id, [0]) + b"\x08\7") == {"n": 7}
+    assert reading(registry).rendered(prefix(id, [0]) + b"\x08\7") == {"n": 7}
 
 
 def test_a_flood_of_ids_costs_few_look_ups_and_hides_no_schema(registry, front):
@@ -307,55 +307,6 @@ def test_a_batch_that_is_put_off_keeps_its_progress(front, clock, monkeypatch):
         with pytest.raises(Unavailable, match="still looking up"):
             read.decode(values)
     assert len(read.decode(values).failures) == 6
-
-
-@pytest.mark.parametrize("source", ["file", "subject"])
-@pytest.mark.parametrize("kind", KINDS)
-def test_confluent_reads_what_the_writer_makes_of_a_table(registry, tmp_path, kind, source):
-    serde, settings = Serde(registry, kind, EVENT), {}
-    if source == "subject":
-        serde.write(EVENT)
-    else:
-        suffix, make = {
-            "avro": (".avsc", serializers.avro_schema),
-            "protobuf": (".proto", serializers.proto_text),
-            "json": (".json", serializers.json_schema),
-        }[kind]
-        (path := tmp_path / f"event{suffix}").write_text(make(EVENT))
-        settings["schema"] = path
-    write = Writer(Input(format="registry", registry={"url": registry}, **settings), serde.context.topic)
-    assert serde.read(write(b'{"id":"7","who":"Z\\u00fcrich","price":"0.1"}')) == EVENT
-    assert write(b'{"kextd":"end"}') == b'{"kextd":"end"}'
-    with pytest.raises(BadEvent, match=r"^price: must be a number"):
-        write(b'{"id":"7","who":"x","price":"cheap"}')
-
-
-def test_with_no_schema_one_is_inferred_that_changes_no_value(registry):
-    rows = [
-        {"n": "1", "zip": "007", "w": "2", "long": "0.12345678901234567890", "big": 2**60 + 1, "in": {"a": [1]}},
-        {"n": "2", "zip": "10", "w": "2.5", "big": 0.5, "in": True},
-    ]
-    sample, serde, input = (
-        [json.dumps(row).encode() for row in rows],
-        Serde(registry, "avro", EVENT),
-        reading(registry).input,
-    )
-    with pytest.raises(KextdError, match=r"set input\.schema"):
-        Writer(input, serde.context.topic)
-    with pytest.raises(KextdError, match="no field named 'Start Date'"):
-        Writer(input, serde.context.topic, [b'{"Start Date":1}'])
-    write = Writer(input, serde.context.topic, [*sample, b"junk"])
-    assert [serde.read(write(value)) for value in sample] == [
-        rows[0] | {"n": 1, "w": 2.0, "big": str(2**60 + 1)},
-        rows[1] | {"n": 2, "w": 2.5, "big": "0.5", "long": None},
-    ]
-
-
-@given(st.integers(0, 2**31 - 1), st.lists(st.integers(0, 10**6), min_size=1, max_size=5))
-def test_a_frame_reads_as_it_was_written(id, indexes):
-    frame = framing.prefix(id, indexes)
-    assert framing.schema_id(frame + b"rest") == (id, 5)
-    assert framing.message_indexes(frame + b"rest", 5) == (indexes, len(frame))
 
 
 def test_a_missing_extra_is_named(monkeypatch):

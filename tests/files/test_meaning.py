@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from kextd import KextdError, config, files
 from kextd.cli import check, reading, solve
 from kextd.cli.outgoing import Outgoing
-from kextd.codecs import Writer
+from kextd.client.writing import Writer
 from kextd.problem.lines import Line
 
 ANY = '{ type = "count", limit = 99 }'

@@ -218,9 +218,3 @@ def message_named(definition: bytes, wanted: str | None) -> str:
     if len(found) != 1:
         raise ValueError(f"input.message must name one of its messages: {', '.join(found or outermost)}")
     return found[0]
-
-
-def indexes_of(definition: bytes, message: str) -> list[int]:
-    if not (indexes := messages(FileDescriptorSet.FromString(definition).file[-1]).get(message)):
-        raise ValueError(f"{message} is in a file that it imports")
-    return indexes

@@ -6,9 +6,9 @@ from io import BytesIO
 
 import fastavro
 
-from kextd.codecs import cells
+from kextd.client.writing import cells
+from kextd.client.writing.coercion import Branch, Field, ListOf, MapOf, ObjectOf, OneOf, Target, coerce
 from kextd.codecs.avro.types import Type, Types, decimal_scale, is_variable_decimal, time_name
-from kextd.codecs.coercion import Branch, Choice, Field, ListOf, MapOf, Record, Target, coerce
 
 _NATURAL: dict[str, tuple[type, ...]] = {
     **dict.fromkeys(("string", "enum"), (str,)),
@@ -24,7 +24,7 @@ class AvroEncoder:
     def __init__(self, definition: bytes, left_out: set[str]) -> None:
         self._types = Types(definition)
         self._left_out = left_out
-        self._records: dict[str, Record] = {}
+        self._records: dict[str, ObjectOf] = {}
         self._event = self._target(self._types.top)
 
     def __call__(self, event: dict[str, object]) -> bytes:
@@ -56,12 +56,12 @@ class AvroEncoder:
             case "record":
                 return _variable_decimal if is_variable_decimal(kind) else self._record(kind)
             case "union":
-                return Choice(list(map(self._branch, self._types.branches(kind))))
+                return OneOf(list(map(self._branch, self._types.branches(kind))))
         return _null
 
-    def _record(self, kind: Type) -> Record:
+    def _record(self, kind: Type) -> ObjectOf:
         if kind["name"] not in self._records:
-            record = self._records[kind["name"]] = Record()
+            record = self._records[kind["name"]] = ObjectOf()
             for field in kind["fields"]:
                 its_kind = self._types.resolve(field["type"])
                 default = field.get("default")

@@ -11,10 +11,11 @@ from google.protobuf.descriptor_pb2 import FileDescriptorSet
 from google.protobuf.message import EncodeError
 from google.protobuf.message_factory import GetMessageClass
 
-from kextd.codecs import cells, logical
-from kextd.codecs.coercion import Field, ListOf, MapOf, Record, Target, coerce
+from kextd.client.writing import cells
+from kextd.client.writing.coercion import Field, ListOf, MapOf, ObjectOf, Target, coerce
+from kextd.codecs import logical
 from kextd.codecs.json import encode
-from kextd.codecs.protobuf.descriptors import descriptor
+from kextd.codecs.protobuf.descriptors import descriptor, messages
 from kextd.codecs.protobuf.reading import WRAPPERS
 from kextd.errors import BadEvent
 
@@ -26,7 +27,7 @@ class ProtobufEncoder:
         kind = descriptor(definition, message)
         self._class = GetMessageClass(kind)
         self._left_out = left_out
-        self._records: dict[str, Record] = {}
+        self._records: dict[str, ObjectOf] = {}
         self._event = self._record(kind)
 
     def __call__(self, event: dict[str, object]) -> bytes:
@@ -41,9 +42,9 @@ class ProtobufEncoder:
         except EncodeError as error:  # it ends with the required fields that are not set
             raise BadEvent("is missing or null", str(error).rpartition(": ")[2]) from None
 
-    def _record(self, kind: Descriptor) -> Record:
+    def _record(self, kind: Descriptor) -> ObjectOf:
         if kind.full_name not in self._records:
-            record = self._records[kind.full_name] = Record()
+            record = self._records[kind.full_name] = ObjectOf()
             record.fields.update({field.name: self._field(field) for field in kind.fields})
         return self._records[kind.full_name]
 
@@ -113,3 +114,10 @@ def for_registry(definition: bytes) -> dict[str, tuple[str, list[str]]]:
         file.name: (b64encode(file.SerializeToString()).decode(), [name for name in file.dependency if name in names])
         for file in files
     }
+
+
+def indexes_of(definition: bytes, message: str) -> list[int]:
+    """The path to a message in its file, as Confluent's prefix holds it."""
+    if not (indexes := messages(FileDescriptorSet.FromString(definition).file[-1]).get(message)):
+        raise ValueError(f"{message} is in a file that it imports")
+    return indexes

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from kextd.codecs import cells
+from kextd.client.writing import cells
 from kextd.errors import BadEvent
 
 OMITTED = object()
@@ -27,13 +27,13 @@ class MapOf(NamedTuple):
 
 
 class Nullable(NamedTuple):
-    """Null stays null."""
+    """A value that may be null, and is otherwise of another target."""
 
     otherwise: "Target"
 
 
 class Field(NamedTuple):
-    """A field of a `Record`."""
+    """A field of an `ObjectOf`."""
 
     target: "Target"
     default: object = OMITTED
@@ -42,7 +42,7 @@ class Field(NamedTuple):
 
 
 @dataclass(eq=False)
-class Record:
+class ObjectOf:
     """An object with named fields. They are added after it is made, since the type may be recursive."""
 
     fields: dict[str, Field] = field(default_factory=dict)
@@ -50,7 +50,7 @@ class Record:
 
 
 class Branch(NamedTuple):
-    """One way to write a `Choice`."""
+    """One way to write a `OneOf`."""
 
     name: str
     target: "Target"
@@ -58,18 +58,21 @@ class Branch(NamedTuple):
     """Values of these Python types try this branch first."""
 
 
-class Choice(NamedTuple):
+class OneOf(NamedTuple):
     """A union. A value becomes a pair: the name of the branch that fits it best, and the value coerced to it."""
 
     branches: Sequence[Branch]
 
 
-Target = Callable[[object], object] | ListOf | MapOf | Nullable | Record | Choice
+Target = Callable[[object], object] | ListOf | MapOf | Nullable | ObjectOf | OneOf
 """A function is for a single value, as those in `cells` are."""
 
 
 def coerce(target: Target, value: object, left_out: set[str]) -> object:
-    """Adds to `left_out` the fields that the schema lacks. Raises BadEvent, or ValueError for the value as a whole."""
+    """Make a value fit its target, and add to `left_out` the fields that the schema lacks.
+
+    Raises BadEvent for a field, or ValueError for the value as a whole.
+    """
     match target:
         case ListOf(each):
             return [coerce(each, item, left_out) for item in cells.items(value)]
@@ -77,14 +80,14 @@ def coerce(target: Target, value: object, left_out: set[str]) -> object:
             return {key: coerce(each, item, left_out) for key, item in cells.entries(value).items()}
         case Nullable(otherwise):
             return None if value is None else coerce(otherwise, value, left_out)
-        case Record():
+        case ObjectOf():
             return _record(target, cells.entries(value), left_out)
-        case Choice(branches):
+        case OneOf(branches):
             return _choice(branches, value, left_out)
     return target(value)
 
 
-def _record(record: Record, given: dict[str, object], left_out: set[str]) -> dict[str, object]:
+def _record(record: ObjectOf, given: dict[str, object], left_out: set[str]) -> dict[str, object]:
     found = dict(given) if record.keeps_others else {}
     for name, (target, default, blanks) in record.fields.items():
         value = given[name] if name in given and given[name] not in blanks else default
@@ -100,7 +103,7 @@ def _record(record: Record, given: dict[str, object], left_out: set[str]) -> dic
 
 def _choice(branches: Sequence[Branch], value: object, left_out: set[str]) -> tuple[str, object]:
     def misfit(branch: Branch) -> tuple[bool, int, bool]:
-        known = branch.target.fields if isinstance(branch.target, Record) else ()
+        known = branch.target.fields if isinstance(branch.target, ObjectOf) else ()
         unknown = value.keys() - known if isinstance(value, dict) else ()
         return branch.name == "null", len(unknown), type(value) not in branch.natural
 

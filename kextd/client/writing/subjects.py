@@ -1,11 +1,11 @@
-"""The schema with which to write to a topic."""
+"""The registry's schema with which to write to a topic, and the prefix that names it."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from msgspec.structs import replace
 
-from kextd.codecs.inference import Shape
+from kextd.client.writing.inference import Shape
 from kextd.codecs.local import local_schema
 from kextd.codecs.options import Input
 from kextd.codecs.registry.client import Client
@@ -34,10 +34,11 @@ def schema_to_write(input: Input, subject: str, infer: Callable[[], Shape]) -> t
     if schema.kind != "protobuf":
         return id, schema, []
 
+    from kextd.client.writing.protobuf import indexes_of
     from kextd.codecs.protobuf import descriptors
 
     message = descriptors.message_named(schema.definition, input.message)
-    return id, replace(schema, message=message), descriptors.indexes_of(schema.definition, message)
+    return id, replace(schema, message=message), indexes_of(schema.definition, message)
 
 
 def _register(client: Client, subject: str, schema: Schema) -> int:
@@ -46,7 +47,7 @@ def _register(client: Client, subject: str, schema: Schema) -> int:
             text = schema.definition[1:-1] if schema.kind == "avro" else schema.definition
             return client.register(subject, schema.kind, text.decode())[0]
 
-        from kextd.codecs.protobuf.writing import for_registry
+        from kextd.client.writing.protobuf import for_registry
 
         *imported, (_, (source, imports)) = for_registry(schema.definition).items()
         versions: dict[str, int] = {}
@@ -55,3 +56,18 @@ def _register(client: Client, subject: str, schema: Schema) -> int:
         return client.register(subject, "protobuf", source, [(name, versions[name]) for name in imports])[0]
     except NotFound as error:
         raise KextdError(f"the schema registry will not take the schema for subject {subject}: {error}") from None
+
+
+def prefix(id: int, indexes: Sequence[int] = ()) -> bytes:
+    """Confluent's prefix: a zero, the schema id and, for Protobuf, the message indexes as zigzag varints."""
+    framed = bytearray(b"\0" + id.to_bytes(4))
+    numbers = list(indexes)
+    if numbers not in ([], [0]):  # the usual path, [0], is written with no count
+        numbers.insert(0, len(numbers))
+    for number in numbers:
+        number <<= 1
+        while number >= 0x80:
+            framed.append(number & 0x7F | 0x80)
+            number >>= 7
+        framed.append(number)
+    return bytes(framed)

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
 from typing import Any
 
-from kextd.codecs import cells, framing
+from kextd.client.writing import cells
+from kextd.client.writing.coercion import REQUIRED, Field, ListOf, Nullable, ObjectOf, Target, coerce
+from kextd.client.writing.inference import Shape
 from kextd.codecs.base import WHOLE, Unavailable
-from kextd.codecs.coercion import REQUIRED, Field, ListOf, Nullable, Record, Target, coerce
 from kextd.codecs.extras import extra
-from kextd.codecs.inference import Shape
 from kextd.codecs.json import JsonDecoder, encode
 from kextd.codecs.local import local_schema
 from kextd.codecs.options import Input
@@ -30,7 +30,7 @@ _SCALARS: dict[str, Target] = {
 
 
 class Writer:
-    """Call it with a JSON event. It raises BadEvent, with the field, for one that the schema cannot hold."""
+    """Turns a JSON event into a record's value. Raises BadEvent, with the field, if the schema cannot hold it."""
 
     def __init__(self, input: Input, topic: str, sample: Iterable[bytes] = ()) -> None:
         """`sample` is read, to its end, only if a schema has to be inferred from it."""
@@ -73,10 +73,10 @@ class Writer:
     def _encoder(self, schema: Schema) -> Encode:
         if schema.kind == "avro":
             with extra("avro"):
-                from kextd.codecs.avro.writing import AvroEncoder
+                from kextd.client.writing.avro import AvroEncoder
             return AvroEncoder(schema.definition, self.left_out)
         if schema.kind == "protobuf":
-            from kextd.codecs.protobuf.writing import ProtobufEncoder
+            from kextd.client.writing.protobuf import ProtobufEncoder
 
             return ProtobufEncoder(schema.definition, schema.message, self.left_out)
         target = _json_target(json.loads(schema.definition))
@@ -84,19 +84,19 @@ class Writer:
 
     def _framed(self, subject: str, sample: Iterable[bytes]) -> Encode:
         with extra("registry"):
-            from kextd.codecs.registry.subjects import schema_to_write
+            from kextd.client.writing.subjects import prefix, schema_to_write
         try:
             id, schema, indexes = schema_to_write(self._input, subject, lambda: Shape(self._events(sample)))
-            body, prefix = self._encoder(schema), framing.prefix(id, indexes)
+            body, frame = self._encoder(schema), prefix(id, indexes)
         except Unavailable as error:
             raise KextdError(str(error)) from None
         except ValueError as error:
             raise KextdError(f"cannot write with the schema of subject {subject}: {error}") from None
-        return lambda event: prefix + body(event)
+        return lambda event: frame + body(event)
 
 
 def _connect_encoder(sampled: Shape) -> Encode:
-    """With no sample, each event gets a schema of its own."""
+    """An encoder of Connect's JSON, with the sample's schema. With no sample, each event gets a schema of its own."""
 
     def encoder(shape: Shape) -> Encode:
         schema = shape.connect()
@@ -107,9 +107,11 @@ def _connect_encoder(sampled: Shape) -> Encode:
 
 
 def _json_target(schema: Any) -> Target:
-    """By the `type` of a JSON Schema or a schema of Connect. References and conditions are not followed."""
+    """The target for a JSON Schema or a schema of Connect, by its `type`. References and conditions are ignored."""
     kinds = schema.get("type") if isinstance(schema, dict) else None
-    match [kind for kind in (kinds if isinstance(kinds, list) else [kinds]) if kind != "null"]:
+    if not isinstance(kinds, list):
+        kinds = [kinds]
+    match [kind for kind in kinds if kind != "null"]:
         case [str(kind)] if kind in _SCALARS:
             return Nullable(_SCALARS[kind])
         case ["array"]:
@@ -118,5 +120,5 @@ def _json_target(schema: Any) -> Target:
             known = schema.get("properties") or {field["field"]: field for field in schema.get("fields", ())}
             fields = {name: Field(_json_target(field)) for name, field in known.items()}
             fields |= {name: Field(_json_target(known.get(name)), REQUIRED) for name in schema.get("required", ())}
-            return Nullable(Record(fields, keeps_others=True))
+            return Nullable(ObjectOf(fields, keeps_others=True))
     return lambda value: value
