@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from itertools import count, islice, takewhile
 from typing import Any, Literal, Self, cast
 
-from kextd.codecs import Catalog
+from kextd.codecs import SchemaCatalog
 from kextd.codecs.json import Json, encode
 from kextd.constraints import AnyConstraint, Budget, Capacity, NoOverlap
 from kextd.engine import format1, snapshots
@@ -57,7 +57,7 @@ class Solver:
         )
         setup = Setup(
             format=Json(),
-            catalog=Catalog(),
+            catalog=SchemaCatalog(),
             max_record_bytes=_UNLIMITED.max_record_bytes,
             explains=explain,
             markers=False,

@@ -14,7 +14,7 @@ from pydantic_core import ErrorDetails
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict, SettingsError
 
 from kextd import files, suggestions
-from kextd.codecs import Catalog, open_format
+from kextd.codecs import SchemaCatalog, open_format
 from kextd.codecs.base import Format
 from kextd.codecs.options import Input
 from kextd.constraints import AnyConstraint
@@ -159,7 +159,7 @@ class Settings(BaseSettings):
     def plan(self, file_input: Input | None = None, *, decides: bool = False, explains: bool = False) -> Plan:
         """The plan for the input topic or, given how they are encoded, for the rows of a file."""
         input = file_input or self.input
-        catalog = Catalog()
+        catalog = SchemaCatalog()
         setup = Setup(
             format=open_format(input, catalog, self.kafka.input_topic),
             catalog=catalog,
@@ -201,7 +201,7 @@ def _key_formats(input: Input, topic: str) -> list[Format]:
     inputs = [Input(format="connect"), Input(format="json")]
     if input.format == "registry":
         inputs.append(Input(format="registry", registry=input.registry))
-    return [open_format(one, Catalog(), topic, of_keys=True) for one in inputs]
+    return [open_format(one, SchemaCatalog(), topic, of_keys=True) for one in inputs]
 
 
 def load(path: Path | None = None) -> Settings:

@@ -38,7 +38,7 @@ def check(
         raise KextdError("--sample reads the input topic, so it goes with neither a FILE nor --offline")
     settings = config.load(config_path)
     preflight.check_properties(settings.kafka)
-    codecs.open_format(settings.input, codecs.Catalog(), offline=offline or bool(file))
+    codecs.open_format(settings.input, codecs.SchemaCatalog(), offline=offline or bool(file))
     findings.describe(settings)
     if file:
         _check_file(settings, terminal.progress(files.read(file, settings.roles(), dialect), "Checking"))

@@ -46,8 +46,11 @@ def send(
         first: list[files.Row] = []
 
         def sample() -> Iterator[bytes]:
-            first.extend(islice(piped or (), PIPE_SAMPLE))
-            yield from map(outgoing.event, first if piped else rows("Inferring a schema"))
+            if piped:
+                first.extend(islice(piped, PIPE_SAMPLE))
+                yield from map(outgoing.event, first)
+            else:
+                yield from map(outgoing.event, rows("Inferring a schema"))
 
         write = Writer(settings.input, settings.kafka.input_topic, sample())
         total = None if piped else outgoing.count_sendable(rows("Checking"), write, topics.clients.most_bytes)

@@ -2,24 +2,22 @@
 
 from msgspec.structs import replace
 
-from kextd.codecs.bare import BareAvro, BareProtobuf
 from kextd.codecs.base import Format
-from kextd.codecs.catalog import Catalog
 from kextd.codecs.dispatch import Dispatch
 from kextd.codecs.extras import extra
 from kextd.codecs.json import Json
-from kextd.codecs.local import local_schema
+from kextd.codecs.local import BareAvro, BareProtobuf, local_schema
 from kextd.codecs.options import Input
-from kextd.codecs.schemas import Schema
+from kextd.codecs.schemas import Schema, SchemaCatalog
 from kextd.codecs.sniffing import detect
 
-__all__ = ["Catalog", "detect", "open_format"]
+__all__ = ["SchemaCatalog", "detect", "open_format"]
 
 _TLS_FILE_SETTINGS = ("ssl.ca.location", "ssl.certificate.location", "ssl.key.location", "ssl.key.password")
 
 
 def open_format(
-    input: Input, catalog: Catalog, topic: str = "", *, offline: bool = False, of_keys: bool = False
+    input: Input, catalog: SchemaCatalog, topic: str = "", *, offline: bool = False, of_keys: bool = False
 ) -> Format:
     """The format that `[input]` names. It enters each schema that it meets in `catalog`.
 

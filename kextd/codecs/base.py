@@ -35,11 +35,11 @@ class Record(Protocol):
     def partition(self) -> int: ...
     def offset(self) -> int: ...
     def timestamp(self) -> tuple[int, int]:
-        """Its kind, and milliseconds since 1970; negative if there is none."""
+        """The timestamp's kind, and its milliseconds since 1970; negative if there is none."""
 
 
 def headers_of(record: Record) -> Headers:
-    """Never call `record.headers()` but through this.
+    """A record's headers. Never call `record.headers()` but through this.
 
     If a header's name is not UTF-8, Kafka's client raises, and keeps a broken list that crashes the process when
     it is next read. That list is replaced by `LOST_HEADERS`.
@@ -52,11 +52,11 @@ def headers_of(record: Record) -> Headers:
 
 
 class Decoded(NamedTuple):
-    """Every list has an entry for each record. A record that failed has None in each column."""
+    """A decoded batch. Every list has an entry for each record. A record that failed has None in each column."""
 
     columns: dict[str, Column]
     failures: dict[int, BadEvent]
-    """By the record's place in the batch."""
+    """Why records failed, by their place in the batch."""
     schemas: list[bytes] | None = None
     """The handle of each record's schema. None if all are plain JSON, for which the handle is empty."""
 
@@ -70,14 +70,18 @@ def columns_of(events: Column, fields: Iterable[str]) -> dict[str, Column]:
 
 
 class Decoder(Protocol):
+    """Decodes some fields of a batch of records."""
+
     def __call__(self, values: list[bytes], records: Sequence[Record]) -> Decoded:
-        """`values` are those of `records`, none of which is a tombstone. No record makes it raise.
+        """Decode `values`, which are those of `records`. None may be a tombstone. No record makes it raise.
 
         It raises `Unavailable` if the registry is away, and KextdError if the settings are at fault.
         """
 
 
 class Format(Protocol):
+    """How a topic's values are encoded."""
+
     def decoder(self, fields: ColumnTypes) -> Decoder:
         """Decodes just these top-level fields."""
 

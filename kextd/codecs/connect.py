@@ -1,14 +1,20 @@
-"""Kafka Connect's JSON: a `payload`, and a `schema` that says which of its values are decimals and times."""
+"""Kafka Connect's JSON, in which only a schema says which values are decimals and times.
 
+The schema is beside each `payload`, or it is a JSON Schema in a registry or a file.
+"""
+
+import json
 from base64 import b64decode
 from codecs import BOM_UTF8
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from decimal import Decimal
 from functools import lru_cache, partial
+from typing import Any
 
 import msgspec
 
 from kextd.codecs import logical
-from kextd.codecs.base import WHOLE, ColumnTypes, Decoded
+from kextd.codecs.base import WHOLE, ColumnTypes, Decoded, columns_of
 from kextd.codecs.json import ERRORS, MAX_NESTING, TOO_DEEP, JsonDecoder, unreadable
 from kextd.errors import BadEvent
 
@@ -85,12 +91,14 @@ class ConnectReader:
 def _converters(schema: bytes) -> dict[str, Convert]:
     """A converter for each top-level field that needs one, and one under `WHOLE` for the whole event."""
     top: _Type | None = msgspec.json.decode(schema, type=_Type | None)
-    fields = [(field.field, convert) for field in (top.fields if top else ()) if (convert := _compile(field, 1))]
+    if top is None:
+        return _NONE
+    fields = [(field.field, convert) for field in top.fields if (convert := _compile(field, 1))]
     return {**dict(fields), WHOLE: partial(struct, fields)} if fields else _NONE
 
 
 def _compile(kind: _Type, depth: int) -> Convert | None:
-    """None if values of this type need no conversion."""
+    """The converter for values of one of Connect's types, or None if they need no conversion."""
     if depth > MAX_NESTING:
         raise ValueError(f"it {TOO_DEEP}")
     if time := logical.TIMES.get(kind.name or ""):
@@ -135,3 +143,50 @@ def entries(each: Convert, value: object) -> object:
         case list():  # a map whose keys are not text is a list of pairs
             return [[pair[0], each(pair[1])] if type(pair) is list and len(pair) == 2 else pair for pair in value]
     return value
+
+
+def has_decimals(definition: bytes) -> bool:
+    """Whether a JSON Schema has any of Connect's decimals. They are in base64, and need the schema to be read."""
+    return logical.CONNECT_DECIMAL.encode() in definition
+
+
+class DecimalsReader:
+    """Reads JSON, and makes a number of each field that its schema calls a decimal."""
+
+    def __init__(self, definition: bytes, fields: ColumnTypes) -> None:
+        self._fields = fields
+        self._events = JsonDecoder({WHOLE: Decimal})
+        try:
+            root = json.loads(definition)
+            self._convert = _compile_json_schema(root, root, frozenset())
+        except (AttributeError, LookupError, TypeError) as error:
+            raise ValueError(f"it is not a JSON Schema ({type(error).__name__})") from None
+
+    def __call__(self, values: list[bytes]) -> Decoded:
+        columns, failures, _ = self._events(values)
+        events = list(map(self._convert, columns[WHOLE])) if self._convert else columns[WHOLE]
+        return Decoded(columns_of(events, self._fields), failures)
+
+
+def _compile_json_schema(schema: Any, root: Mapping[str, Any], within: frozenset[str]) -> Convert | None:
+    """The converter for values of a JSON Schema, or None if they need none. `within` are the references so far."""
+    if not isinstance(schema, dict):
+        return None
+    reference = schema.get("$ref", "")
+    if reference.startswith("#/") and reference not in within:
+        target: Any = root
+        for step in reference.split("/")[1:]:
+            target = target[step]
+        return _compile_json_schema(target, root, within | {reference})
+    if schema.get("title") == logical.CONNECT_DECIMAL:
+        return partial(decimal, scale=int(schema["connect.parameters"]["scale"]))
+    inner = partial(_compile_json_schema, root=root, within=within)
+    for choice in schema.get("oneOf", ()):  # how Connect writes an optional field
+        if convert := inner(choice):
+            return convert
+    if each := inner(schema.get("items")):
+        return partial(items, each)
+    if each := inner(schema.get("additionalProperties")):
+        return partial(entries, each)
+    fields = [(name, convert) for name, field in schema.get("properties", {}).items() if (convert := inner(field))]
+    return partial(struct, fields) if fields else None

@@ -4,8 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 from kextd.codecs.base import CHANGE, Column, ColumnTypes, Decoded, Record
-from kextd.codecs.catalog import Catalog
-from kextd.codecs.schemas import Reader
+from kextd.codecs.schemas import Reader, SchemaCatalog
 from kextd.codecs.sniffing import markers
 from kextd.errors import BadEvent
 
@@ -16,7 +15,7 @@ Identify = Callable[[list[bytes], Sequence[Record]], list[bytes | BadEvent]]
 class Dispatch:
     """A format in which `identify` tells each record's schema."""
 
-    def __init__(self, identify: Identify, catalog: Catalog) -> None:
+    def __init__(self, identify: Identify, catalog: SchemaCatalog) -> None:
         self.identify = identify
         self.catalog = catalog
 

@@ -7,7 +7,7 @@ from kextd.errors import KextdError
 
 
 class MissingExtra(KextdError):
-    pass
+    """An optional dependency is not installed."""
 
 
 @contextmanager

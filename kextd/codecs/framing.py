@@ -66,7 +66,7 @@ def apicurio_headers(headers: dict[str, bytes | None]) -> tuple[SchemaId, str]:
 
 
 def message_name(frame: bytes, start: int) -> tuple[str, int] | None:
-    """Where Confluent has message indexes, Apicurio has a small Protobuf message that holds the name."""
+    """The Protobuf message's name, and where it ends. Apicurio puts it where Confluent has message indexes."""
     head = frame[start : start + 3]
     if len(head) < 3 or head[1] != 0x0A or head[0] != head[2] + 2 or head[0] > 127:
         return None
@@ -102,7 +102,7 @@ def apparent_id(value: bytes) -> tuple[SchemaId, int] | None:
 
 
 def foreign(value: bytes) -> tuple[str, int] | None:
-    """If the value has a framing other than Confluent's or Apicurio's: a description, and where the event starts."""
+    """A description of the value's framing, and where the event starts, unless it is Confluent's or Apicurio's."""
     if value.startswith(SINGLE_OBJECT) and len(value) >= 10:
         remedy = 'set input.format = "avro", and input.schema to the very schema that it was written with'
         return f"Avro's single-object encoding, with the fingerprint {value[2:10].hex()}: {remedy}", 10
@@ -123,7 +123,7 @@ def may_be_chance(value: bytes) -> bool:
 
 
 def misread(value: bytes, expected: str) -> BadEvent | None:
-    """For a value that is not what was `expected`: the remedy, if it looks framed."""
+    """The failure, with its remedy, of a value that is not what was `expected` and looks framed. Else None."""
     if other := foreign(value):
         return BadEvent(f"is not {expected}, and looks like {other[0]}")
     if apparent_id(value):

@@ -34,7 +34,7 @@ def single(value: float) -> float:
 
 
 def decimal(unscaled: bytes, scale: int) -> int | Decimal | str:
-    """From a big-endian two's complement integer, and the count of its digits that follow the point."""
+    """A decimal, from a big-endian two's complement integer and the count of its digits that follow the point."""
     if len(unscaled) > MAX_DECIMAL_BYTES or abs(scale) >= 2**31:
         return base64(unscaled)
     digits = int.from_bytes(unscaled, signed=True)
@@ -44,15 +44,18 @@ def decimal(unscaled: bytes, scale: int) -> int | Decimal | str:
 
 
 def day(days: int) -> str | int:
+    """The ISO 8601 date that lies so many days after 1970 began."""
     return (date(1970, 1, 1) + timedelta(days)).isoformat() if days * 86400 in _SECONDS else days
 
 
 def instant(per_second: int, zone: str, ticks: int) -> str | int:
+    """The ISO 8601 time that lies so many ticks after 1970 began. `zone` is its suffix."""
     seconds, rest = divmod(ticks, per_second)
     return f"{_second(seconds)}{_fraction(rest, per_second)}{zone}" if seconds in _SECONDS else ticks
 
 
 def time_of_day(per_second: int, ticks: int) -> str | int:
+    """The ISO 8601 time of day that lies so many ticks after midnight."""
     seconds, rest = divmod(ticks, per_second)
     return _second(seconds)[11:] + _fraction(rest, per_second) if 0 <= seconds < 86400 else ticks
 

@@ -12,6 +12,8 @@ warnings.filterwarnings("ignore", 'Field name "schema" in "Input" shadows')  # a
 
 
 class Input(Section):
+    """The section `[input]`: how the input topic's values are encoded."""
+
     format: Literal["json", "registry", "avro", "protobuf", "connect"] = "json"
     envelope: Literal["debezium"] | None = None
     schema: Path | None = None  # type: ignore[assignment]  # see above

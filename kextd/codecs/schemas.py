@@ -1,16 +1,19 @@
-"""All that is needed to read a value, as data that a checkpoint can hold."""
+"""Schemas, as data that a checkpoint can hold, and the catalog of those that events were written with."""
 
-from collections.abc import Callable
+from codecs import BOM_UTF8
+from collections.abc import Callable, Mapping
+from decimal import Decimal
+from hashlib import sha256
 from typing import Literal
 
 import msgspec
 
 from kextd.codecs import debezium
-from kextd.codecs.base import ColumnTypes, Decoded
-from kextd.codecs.connect import ConnectReader
+from kextd.codecs.base import WHOLE, ColumnTypes, Decoded
+from kextd.codecs.connect import ConnectReader, DecimalsReader, has_decimals
 from kextd.codecs.extras import extra
-from kextd.codecs.json import JsonDecoder
-from kextd.codecs.json_schema import DecimalsReader, has_decimals
+from kextd.codecs.json import JsonDecoder, encode
+from kextd.errors import KextdError
 
 Reader = Callable[[list[bytes]], Decoded]
 """Decodes values that share a schema. It raises nothing."""
@@ -29,7 +32,7 @@ class Schema(msgspec.Struct, frozen=True, omit_defaults=True):
     envelope: Literal["debezium"] | None = None
 
     def reader(self, fields: ColumnTypes) -> Reader:
-        """Raises ValueError if the definition cannot be used."""
+        """A reader of these fields. Raises ValueError if the definition cannot be used."""
         if self.envelope:
             changes = self._reader(debezium.envelope(fields))
             return lambda values: debezium.rows(changes(values), fields)
@@ -57,3 +60,44 @@ class Schema(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 JSON = Schema("json")
+
+
+class SchemaCatalog:
+    """Schemas by handle. A handle is a hash of its schema, or empty for plain JSON.
+
+    Threads share it with no lock: an entry never changes, and two threads that add one add the same.
+    """
+
+    def __init__(self) -> None:
+        self._schemas = {b"": JSON}
+        self._readers: dict[bytes, Reader] = {}
+
+    def enter(self, schema: Schema) -> bytes:
+        """Add a schema, and return its handle."""
+        handle = sha256(msgspec.msgpack.encode(schema)).digest()[:8]
+        self._schemas[handle] = schema
+        return handle
+
+    def __getitem__(self, handle: bytes) -> Schema:
+        return self._schemas[handle]
+
+    def render(self, schema: bytes, value: bytes) -> bytes:
+        known = self._schemas[schema]
+        if known.kind == "json" and not known.envelope and not known.definition:
+            return value[known.start :].removeprefix(BOM_UTF8)
+        if schema not in self._readers:
+            self._readers[schema] = known.reader({WHOLE: Decimal})
+        columns, failures, _ = self._readers[schema]([value])
+        if failures:
+            raise failures[0]
+        return encode(columns[WHOLE][0])
+
+    def export(self, schema: bytes) -> bytes:
+        return msgspec.msgpack.encode(self._schemas[schema])
+
+    def adopt(self, exported: Mapping[bytes, bytes]) -> None:
+        for handle, data in exported.items():
+            try:
+                self._schemas[handle] = msgspec.msgpack.decode(data, type=Schema)
+            except (msgspec.DecodeError, ValueError) as error:
+                raise KextdError(f"a stored schema cannot be read ({error})") from None

@@ -49,6 +49,7 @@ def markers(values: list[bytes]) -> Iterator[int]:
 
 
 def is_marker(value: bytes) -> bool:
+    """Whether the value is a marker: a JSON object whose field `kextd` is text."""
     if b'"kextd"' in value:
         with suppress(msgspec.DecodeError, ValueError, RecursionError):
             msgspec.json.decode(value, type=_Marker)
@@ -57,12 +58,12 @@ def is_marker(value: bytes) -> bool:
 
 
 def is_wrapped(event: dict[str, object]) -> bool:
-    """Whether it is Connect's wrapper."""
+    """Whether the event is Connect's wrapper."""
     return event.keys() == {"schema", "payload"}
 
 
 def is_change(event: object) -> bool:
-    """Whether it is Debezium's envelope, and not a row that happens to have a column `op`."""
+    """Whether the event is Debezium's envelope, and not a row that happens to have a column `op`."""
     if not isinstance(event, dict) or event.get("op") not in ("c", "r", "u", "d", "t", "m"):
         return False
     return "before" in event or "after" in event or isinstance(event.get("source"), dict)
@@ -80,6 +81,7 @@ def as_change(value: bytes) -> bytes:
 
 
 def json_object(value: bytes) -> dict[str, object] | None:
+    """The value as a JSON object, or None if it is not one."""
     (event,) = _objects([value]).columns[WHOLE]
     return event if isinstance(event, dict) else None
 

@@ -16,6 +16,7 @@ from kextd.files.rows import Roles, Row, valid_rows
 
 
 def batches(raw: io.BufferedReader, roles: Roles) -> Iterator[list[Row]]:
+    """The file's records as rows, a block at a time."""
     first = 1
     try:
         blocks = fastavro.block_reader(_Counted(raw))  # type: ignore[arg-type]  # it only reads and tells

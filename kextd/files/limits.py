@@ -14,10 +14,9 @@ import msgspec
 from kextd.errors import BadEvent, KextdError, quote
 from kextd.expressions import values
 from kextd.files import spellings
-from kextd.files.header import TITLE_LINES, normalized
+from kextd.files.header import TITLE_LINES, is_name, normalized
 from kextd.files.reading import is_table, read
 from kextd.files.rows import NUMBERED, Dialect, Row
-from kextd.files.sections import is_name
 from kextd.files.spellings import Undecided
 from kextd.files.text import rereadable
 

@@ -17,13 +17,14 @@ from kextd.files import header, text
 from kextd.files.rows import Roles, Row, valid_rows
 
 Spell = Callable[[Any], object] | None
-"""From a value that is not null to what JSON shows. None leaves it as it is."""
+"""Turns a value that is not null into what JSON shows. None leaves it as it is."""
 
 _PLACES = {"s": 0, "ms": 3, "us": 6, "ns": 9}
 _ENCODE = msgspec.json.Encoder(decimal_format="number", enc_hook=str).encode
 
 
 def batches(raw: BufferedReader, roles: Roles) -> Iterator[list[Row]]:
+    """The file's records as rows, a thousand at a time."""
     with text.seekable(raw) as source:
         try:
             # Spark's 96-bit times would overflow as nanoseconds.

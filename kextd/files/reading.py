@@ -78,7 +78,7 @@ def _text_batches(raw: BufferedReader, path: Path, roles: Roles, dialect: Dialec
 
 
 def _binary_kind(raw: BufferedReader, dialect: Dialect) -> str | None:
-    """One of xlsx, parquet and avro, or None for text."""
+    """The kind of file: xlsx, parquet or avro, or None for text."""
     start = raw.peek(5)[:5]
     if start.startswith(_OLD_WORKBOOK):
         raise KextdError("the file is an .xls workbook, or one with a password; save it as .xlsx or CSV")

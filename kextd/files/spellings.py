@@ -36,6 +36,7 @@ _THOUSANDS = re.compile(r"[+-]?[$£¥₹]\s*[1-9]\d{0,2},\d{3}")
 
 
 def number(text: str, stated: str | None = None) -> Readings:
+    """The number that a cell means under each decimal mark that it fits. `stated` is the user's `--decimal`."""
     text = text.replace("−", "-")
     conventions = ["point"] if not stated and _THOUSANDS.fullmatch(text) else list(_NUMBERS)
     text = _CURRENCY.sub(r"\1", text)

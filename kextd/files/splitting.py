@@ -26,6 +26,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def batches(source: Iterator[Lines], delimiter: str) -> Iterator[list[Cells]]:
+    """The cells of each row, in batches."""
     for first, lines in source:
         rows: list[list[str]] = []
         if delimiter != SPACES and '"' not in "".join(lines):

@@ -12,8 +12,8 @@ from kextd.constraints.stated import Role
 from kextd.errors import quote
 from kextd.expressions import values
 from kextd.files import dates, header, spellings, splitting
+from kextd.files.header import SecondHeaderWatch, is_name
 from kextd.files.rows import SPACES, Dialect, Roles, Row, valid_rows
-from kextd.files.sections import Sections, is_name
 from kextd.files.spellings import Undecided
 from kextd.files.splitting import Cells
 from kextd.files.text import Lines
@@ -29,6 +29,7 @@ _ENCODER = msgspec.json.Encoder()
 
 
 def batches(lines: Iterator[Lines], roles: Roles, dialect: Dialect) -> Iterator[Iterable[Row]]:
+    """A table's rows as events, in batches, without its title, its header and its sums."""
     start, lines = header.find(lines, roles, dialect)
     rows = splitting.batches(lines, start.delimiter)
     if start.names:
@@ -39,7 +40,7 @@ def batches(lines: Iterator[Lines], roles: Roles, dialect: Dialect) -> Iterator[
         while not names[-1].strip():
             names.pop()
     columns = header.columns(start.above + 1, names, roles)
-    table = _Table(columns, Sections(names), roles, start.delimiter, dialect)
+    table = _Table(columns, SecondHeaderWatch(names), roles, start.delimiter, dialect)
     converted = spellings.with_look_ahead(rows, table.at_once, table.row, table.last_resort)
     if dialect.keep_totals:
         yield from converted
@@ -60,8 +61,10 @@ def _event_type(columns: list[str]) -> Callable[..., object]:
 class _Table:
     """Turns the rows below a header into events."""
 
-    def __init__(self, columns: list[str], sections: Sections, roles: Roles, delimiter: str, dialect: Dialect) -> None:
-        self.columns, self.sections, self.event = columns, sections, _event_type(columns)
+    def __init__(
+        self, columns: list[str], second_header: SecondHeaderWatch, roles: Roles, delimiter: str, dialect: Dialect
+    ) -> None:
+        self.columns, self.second_header, self.event = columns, second_header, _event_type(columns)
         self.spaced = delimiter == SPACES
         self.delimiter = " " if self.spaced else delimiter
         self.converted = [(field, role) for field, role in roles.items() if role in ("number", "time", "compared")]
@@ -76,16 +79,16 @@ class _Table:
         """
         if not batch or (rows := self._plain(batch)) is None:
             for row in batch:
-                self.sections.see(*row)
+                self.second_header.see(*row)
             batch[:] = [row for row in batch if any(map(str.strip, row[1]))]
             return None
-        self.sections.skip_to(batch[-1])
+        self.second_header.skip_to(batch[-1])
         return rows
 
     def _plain(self, batch: list[Cells]) -> list[Row] | None:
         """Convert a batch a column at a time, by calls that loop in C. None if any row needs a closer look."""
         lines, rows = zip(*batch, strict=True)
-        if set(map(len, rows)) != {len(self.columns)} or self.sections.suspect or self.sections.gap_after:
+        if set(map(len, rows)) != {len(self.columns)} or self.second_header.suspect or self.second_header.gap_after:
             return None
         texts = [list(map(str.strip, column)) for column in zip(*rows, strict=True)]
         full = list(map(all, texts))
@@ -141,7 +144,7 @@ class _Table:
         return Row(line, msgspec.json.encode(event))
 
     def _convert(self, text: str, role: Role, line: int) -> msgspec.Raw | str:
-        """Text that is no number under any convention stays text, and is rejected where it is read."""
+        """A cell as a number or a time. Text that is neither stays text, and is rejected where it is read."""
         if role == "compared":
             return self._compared(text, line)
         if (_PLAIN if self.numbers.settled == "point" else _PLAIN_INTEGER).fullmatch(text):
@@ -155,7 +158,7 @@ class _Table:
         return (role == "time" and self.dates.read(text, line)) or text
 
     def _compared(self, text: str, line: int) -> msgspec.Raw | str:
-        """Text that an expression reads rightly as it is, such as 007, stays as it is."""
+        """A cell that an expression compares. Text that it reads rightly as it is, such as 007, stays as it is."""
         if text.isdigit() or not _DIGIT.search(text) or _ISO_DAY.match(text):
             return text
         meant = self._convert(text, "time", line)

@@ -35,6 +35,7 @@ Lines = tuple[int, list[str]]
 
 @contextmanager
 def opened(path: Path) -> Iterator[io.BufferedReader]:
+    """Open a file, or standard input for `-`, and undo gzip. A failure to read it becomes a KextdError."""
     try:
         with ExitStack() as stack:
             raw: Any = sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb"))
@@ -47,7 +48,7 @@ def opened(path: Path) -> Iterator[io.BufferedReader]:
 
 @contextmanager
 def seekable(raw: io.BufferedReader) -> Iterator[IO[bytes]]:
-    """For a format whose index is at its end: what comes through gzip or a pipe is copied to a temporary file."""
+    """The file in a form that can seek. What comes through gzip or a pipe is copied to a temporary file."""
     if isinstance(raw, io.BufferedReader) and raw.seekable():
         yield raw
         return
@@ -58,7 +59,7 @@ def seekable(raw: io.BufferedReader) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def rereadable(path: Path) -> Iterator[Path]:
-    """For a file that is opened more than once: a pipe is copied to a temporary file of the same name."""
+    """A path that can be opened more than once. A pipe is copied to a temporary file of the same name."""
     if path.is_file():
         yield path
         return
@@ -144,6 +145,7 @@ def first_characters(source: Iterator[str]) -> tuple[str, Iterator[str]]:
 
 
 def lines(source: Iterator[str]) -> Iterator[Lines]:
+    """Pieces of text as batches of whole lines."""
     number, rest = 1, ""
     for piece in source:
         rest += piece

@@ -20,6 +20,7 @@ warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensi
 
 
 def pieces(source: IO[bytes], decimal_mark: str) -> Iterator[str]:
+    """The workbook's only sheet as the text of a CSV file, some rows at a time."""
     try:
         rows = _only_sheet(openpyxl.load_workbook(source, read_only=True, data_only=True)).iter_rows()
         while some := list(islice(rows, ROWS)):

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kextd.codecs import Catalog, open_format
+from kextd.codecs import SchemaCatalog, open_format
 from kextd.codecs.base import CHANGE, WHOLE
 from kextd.codecs.options import Input
 
@@ -13,7 +13,7 @@ BOM = b"\xef\xbb\xbf"
 
 
 def decode(values, fields=("a",), kind=float):
-    return open_format(Input(), Catalog()).decoder(dict.fromkeys(fields, kind))(values, [])
+    return open_format(Input(), SchemaCatalog()).decoder(dict.fromkeys(fields, kind))(values, [])
 
 
 def nested(depth):
@@ -52,7 +52,7 @@ def test_a_bad_record_fails_alone_with_its_cause(value, field, cause, fields):
 def test_odd_but_valid_records_are_taken():
     values = [BOM + b'{"a":1}', nested(100), b'{"a":1,"b":"' + b"[" * 500 + b'"}', b'{"\\u0061":1}', b'{"a":1e999}']
     assert decode(values) == ({"a": [1, 1, 1, 1, float("inf")]}, {}, None)
-    assert Catalog().render(b"", values[0]) == b'{"a":1}'
+    assert SchemaCatalog().render(b"", values[0]) == b'{"a":1}'
 
 
 def test_depth_is_checked_in_a_large_batch():

@@ -20,7 +20,7 @@ from kextd.codecs import detect, framing
 from kextd.codecs.base import Unavailable
 from kextd.codecs.options import Input
 from kextd.codecs.protobuf import descriptors
-from kextd.codecs.registry import cache, lookup
+from kextd.codecs.registry import lookup
 from kextd.errors import KextdError
 from tests.support import serializers
 from tests.support.records import Reading, Record
@@ -147,7 +147,7 @@ def test_a_proxys_page_condemns_no_record(front, clock, status, frame):
     for _ in range(2):
         with pytest.raises(Unavailable, match=rf"HTTP {status} as no registry does: check input\.registry\.url"):
             read.decode([frame])
-        clock.now += cache.PATIENCE_SECONDS
+        clock.now += lookup.PATIENCE_SECONDS
 
 
 def test_a_wrong_path_on_the_registry_condemns_no_guid(registry, clock):
@@ -155,14 +155,14 @@ def test_a_wrong_path_on_the_registry_condemns_no_guid(registry, clock):
     for _ in range(2):
         with pytest.raises(Unavailable, match="as no registry does"):
             read.decode([UNKNOWN_GUID])
-        clock.now += cache.PATIENCE_SECONDS
+        clock.now += lookup.PATIENCE_SECONDS
 
 
 def test_a_registry_that_has_no_guids_condemns_a_record_that_names_one(registry, clock):
     read = reading(registry)
     with pytest.raises(Unavailable, match="may be behind"):
         read.decode([UNKNOWN_GUID])
-    clock.now += cache.PATIENCE_SECONDS
+    clock.now += lookup.PATIENCE_SECONDS
     assert "unknown schema id" in read.failure(UNKNOWN_GUID).reason
 
 
@@ -208,9 +208,8 @@ def clock(monkeypatch):
         def monotonic(self):
             return self.now
 
-    monkeypatch.setattr(cache, "time", Clock())
-    monkeypatch.setattr(lookup, "time", cache.time)
-    return cache.time
+    monkeypatch.setattr(lookup, "time", Clock())
+    return lookup.time
 
 
 def test_a_registry_that_is_behind_costs_no_record(registry, front, clock):
@@ -230,13 +229,13 @@ def test_ids_are_waited_for_together_and_once_and_a_miss_is_remembered(registry,
     values = [unknown(id), unknown(id + 1000)] * 50
     with pytest.raises(Unavailable, match="may be behind"):
         read.decode(values)
-    clock.now += cache.PATIENCE_SECONDS
+    clock.now += lookup.PATIENCE_SECONDS
     assert f"unknown schema id {id}" in read.decode(values).failures[98].reason
     asked = len(front.requests)
     assert len(read.decode(values).failures) == 100
     assert len(front.requests) == asked
     assert write() == unknown(id)
-    clock.now += cache.MISS_SECONDS + 1
+    clock.now += lookup.MISS_SECONDS + 1
     assert list(read.decode(values[:2]).failures) == [1]
 
 
@@ -246,7 +245,7 @@ def test_a_registry_that_hides_all_is_not_believed(front, clock):
     for cause in "may be behind", "ACLs":
         with pytest.raises(Unavailable, match=cause):
             read.decode([unknown(199_999)])
-        clock.now += cache.PATIENCE_SECONDS
+        clock.now += lookup.PATIENCE_SECONDS
 
 
 def test_a_schema_that_kextd_cannot_use_costs_no_record_but_one_of_no_events_does(registry, front):
@@ -296,11 +295,11 @@ def test_a_flood_of_ids_costs_few_look_ups_and_hides_no_schema(registry, front):
     values, read = [*flood, Serde(registry, "avro", EVENT).write(EVENT)], reading(front.url)
     columns, failures, _ = patiently(read, values)
     assert (len(failures), columns["id"][-1]) == (5000, 7)
-    assert len(front.requests) < 2 * cache.FLOOD
+    assert len(front.requests) < 2 * lookup.FLOOD
 
 
 def test_a_batch_that_is_put_off_keeps_its_progress(front, clock, monkeypatch):
-    monkeypatch.setattr(cache, "MISS_SECONDS", 0)
+    monkeypatch.setattr(lookup, "MISS_SECONDS", 0)
     clock.monotonic = lambda: 2 * len(front.requests)
     read, values = reading(front.url), [unknown(250_000 + n) for n in range(6)]
     for _ in range(2):

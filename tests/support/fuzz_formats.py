@@ -14,14 +14,14 @@ if __name__ == "__main__":
     import atheris
 
 with atheris.instrument_imports(include=["kextd"]) if __name__ == "__main__" else nullcontext():
-    from kextd.codecs import Catalog, detect, framing
+    from kextd.codecs import SchemaCatalog, detect, framing
     from kextd.codecs.avro import reading  # noqa: F401 - so that it is instrumented
     from kextd.codecs.avro.types import fingerprint
-    from kextd.codecs.bare import BareAvro, BareProtobuf
     from kextd.codecs.base import CHANGE
     from kextd.codecs.dispatch import Dispatch
+    from kextd.codecs.local import BareAvro, BareProtobuf
     from kextd.codecs.protobuf.descriptors import from_registry
-    from kextd.codecs.registry import cache
+    from kextd.codecs.registry import lookup
     from kextd.codecs.registry.lookup import Lookup
     from kextd.codecs.registry.sources import NotFound
     from kextd.codecs.schemas import Schema
@@ -64,7 +64,7 @@ class Shelf:
         return False
 
 
-CATALOG = Catalog()
+CATALOG = SchemaCatalog()
 FORMATS = [(Dispatch(Lookup(Shelf(), CATALOG, envelope), CATALOG), CATALOG) for envelope in (None, "debezium")]
 FORMATS += [(Dispatch(BareAvro(SCHEMAS[0], CATALOG), CATALOG), CATALOG)]
 FORMATS += [(Dispatch(BareProtobuf(replace(SCHEMAS[1], message="E"), CATALOG), CATALOG), CATALOG)]
@@ -76,7 +76,7 @@ DECODERS = [
 ]
 
 
-@mock.patch.object(cache, "PATIENCE_SECONDS", 0)
+@mock.patch.object(lookup, "PATIENCE_SECONDS", 0)
 def formats(data):
     frame, _, rest = data.partition(b"|")
     records = [Record(data), Record(rest, [(framing.HEADER, frame)])]

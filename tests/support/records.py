@@ -3,7 +3,7 @@
 import json
 from decimal import Decimal
 
-from kextd.codecs import Catalog, open_format
+from kextd.codecs import SchemaCatalog, open_format
 from kextd.codecs.base import WHOLE
 from kextd.codecs.options import Input
 
@@ -17,7 +17,7 @@ class Reading:
     """A format, with a catalog of its own."""
 
     def __init__(self, topic="", **settings):
-        self.input, self.catalog = Input(**settings), Catalog()
+        self.input, self.catalog = Input(**settings), SchemaCatalog()
         self.format = open_format(self.input, self.catalog, topic)
 
     def decode(self, values, fields=(WHOLE,), kind=Decimal):
@@ -32,7 +32,7 @@ class Reading:
         """As a solution would show it after a restore, with a catalog that has only what a checkpoint holds."""
         _, failures, (handle,) = self.decode([value], fields)
         assert not failures
-        restored = Catalog()
+        restored = SchemaCatalog()
         restored.adopt({handle: self.catalog.export(handle)})
         value = value.value() if isinstance(value, Record) else value
         return json.loads(restored.render(handle, value), parse_float=Decimal)

@@ -7,7 +7,7 @@ from confluent_kafka import Message
 
 import kextd
 from kextd.checkpoints.records import FORMAT
-from kextd.codecs import Catalog
+from kextd.codecs import SchemaCatalog
 from kextd.codecs.json import Json
 from kextd.engine.cursor import Cursor, input_partition, position_as_id
 from kextd.engine.engine import Engine
@@ -46,7 +46,8 @@ class Streams:
         grid = self.window and Grid(WindowOptions(**self.window))
         most = self.limits.max_record_bytes
         return Plan(
-            self.problem, Setup(format=Json(), catalog=Catalog(), max_record_bytes=most, grid=grid, keyed=self.keyed)
+            self.problem,
+            Setup(format=Json(), catalog=SchemaCatalog(), max_record_bytes=most, grid=grid, keyed=self.keyed),
         )
 
     def _open(self, format=FORMAT):

@@ -63,7 +63,10 @@ class Shape:
         return [*union, self.avro(name)] if "record" in self.kinds else union
 
     def connect(self) -> dict[str, object]:
-        """Connect has no unions: where kinds are mixed, an object wins over a list, and a list over the rest."""
+        """The schema of Connect for this shape.
+
+        Connect has no unions: where kinds are mixed, an object wins over a list, and a list over the rest.
+        """
         if "record" in self.kinds:
             fields = [shape.connect() | {"field": name} for name, shape in self.fields.items()]
             return {"type": "struct", "fields": fields, "optional": True}

@@ -31,6 +31,7 @@ _SKIP_VARINT = ["n = p", "while b[p] > 127: p += 1", "p += 1", "if p - n > 10: v
 
 
 def avro_reader(definition: bytes, fields: Iterable[str], start: int) -> Callable[[list[bytes]], Decoded]:
+    """A reader of these fields, for values whose Avro begins `start` bytes in. Raises ValueError for a bad schema."""
     fields = list(dict.fromkeys(fields))
     try:
         read = _Compiler(Types(definition), whole=WHOLE in fields).batch(fields, start)

@@ -22,7 +22,7 @@ class Types:
     """A schema's types, with its names resolved."""
 
     def __init__(self, definition: bytes) -> None:
-        """From a JSON list of schemas, each after those it refers to. The last is that of the events."""
+        """Parse a JSON list of schemas, each after those it refers to. The last is that of the events."""
         self._named: dict[str, Any] = {}
         try:
             *references, last = json.loads(definition, object_hook=_unchecked_decimal)
@@ -72,12 +72,13 @@ def _unchecked_decimal(kind: Type) -> Type:
 
 
 def time_name(kind: Type) -> str:
-    """Its name in `logical.TIMES`, if it has one."""
+    """The type's name in `logical.TIMES`, or "" if it is no time."""
     names = (str(kind.get("logicalType")), str(kind.get("connect.name")))
     return next((name for name in names if name in logical.TIMES), "")
 
 
 def decimal_scale(kind: Type) -> int | None:
+    """How many decimal places the type has, or None if it is no decimal."""
     return int(kind.get("scale") or 0) if kind.get("logicalType") == _DECIMAL else None
 
 

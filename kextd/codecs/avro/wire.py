@@ -19,6 +19,7 @@ read_float, read_double = struct.Struct("<f").unpack_from, struct.Struct("<d").u
 
 
 def varint(data: bytes, at: int) -> tuple[int, int]:
+    """The unsigned number that starts at `at`, and where it ends."""
     number = shift = 0
     while (byte := data[at]) > 127:
         number |= (byte - 128) << shift
@@ -62,6 +63,7 @@ def wrong_size(left: int) -> BadEvent:
 
 
 def failure(error: Exception, data: bytes, start: int) -> BadEvent:
+    """Why a record could not be read, in the user's terms."""
     if not start and (framed := framing.misread(data, "bare Avro")):
         return framed
     if isinstance(error, BadEvent):

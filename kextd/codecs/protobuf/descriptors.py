@@ -22,7 +22,7 @@ from kextd.codecs.extras import extra
 from kextd.errors import BadEvent, quote
 
 Files = dict[str, FileDescriptorProto]
-"""By name, each after those that it imports."""
+"""Protobuf files by name, each after those that it imports."""
 
 _IMPORT = re.compile(r"""\bimport\s+(?:public\s+|weak\s+)?["']([\w./-]+)["']""")
 _MAP_ENTRY = re.compile(r"\boption\s+map_entry\s*=\s*true")
@@ -35,7 +35,10 @@ _BUILT_IN = re.compile(r"(google/(protobuf|type|api|rpc)|confluent(/types?)?)/\w
 
 
 def from_registry(sources: Mapping[str, str]) -> bytes:
-    """`sources` are by name, each after those that it imports. A registry gives text, or a descriptor in base64."""
+    """The descriptor set of a registry's files, which are text, or descriptors in base64.
+
+    `sources` are by name, each after those that it imports.
+    """
     files: Files = {}
     for name, source in sources.items():
         try:
@@ -53,7 +56,7 @@ def from_registry(sources: Mapping[str, str]) -> bytes:
 
 
 def _with_confluents_options(source: str) -> str:
-    """Connect's converter uses these options without importing them, which only Confluent's parser allows."""
+    """The source with the import of Confluent's options, which Connect's converter uses but leaves out."""
     if _CONFLUENT_OPTION.search(source) and _META not in _IMPORT.findall(source):
         return f'{source}\nimport "{_META}";\n'
     return source
@@ -67,7 +70,7 @@ def _restore_map_entries(some: Iterable[DescriptorProto]) -> None:
 
 
 def from_file(path: Path) -> bytes:
-    """A .proto, or a descriptor set."""
+    """The descriptor set of a file, which is a .proto or already a descriptor set."""
     files: Files = {}
     if path.suffix == ".proto":
         sources = {path.name: path}
@@ -102,7 +105,7 @@ def _find_imports(source: str, folder: Path, found: dict[str, Path]) -> Iterator
 
 
 def _add_built_in(files: Files, names: Iterable[str]) -> None:
-    """Google's and Confluent's types, which schemas import without a reference."""
+    """Add Google's and Confluent's files among `names`, which schemas import without a reference."""
     for name in names:
         if name not in files and _BUILT_IN.fullmatch(name) and (file := _built_in(name)):
             _add_built_in(files, file.dependency)
@@ -122,7 +125,7 @@ def _built_in(name: str) -> FileDescriptorProto | None:
 
 
 def _compile(name: str, paths: Mapping[str, Path | str], known: Files) -> Files:
-    """protoc runs as a process of its own, because it writes its errors to stderr and may abort."""
+    """Compile a .proto. protoc runs as a process of its own, because it writes errors to stderr and may abort."""
     with extra("protobuf"):
         importlib.import_module("grpc_tools")
     with ExitStack() as stack:
@@ -201,6 +204,7 @@ def outermost_message(definition: bytes, name: str) -> str | None:
 
 @lru_cache(1000)
 def message_at(definition: bytes, indexes: tuple[int, ...]) -> str:
+    """The full name of the message to which Confluent's message indexes lead."""
     for name, path in messages(FileDescriptorSet.FromString(definition).file[-1]).items():
         if tuple(path) == indexes:
             return name

@@ -19,7 +19,7 @@ from kextd.codecs.protobuf.descriptors import descriptor
 from kextd.errors import BadEvent
 
 Convert = Callable[[Any], object]
-"""From a message or a field's value, whose class is made at run time."""
+"""Turns a message or a field's value, whose class is made at run time, into a plain value."""
 
 WRAPPERS = "google/protobuf/wrappers.proto"
 
@@ -98,7 +98,7 @@ class _Converters:
         return (lambda message: convert(get(message))) if convert else get
 
     def value(self, field: FieldDescriptor) -> Convert | None:
-        """None if the value is right as it is."""
+        """The converter for one value of a field, or None if the value is right as it is."""
         if field.message_type:
             return self.message(field.message_type)
         if field.enum_type:
@@ -114,7 +114,7 @@ class _Converters:
         return None
 
     def message(self, kind: Descriptor) -> Convert:
-        """Well-known types become the values that they stand for."""
+        """The converter for a kind of message. Well-known types become the values that they stand for."""
         whole, shape = self.fields(kind), {field.name: field.type for field in kind.fields if not field.is_repeated}
         if not _SHAPES.get(kind.full_name, {}).items() <= shape.items():
             return whole
@@ -167,7 +167,7 @@ def _text(value: object) -> str:
 
 
 def _map(entries: Any, each: Convert) -> object:
-    """In the order of its keys, since a map's own order differs from one process to the next."""
+    """A map as a dict in the order of its keys, since its own order differs from one process to the next."""
     try:
         return {_text(key): each(entries[key]) for key in sorted(entries, key=_text)}
     except ValueError:  # proto2 lets a key be bytes that are not UTF-8, and then cannot look it up
@@ -175,7 +175,7 @@ def _map(entries: Any, each: Convert) -> object:
 
 
 def _content(fields: Any) -> object:
-    """Of a wrapper, a Struct, a ListValue or a Value: the one field that is set."""
+    """The one field that is set in a wrapper, a Struct, a ListValue or a Value."""
     return next((value for name, value in fields.items() if value is not None and name != "null_value"), None)
 
 

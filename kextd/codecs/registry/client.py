@@ -1,9 +1,10 @@
-"""Confluent's registry client, with its failures sorted: wait, stop, or no such schema."""
+"""Confluent's registry client, with its failures sorted (wait, stop, or no such schema) and its secrets hidden."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
+from urllib.parse import unquote
 from uuid import UUID
 
 from confluent_kafka import schema_registry as confluent
@@ -12,11 +13,16 @@ from pydantic import SecretStr
 
 from kextd.codecs.base import Unavailable
 from kextd.codecs.framing import ApicurioId, SchemaId
-from kextd.codecs.registry import apicurio
-from kextd.codecs.registry.credentials import Credentials
-from kextd.codecs.registry.sources import NotFound, Source, resolve
+from kextd.codecs.registry.sources import (
+    APICURIO_COMPATIBLE_API,
+    APICURIO_OWN_API,
+    NotFound,
+    Source,
+    apicurio_source,
+    resolve,
+)
 from kextd.codecs.schemas import Schema
-from kextd.errors import KextdError
+from kextd.errors import KextdError, quote
 
 DEFAULTS = {"timeout": 5, "max.retries": 0}
 """The daemon does the retrying, and stays responsive meanwhile."""
@@ -26,6 +32,11 @@ _NOT_JSON = -1
 _NUMBERS = re.compile(r"timeout|max\.retries|retries\..*|cache\..*")
 _CONTEXT = re.compile(r":\.[^:]*:")
 """How a subject's name starts if it is not in the default context."""
+
+_NEXT_URL = re.compile(r",(?=\s*https?://)")
+_USER_INFO = re.compile(r"\s*(?:[a-z0-9]+://)?+([^/@]*:.*|[^/]*)@", re.IGNORECASE | re.DOTALL)
+"""Up to the last @, since people do not escape the / or @ in a password."""
+_SECRET = re.compile(r"info|secret|password|token$")
 
 
 class Forbidden(KextdError):
@@ -41,7 +52,7 @@ class Client:
         given = self._credentials.properties
         self._subject = subject
         self.url = given["url"]
-        self.is_apicurio = bool(apicurio.COMPATIBLE_API.search(self.url))
+        self.is_apicurio = bool(APICURIO_COMPATIBLE_API.search(self.url))
         try:
             typed = {name: float(value) if _NUMBERS.fullmatch(name) else value for name, value in given.items()}
             self._client = confluent.SchemaRegistryClient(DEFAULTS | typed)
@@ -50,7 +61,7 @@ class Client:
         self._rest = self._client._rest_client  # for requests that it has no method for, with the same credentials
 
     def check_credentials(self) -> None:
-        """So that a wrong password shows at the start, and not with the first record."""
+        """Make one request, so that a wrong password shows at the start, and not with the first record."""
         with suppress(Unavailable, NotFound, Forbidden), self._translating_errors():
             self._client.get_schema_types()
 
@@ -61,9 +72,9 @@ class Client:
         return False
 
     def schema(self, id: SchemaId) -> Schema:
-        """Raises ValueError for a schema that cannot be used."""
+        """Fetch a schema and all that it refers to. Raises ValueError for one that cannot be used."""
         if isinstance(id, ApicurioId):
-            return resolve(apicurio.source(id, self._from_apicurio))
+            return resolve(apicurio_source(id, self._from_apicurio))
         if isinstance(id, UUID):
             with self._translating_errors(optional_endpoint=True):
                 found = self._client.get_schema_by_guid(str(id))
@@ -103,7 +114,7 @@ class Client:
     def _from_apicurio(self, path: str) -> str:
         if not self.is_apicurio:
             raise KextdError("a record has Apicurio's headers, so input.registry.url must end in /apis/ccompat/v7")
-        *spares, last = (apicurio.COMPATIBLE_API.sub(apicurio.OWN_API, url) for url in self._rest.base_urls)
+        *spares, last = (APICURIO_COMPATIBLE_API.sub(APICURIO_OWN_API, url) for url in self._rest.base_urls)
         for url in spares:
             with suppress(Unavailable):
                 return self._get_text(url, path)
@@ -121,6 +132,7 @@ class Client:
             return str(response.text)
 
     def latest(self) -> tuple[int, Schema]:
+        """The id and the schema of the latest version of the topic's subject."""
         with self._translating_errors():
             found = self._client.get_latest_version(self._subject)
         return found.schema_id or 0, resolve(self._source(found.schema, _context_of(found.subject or "")))
@@ -128,7 +140,10 @@ class Client:
     def register(
         self, subject: str, kind: str, text: str, references: Sequence[tuple[str, int]] = ()
     ) -> tuple[int, int]:
-        """Returns the id and the version. A reference is an import's name, which is also its subject, and a version."""
+        """Register a schema, and return its id and its version.
+
+        A reference is an import's name, which is also its subject, and a version.
+        """
         named = [confluent.SchemaReference(name, name, version) for name, version in references]
         schema = confluent.Schema(text, kind.upper(), named)
         with self._translating_errors():
@@ -188,3 +203,38 @@ def _is_a_registrys(error: SchemaRegistryError) -> bool:
 def _context_of(subject: str) -> str:
     found = _CONTEXT.match(subject)
     return found[0] if found else ""
+
+
+class Credentials:
+    """The client's properties, with any password moved out of the URL, which gets logged."""
+
+    def __init__(self, settings: Mapping[str, SecretStr]) -> None:
+        # A secret that is read from a file often ends in a line break, which no HTTP header may hold.
+        given = {name: value.get_secret_value().strip("\r\n") for name, value in settings.items()}
+        urls = []
+        for url in _NEXT_URL.split(given["url"]):
+            if user := _USER_INFO.match(url):
+                given.setdefault("basic.auth.user.info", unquote(user[1]))
+                url = url[: user.start(1)] + url[user.end() :]
+            urls.append(url)
+        given["url"] = ",".join(urls)
+        given.pop("basic.auth.credentials.source", None)  # Java's client needs it, and Confluent Cloud hands it out
+        if token := given.get("bearer.auth.token"):
+            given["bearer.auth.token"] = token.strip()
+            if not (token.strip().isascii() and token.strip().isprintable()):
+                raise KextdError("bad [input.registry]: bearer.auth.token holds a character that no token has")
+        self.properties = given
+        secrets = [value for name, value in given.items() if _SECRET.search(name)]
+        if proxy_user := _USER_INFO.match(given.get("proxy", "")):
+            secrets.append(proxy_user[1])
+        passwords = [secret.partition(":")[2] for secret in secrets]
+        self._secrets = secrets + passwords
+        if proxy_user:  # a URL parser takes the password up to a /, ? or # for a port, and quotes it in its error
+            self._secrets.append(re.split(r"[/?#]", passwords[-1])[0])
+
+    def redacted(self, error: Exception) -> str:
+        """An error's text, short and with no secret."""
+        text = str(error)
+        for secret in filter(None, self._secrets):
+            text = text.replace(secret, "***").replace(repr(secret)[1:-1], "***")
+        return quote(text, 200)

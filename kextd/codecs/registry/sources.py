@@ -1,17 +1,24 @@
 """From a schema's text, and the texts that it refers to, to a `Schema` that needs nothing else."""
 
 import json
+import re
 import subprocess
+import urllib.parse
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 from kextd.codecs.avro.types import without_comments
 from kextd.codecs.base import Unavailable
+from kextd.codecs.framing import ApicurioId
 from kextd.codecs.protobuf.descriptors import from_registry
 from kextd.codecs.schemas import Schema
 from kextd.errors import quote
 
 MAX_REFERENCES = 200
+
+APICURIO_COMPATIBLE_API = re.compile(r"/apis/ccompat/v\d+/?$")
+APICURIO_OWN_API = "/apis/registry/v2"
 
 
 class NotFound(Exception):
@@ -59,3 +66,31 @@ def _gather(source: Source, texts: dict[str, str], seen: set[str]) -> None:
             raise Unavailable(f"the schema registry lacks {quote(name)}, which a schema refers to") from None
         _gather(found, texts, seen)
         texts[name] = found.text
+
+
+def apicurio_source(id: ApicurioId, get: Callable[[str], str]) -> Source:
+    """A schema from Apicurio's own API, since its Confluent-compatible API does not know the ids of its serializers.
+
+    `get` gives the body at a path below `APICURIO_OWN_API`.
+    """
+    return _apicurio_source_at(f"ids/{id.kind}s/{id.number}", get)
+
+
+def _apicurio_source_at(path: str, get: Callable[[str], str]) -> Source:
+    text = get(path)
+    references = {}
+    for reference in json.loads(get(f"{path}/references")):
+        parts = reference.get("groupId") or "default", reference["artifactId"], reference.get("version") or "latest"
+        place = "groups/{}/artifacts/{}/versions/{}".format(*(urllib.parse.quote(part, safe="") for part in parts))
+        references[reference["name"]] = partial(_apicurio_source_at, place, get)
+    return Source(_kind(text), text, references)
+
+
+def _kind(text: str) -> str:
+    """The schema's type, guessed from its text, since the API does not give it."""
+    try:
+        schema = json.loads(without_comments(text))
+    except ValueError:
+        return "PROTOBUF"
+    is_avro = not isinstance(schema, dict) or ("name" in schema and "properties" not in schema)
+    return "AVRO" if is_avro else "JSON"
