@@ -17,7 +17,7 @@ from kextd.files.rows import SPACES, Dialect, Roles, Row, valid_rows
 from kextd.files.spellings import Undecided
 from kextd.files.splitting import Cells
 from kextd.files.text import Lines
-from kextd.files.totals import SumRows
+from kextd.files.totals import Converted, SumRows
 
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]*+")
 _PLAIN = re.compile(r"-?(?:0|[1-9][0-9]*+)(?:\.[0-9]++)?+(?:[eE][+-]?[0-9]++)?+")
@@ -41,9 +41,9 @@ def batches(lines: Iterator[Lines], roles: Roles, dialect: Dialect) -> Iterator[
             names.pop()
     columns = header.columns(start.above + 1, names, roles)
     table = _Table(columns, SecondHeaderWatch(names), roles, start.delimiter, dialect)
-    converted = spellings.with_look_ahead(rows, table.at_once, table.row, table.last_resort)
+    converted = chain.from_iterable(spellings.with_look_ahead(rows, table.at_once, table.alone, table.last_resort))
     if dialect.keep_totals:
-        yield from converted
+        yield from (batch.rows for batch in converted)
         return
     sums = SumRows(columns, [field for field, role in roles.items() if role == "number"], dialect.notice)
     yield from map(sums.without_sums, converted)
@@ -72,20 +72,20 @@ class _Table:
         self.numbers = spellings.number_convention(dialect.decimal)
         self.dates = dates.convention(dialect.dates)
 
-    def at_once(self, batch: list[Cells]) -> list[Row] | None:
-        """The fast path: what `row` would give for each row of the batch.
+    def at_once(self, batch: list[Cells]) -> list[Converted] | None:
+        """The fast path: what `alone` would give for each row of the batch.
 
         It returns None if the batch must be read row by row, and then removes the empty rows from `batch`.
         """
-        if not batch or (rows := self._plain(batch)) is None:
+        if not batch or (converted := self._plain(batch)) is None:
             for row in batch:
                 self.second_header.see(*row)
             batch[:] = [row for row in batch if any(map(str.strip, row[1]))]
             return None
         self.second_header.skip_to(batch[-1])
-        return rows
+        return [converted]
 
-    def _plain(self, batch: list[Cells]) -> list[Row] | None:
+    def _plain(self, batch: list[Cells]) -> Converted | None:
         """Convert a batch a column at a time, by calls that loop in C. None if any row needs a closer look."""
         lines, rows = zip(*batch, strict=True)
         if set(map(len, rows)) != {len(self.columns)} or self.second_header.suspect or self.second_header.gap_after:
@@ -103,7 +103,8 @@ class _Table:
         for place, text in enumerate(texts):
             if not full[place]:
                 columns[place] = [value if cell else None for cell, value in zip(text, columns[place], strict=True)]
-        return valid_rows(lines, _ENCODER.encode_lines(map(self.event, *columns)).split(b"\n"))
+        events = _ENCODER.encode_lines(map(self.event, *columns)).split(b"\n")
+        return Converted(valid_rows(lines, events), dict(zip(self.columns, columns, strict=True)))
 
     def _plain_column(self, column: list[str], role: Role) -> Sequence[object] | None:
         joined = "\n".join(column) + "\n"
@@ -121,7 +122,11 @@ class _Table:
         self.numbers.ways, self.dates.ways = conventions  # undo: only reading row by row may narrow them
         return None
 
-    def row(self, row: Cells) -> Row:
+    def alone(self, row: Cells) -> Converted:
+        """Convert one row. Raises Undecided if a cell has two readings."""
+        return Converted([self._row(row)])
+
+    def _row(self, row: Cells) -> Row:
         line, cells = row[0], [cell.strip() for cell in row[1]]
         shifted = self.spaced and len(cells) < len(self.columns)  # nothing tells which cell is missing
         if shifted or any(cells[len(self.columns) :]):
@@ -166,7 +171,7 @@ class _Table:
             return text
         return meant
 
-    def last_resort(self, row: Cells) -> Row:
+    def last_resort(self, row: Cells) -> Converted:
         """Read a row whose ambiguity no other row resolves.
 
         If commas or spaces separate the cells, 1.234 has a decimal point. Anything else raises, and asks for an option.
@@ -174,7 +179,7 @@ class _Table:
         numbers = (cell for name, cell in zip(self.columns, row[1], strict=False) if name in dict(self.converted))
         if self.delimiter in (",", " ") and not any("," in cell and spellings.number(cell.strip()) for cell in numbers):
             self.numbers.ways = (self.numbers.settled or "point",)
-        return self.row(row)
+        return self.alone(row)
 
 
 def _respell(iso: str) -> str:

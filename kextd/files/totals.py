@@ -7,13 +7,12 @@ these two signs may or may not be a sum, so the user is asked.
 import math
 import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import compress, starmap
 from typing import Any, NamedTuple, NoReturn
 
 import msgspec
 
-from kextd.codecs.json import JsonDecoder
 from kextd.errors import KextdError, quote
 from kextd.files.rows import Row
 
@@ -28,6 +27,14 @@ _EXACT, _NEAR = 1e-9, 0.1
 _ONLY_LABELLED = "it has such a label, but its numbers do not show that it is one"
 _TERMS_FOR_NO_CHANCE = 5
 """A row that looks like any other may well equal the sum of fewer rows by chance."""
+
+
+class Converted(NamedTuple):
+    """Some rows of a table, as events."""
+
+    rows: list[Row]
+    columns: Mapping[str, Sequence[Any]] | None = None
+    """The same events by field, if they were converted so. It saves decoding the rows again to add them up."""
 
 
 class _Candidate(NamedTuple):
@@ -57,7 +64,6 @@ class SumRows:
     def __init__(self, columns: Sequence[str], numeric: Sequence[str], notice: Callable[[str], object]) -> None:
         self._numeric, self._notice = numeric, notice
         self._textual = [name for name in columns if name not in numeric]
-        self._decode = JsonDecoder(dict.fromkeys(numeric, float))
         self._total = dict.fromkeys(numeric, _Sum())
         """The sums of all events so far."""
         self._subtotal = dict.fromkeys(numeric, _Sum())
@@ -69,9 +75,10 @@ class SumRows:
         self._left_out = 0
         self._first_left_out: _Candidate | None = None
 
-    def without_sums(self, rows: list[Row]) -> list[Row]:
+    def without_sums(self, batch: Converted) -> list[Row]:
         """The rows that are events. Raises KextdError at a row that may be a sum."""
-        if self._take_all(rows):
+        rows, columns = batch
+        if columns is not None and self._take_all(rows, [columns[field] for field in self._numeric]):
             return rows
         return [row for row in rows if self._take(row)]
 
@@ -94,20 +101,20 @@ class SumRows:
                 f"{quote(shown.label)}. To read them as events, give --keep-totals."
             )
 
-    def _take_all(self, rows: list[Row]) -> bool:
+    def _take_all(self, rows: list[Row], numbers: list[Sequence[Any]]) -> bool:
         """The fast path: count all the rows as events, by calls that loop in C. False if any needs a closer look."""
-        columns: dict[str, list[Any]] = self._decode([row.value for row in rows]).columns
         sums = {}
-        for field, column in columns.items():
-            amounts = list(filter(None, column))
+        for field, column in zip(self._numeric, numbers, strict=True):
             try:
-                sums[field] = _Sum(sum(amounts, 0.0), len(amounts))
-            except (TypeError, OverflowError):  # a cell that is no number, or too large a one
+                amounts = list(map(float, filter(None, column)))
+            except ValueError:  # a cell that is no number
                 return False
-            if amounts and self._is_large(field, max(max(amounts), -min(amounts))):
+            sums[field] = _Sum(sum(amounts), len(amounts) - amounts.count(0.0))
+            largest = max(max(amounts, default=0.0), -min(amounts, default=0.0))
+            if not math.isfinite(sums[field].value) or (largest and self._is_large(field, largest)):
                 return False
-        if not all(found.terms == len(rows) for found in sums.values()):
-            rows = list(compress(rows, map(any, zip(*columns.values(), strict=True))))
+        if numbers and not all(numbers[0]):
+            rows = list(compress(rows, map(any, zip(*numbers, strict=True))))
         self._count(rows, sums)
         return True
 

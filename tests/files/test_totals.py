@@ -30,6 +30,12 @@ def test_a_labelled_row_that_adds_up_is_left_out_with_a_notice(events, rows, lin
     assert f"line {line}," in notice
 
 
+@pytest.mark.parametrize("odd", ["", "nan", "?", "0"])
+def test_a_cell_with_no_amount_hides_no_sum(events, odd):
+    rows = "a,2\n" * 5000 + f"b,{odd}\n" + "c,1\n" * 5000
+    assert len(events(f"id,cost\n{rows}Total,15000\n", COST)) == 10_001
+
+
 def test_the_label_and_the_sum_may_be_in_any_column(events):
     found = events("cost,note,id,price\n5,,a,1\n7,,b,3\n12,,Total,2\n", COST | {"price": "number"})
     assert [event["id"] for event in found] == ["a", "b"]
