@@ -6,7 +6,7 @@ from itertools import count, islice, repeat, takewhile
 from types import CodeType, FunctionType, MethodType
 from typing import Any, Literal, Self, cast
 
-from kextd.codecs import Catalog
+from kextd.codecs import SchemaCatalog
 from kextd.codecs.json import Json, encode
 from kextd.constraints import AnyConstraint, Budget, Capacity, NoOverlap, Oracle
 from kextd.decisions.outcomes import Counts, Output
@@ -62,7 +62,7 @@ class Solver:
         )
         setup = Setup(
             format=Json(),
-            catalog=Catalog(),
+            catalog=SchemaCatalog(),
             max_record_bytes=_UNLIMITED.max_record_bytes,
             explains=explain,
             markers=False,

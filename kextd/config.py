@@ -1,10 +1,10 @@
 """The configuration: one TOML file, with environment variables over it."""
 
-import codecs
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -13,8 +13,8 @@ from pydantic import Field, SecretStr, ValidationError, field_validator, model_v
 from pydantic_core import ErrorDetails
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict, SettingsError
 
-from kextd import suggestions
-from kextd.codecs import Catalog, open_format
+from kextd import files, suggestions
+from kextd.codecs import SchemaCatalog, open_format
 from kextd.codecs.base import Format
 from kextd.codecs.options import Input
 from kextd.constraints import AnyConstraint
@@ -160,7 +160,7 @@ class Settings(BaseSettings):
     def plan(self, file_input: Input | None = None, *, decides: bool = False, explains: bool = False) -> Plan:
         """The plan for the input topic or, given how they are encoded, for the rows of a file."""
         input = file_input or self.input
-        catalog = Catalog()
+        catalog = SchemaCatalog()
         setup = Setup(
             format=open_format(input, catalog, self.kafka.input_topic),
             catalog=catalog,
@@ -203,7 +203,7 @@ def _key_formats(input: Input, topic: str) -> list[Format]:
     inputs = [Input(format="connect"), Input(format="json")]
     if input.format == "registry":
         inputs.append(Input(format="registry", registry=input.registry))
-    return [open_format(one, Catalog(), topic, of_keys=True) for one in inputs]
+    return [open_format(one, SchemaCatalog(), topic, of_keys=True) for one in inputs]
 
 
 def load(path: Path | None = None) -> Settings:
@@ -238,13 +238,13 @@ def _checked(table: Mapping[str, Any], source: str, mistakes: list[str], kind: t
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        data = path.read_bytes()
-        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig").replace("\r\n", "\n").replace("\r", "\n"))
+        with path.open("rb") as file:
+            text = files.read_text(file, partial(structlog.get_logger().warning, file=str(path)))
+        return tomllib.loads(text)
     except OSError as error:
         raise KextdError(f"cannot read {path}: {error.strerror}. Create it, or name one with --config") from None
-    except UnicodeDecodeError as error:
-        raise KextdError(f"{path} is not UTF-8 (byte {error.start}); save it as UTF-8") from None
+    except KextdError as error:
+        raise KextdError(f"{path}: {error}") from None
     except (ValueError, RecursionError) as error:
         raise KextdError(f"{path} is not valid TOML: {error}") from None
 

@@ -1,6 +1,5 @@
 """How a record names its schema: in a prefix of its value or in headers, as Confluent or Apicurio does it."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 from uuid import UUID
 
@@ -67,7 +66,7 @@ def apicurio_headers(headers: dict[str, bytes | None]) -> tuple[SchemaId, str]:
 
 
 def message_name(frame: bytes, start: int) -> tuple[str, int] | None:
-    """Where Confluent has message indexes, Apicurio has a small Protobuf message that holds the name."""
+    """The Protobuf message's name, and where it ends. Apicurio puts it where Confluent has message indexes."""
     head = frame[start : start + 3]
     if len(head) < 3 or head[1] != 0x0A or head[0] != head[2] + 2 or head[0] > 127:
         return None
@@ -97,41 +96,34 @@ def _index(frame: bytes, start: int) -> tuple[int, int]:
     raise BadEvent("has no Protobuf message indexes after its schema id")
 
 
-def prefix(id: int, indexes: Sequence[int] = ()) -> bytes:
-    """Confluent's prefix: a zero, the schema id and, for Protobuf, the message indexes as zigzag varints."""
-    framed = bytearray(b"\0" + id.to_bytes(4))
-    numbers = list(indexes)
-    if numbers not in ([], [0]):  # the usual path, [0], is written with no count
-        numbers.insert(0, len(numbers))
-    for number in numbers:
-        number <<= 1
-        while number >= 0x80:
-            framed.append(number & 0x7F | 0x80)
-            number >>= 7
-        framed.append(number)
-    return bytes(framed)
-
-
 def apparent_id(value: bytes) -> tuple[SchemaId, int] | None:
     """`schema_id`, for a value of unknown format. Bare Avro and UTF-16 may start with a zero too, but rarely two."""
     return schema_id(value) if value.startswith((b"\0\0", b"\1")) else None
 
 
 def foreign(value: bytes) -> tuple[str, int] | None:
-    """If the value has a framing other than Confluent's or Apicurio's: a description, and where the event starts."""
+    """A description of the value's framing, and where the event starts, unless it is Confluent's or Apicurio's."""
     if value.startswith(SINGLE_OBJECT) and len(value) >= 10:
         remedy = 'set input.format = "avro", and input.schema to the very schema that it was written with'
         return f"Avro's single-object encoding, with the fingerprint {value[2:10].hex()}: {remedy}", 10
     if value.startswith(AVRO_CONTAINER):
         return "an Avro container file: a record must hold one event, and `kextd send` sends a file's events so", 0
-    is_random_uuid = len(value) >= 18 and value[8] >> 4 == 4 and value[10] >> 6 == 2
-    if value.startswith(_GLUE) and is_random_uuid:
+    if value.startswith(_GLUE) and len(value) >= 18:
         return "the frame of AWS Glue's schema registry, which kextd does not read: have it written with no frame", 18
     return None
 
 
+def may_be_chance(value: bytes) -> bool:
+    """Whether a value that starts as Glue's frame does may just as well be a bare record.
+
+    The frame's two bytes are common in Avro. They are no chance if a random UUID follows, as Glue's ids are.
+    """
+    is_random_uuid = len(value) >= 18 and value[8] >> 4 == 4 and value[10] >> 6 == 2
+    return value.startswith(_GLUE) and not is_random_uuid
+
+
 def misread(value: bytes, expected: str) -> BadEvent | None:
-    """For a value that is not what was `expected`: the remedy, if it looks framed."""
+    """The failure, with its remedy, of a value that is not what was `expected` and looks framed. Else None."""
     if other := foreign(value):
         return BadEvent(f"is not {expected}, and looks like {other[0]}")
     if apparent_id(value):

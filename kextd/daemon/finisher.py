@@ -146,7 +146,7 @@ class Finisher:
     def _work(self, due: Due, future: "Future[Finished]") -> None:
         try:
             future.set_result(self._solve(due))
-        except BaseException as error:
+        except BaseException as error:  # noqa: BLE001 - `step` raises it again
             future.set_exception(error)
 
     def _solve(self, due: Due) -> Finished:

@@ -1,8 +1,10 @@
 """A table of keys and their limits."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from decimal import Decimal
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -12,12 +14,13 @@ import msgspec
 from kextd.errors import BadEvent, KextdError, quote
 from kextd.expressions import values
 from kextd.files import spellings
-from kextd.files.header import TITLE_LINES, normalized
+from kextd.files.header import TITLE_LINES, is_name, normalized
 from kextd.files.reading import is_table, read
 from kextd.files.rows import NUMBERED, Dialect, Row
-from kextd.files.sections import is_name
 from kextd.files.spellings import Undecided
-from kextd.files.text import NotUtf8, rereadable
+from kextd.files.text import rereadable
+
+log = logging.getLogger(__name__)
 
 _DECODE = msgspec.json.Decoder(dict[str, object], float_hook=Decimal).decode
 _LIMIT_WORDS = {"limit", "limits", "budget", "capacity", "cap", "quota", "max", "maximum"}
@@ -38,7 +41,12 @@ def read_limits(path: Path, dialect: Dialect | None = None, key_names: Sequence[
 
     `key_names` are what the column of keys may be called: the constraint's own fields.
     """
-    dialect = replace(dialect or Dialect(), columns=NUMBERED)
+
+    @cache  # the file is read more than once
+    def warn(assumption: str) -> None:
+        log.warning("limits_file %s: %s", path, assumption)
+
+    dialect = replace(dialect or Dialect(notice=warn), columns=NUMBERED, keep_totals=True)
     try:
         with rereadable(path) as file:
             table = is_table(file, dialect)
@@ -47,8 +55,6 @@ def read_limits(path: Path, dialect: Dialect | None = None, key_names: Sequence[
     except Undecided as error:
         remedy = "Write the limits with no mark between thousands, and not with three decimals"
         raise KextdError(f"limits_file {path}: {error.doubt}. {remedy}") from None
-    except NotUtf8 as error:
-        raise KextdError(f"limits_file {path}: line {error.line} is not UTF-8. Save the file as UTF-8") from None
     except KextdError as error:
         raise KextdError(f"limits_file {path}: {error}") from None
 
@@ -102,15 +108,15 @@ def _columns(titles: dict[str, str], body: list[Fields], key_names: Sequence[str
     """The columns of the key and of the limit: by their titles, else by where the numbers are, else by order."""
     wanted = {"key", *map(normalized, key_names)}
     keys = [name for name, title in titles.items() if title in wanted]
-    others = [name for name in titles if name not in keys[:1]]
+    _check_one_at_most(keys, titles, "key")
+    others = [name for name in titles if name not in keys]
     numeric = [name for name in others if any(_is_number(fields.get(name)) for fields in body)]
     amounts = [name for name in numeric if "id" not in titles[name].split("_")]
-    clues = (
-        [name for name in others if titles[name] == "limit"],
-        [name for name in amounts if _LIMIT_WORDS.intersection(titles[name].split("_"))],
-        amounts,
-        others[-1:] if len(titles) == 2 else [],
-    )
+    named_limit = [name for name in others if titles[name] == "limit"]
+    named_alike = [name for name in amounts if _LIMIT_WORDS.intersection(titles[name].split("_"))]
+    if len(titles) > 2:  # of two columns, one is the key, whatever it is called
+        _check_one_at_most([name for name in others if name in named_limit + named_alike], titles, "limit")
+    clues = (named_limit, named_alike, amounts, others[-1:] if len(titles) == 2 else [])
     if limit := next((found[0] for found in clues if len(found) == 1), None):
         keys = keys or [name for name in titles if name != limit]
         if len(keys) == 1:
@@ -119,6 +125,14 @@ def _columns(titles: dict[str, str], body: list[Fields], key_names: Sequence[str
         f"it has {len(titles)} column(s), and it is not plain which are the key and the limit. "
         "Name those two `key` and `limit` in a header"
     )
+
+
+def _check_one_at_most(columns: list[str], titles: dict[str, str], purpose: str) -> None:
+    if len(columns) > 1:
+        rivals = " and ".join(quote(titles[name]) for name in columns)
+        raise KextdError(
+            f"the columns {rivals} may each be the {purpose}. Keep the one that you mean, and rename or delete the rest"
+        )
 
 
 def _is_number(value: object) -> bool:

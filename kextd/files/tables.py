@@ -12,12 +12,12 @@ from kextd.constraints.stated import Role
 from kextd.errors import quote
 from kextd.expressions import values
 from kextd.files import dates, header, spellings, splitting
+from kextd.files.header import SecondHeaderWatch, is_name
 from kextd.files.rows import SPACES, Dialect, Roles, Row, valid_rows
-from kextd.files.sections import Sections, is_name
 from kextd.files.spellings import Undecided
 from kextd.files.splitting import Cells
-from kextd.files.text import Lines, utf8
-from kextd.files.totals import Totals
+from kextd.files.text import Lines
+from kextd.files.totals import Converted, SumRows
 
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]*+")
 _PLAIN = re.compile(r"-?(?:0|[1-9][0-9]*+)(?:\.[0-9]++)?+(?:[eE][+-]?[0-9]++)?+")
@@ -29,6 +29,7 @@ _ENCODER = msgspec.json.Encoder()
 
 
 def batches(lines: Iterator[Lines], roles: Roles, dialect: Dialect) -> Iterator[Iterable[Row]]:
+    """A table's rows as events, in batches, without its title, its header and its sums."""
     start, lines = header.find(lines, roles, dialect)
     rows = splitting.batches(lines, start.delimiter)
     if start.names:
@@ -38,13 +39,15 @@ def batches(lines: Iterator[Lines], roles: Roles, dialect: Dialect) -> Iterator[
         rows = chain([rest], rows)
         while not names[-1].strip():
             names.pop()
-    table = _Table(header.columns(start.above + 1, names, roles), Sections(names), roles, start.delimiter, dialect)
-    totals = Totals([field for field, role in roles.items() if role == "number"])
-    for batch in spellings.with_look_ahead(rows, table.at_once, table.row, table.last_resort):
-        totals.see(batch)
-        yield batch
-    if notice := totals.notice():
-        dialect.notice(notice)
+    columns = header.columns(start.above + 1, names, roles)
+    table = _Table(columns, SecondHeaderWatch(names), roles, start.delimiter, dialect)
+    converted = chain.from_iterable(spellings.with_look_ahead(rows, table.at_once, table.alone, table.last_resort))
+    if dialect.keep_totals:
+        yield from (batch.rows for batch in converted)
+        return
+    sums = SumRows(columns, [field for field, role in roles.items() if role == "number"], dialect.notice)
+    yield from map(sums.without_sums, converted)
+    sums.finish()
 
 
 def _event_type(columns: list[str]) -> Callable[..., object]:
@@ -58,8 +61,10 @@ def _event_type(columns: list[str]) -> Callable[..., object]:
 class _Table:
     """Turns the rows below a header into events."""
 
-    def __init__(self, columns: list[str], sections: Sections, roles: Roles, delimiter: str, dialect: Dialect) -> None:
-        self.columns, self.sections, self.event = columns, sections, _event_type(columns)
+    def __init__(
+        self, columns: list[str], second_header: SecondHeaderWatch, roles: Roles, delimiter: str, dialect: Dialect
+    ) -> None:
+        self.columns, self.second_header, self.event = columns, second_header, _event_type(columns)
         self.spaced = delimiter == SPACES
         self.delimiter = " " if self.spaced else delimiter
         self.converted = [(field, role) for field, role in roles.items() if role in ("number", "time", "compared")]
@@ -67,23 +72,23 @@ class _Table:
         self.numbers = spellings.number_convention(dialect.decimal)
         self.dates = dates.convention(dialect.dates)
 
-    def at_once(self, batch: list[Cells]) -> list[Row] | None:
-        """The fast path: what `row` would give for each row of the batch.
+    def at_once(self, batch: list[Cells]) -> list[Converted] | None:
+        """The fast path: what `alone` would give for each row of the batch.
 
         It returns None if the batch must be read row by row, and then removes the empty rows from `batch`.
         """
-        if not batch or (rows := self._plain(batch)) is None:
+        if not batch or (converted := self._plain(batch)) is None:
             for row in batch:
-                self.sections.see(*row)
+                self.second_header.see(*row)
             batch[:] = [row for row in batch if any(map(str.strip, row[1]))]
             return None
-        self.sections.skip_to(batch[-1])
-        return rows
+        self.second_header.skip_to(batch[-1])
+        return [converted]
 
-    def _plain(self, batch: list[Cells]) -> list[Row] | None:
+    def _plain(self, batch: list[Cells]) -> Converted | None:
         """Convert a batch a column at a time, by calls that loop in C. None if any row needs a closer look."""
         lines, rows = zip(*batch, strict=True)
-        if set(map(len, rows)) != {len(self.columns)} or self.sections.suspect or self.sections.gap_after:
+        if set(map(len, rows)) != {len(self.columns)} or self.second_header.suspect or self.second_header.gap_after:
             return None
         texts = [list(map(str.strip, column)) for column in zip(*rows, strict=True)]
         full = list(map(all, texts))
@@ -98,10 +103,8 @@ class _Table:
         for place, text in enumerate(texts):
             if not full[place]:
                 columns[place] = [value if cell else None for cell, value in zip(text, columns[place], strict=True)]
-        try:
-            return valid_rows(lines, _ENCODER.encode_lines(map(self.event, *columns)).split(b"\n"))
-        except UnicodeEncodeError:
-            return None
+        events = _ENCODER.encode_lines(map(self.event, *columns)).split(b"\n")
+        return Converted(valid_rows(lines, events), dict(zip(self.columns, columns, strict=True)))
 
     def _plain_column(self, column: list[str], role: Role) -> Sequence[object] | None:
         joined = "\n".join(column) + "\n"
@@ -119,12 +122,16 @@ class _Table:
         self.numbers.ways, self.dates.ways = conventions  # undo: only reading row by row may narrow them
         return None
 
-    def row(self, row: Cells) -> Row:
+    def alone(self, row: Cells) -> Converted:
+        """Convert one row. Raises Undecided if a cell has two readings."""
+        return Converted([self._row(row)])
+
+    def _row(self, row: Cells) -> Row:
         line, cells = row[0], [cell.strip() for cell in row[1]]
         shifted = self.spaced and len(cells) < len(self.columns)  # nothing tells which cell is missing
         if shifted or any(cells[len(self.columns) :]):
             flaw = f"has {len(cells)} cells, and the header has {len(self.columns)}"
-            return Row(line, utf8(self.delimiter.join(cells), line), flaw)
+            return Row(line, self.delimiter.join(cells).encode(), flaw)
         event: dict[str, object] = {name: cell or None for name, cell in zip(self.columns, cells, strict=False)}
         flaw, undecided = "", None
         for field, role in self.converted:
@@ -138,15 +145,11 @@ class _Table:
         if undecided:
             raise undecided
         if flaw:
-            return Row(line, utf8(self.delimiter.join(cells), line), flaw)
-        try:
-            return Row(line, msgspec.json.encode(event))
-        except UnicodeEncodeError:
-            utf8("".join(cells), line)  # raises NotUtf8, which names the line and the byte
-            raise
+            return Row(line, self.delimiter.join(cells).encode(), flaw)
+        return Row(line, msgspec.json.encode(event))
 
     def _convert(self, text: str, role: Role, line: int) -> msgspec.Raw | str:
-        """Text that is no number under any convention stays text, and is rejected where it is read."""
+        """A cell as a number or a time. Text that is neither stays text, and is rejected where it is read."""
         if role == "compared":
             return self._compared(text, line)
         if (_PLAIN if self.numbers.settled == "point" else _PLAIN_INTEGER).fullmatch(text):
@@ -160,7 +163,7 @@ class _Table:
         return (role == "time" and self.dates.read(text, line)) or text
 
     def _compared(self, text: str, line: int) -> msgspec.Raw | str:
-        """Text that an expression reads rightly as it is, such as 007, stays as it is."""
+        """A cell that an expression compares. Text that it reads rightly as it is, such as 007, stays as it is."""
         if text.isdigit() or not _DIGIT.search(text) or _ISO_DAY.match(text):
             return text
         meant = self._convert(text, "time", line)
@@ -168,7 +171,7 @@ class _Table:
             return text
         return meant
 
-    def last_resort(self, row: Cells) -> Row:
+    def last_resort(self, row: Cells) -> Converted:
         """Read a row whose ambiguity no other row resolves.
 
         If commas or spaces separate the cells, 1.234 has a decimal point. Anything else raises, and asks for an option.
@@ -176,7 +179,7 @@ class _Table:
         numbers = (cell for name, cell in zip(self.columns, row[1], strict=False) if name in dict(self.converted))
         if self.delimiter in (",", " ") and not any("," in cell and spellings.number(cell.strip()) for cell in numbers):
             self.numbers.ways = (self.numbers.settled or "point",)
-        return self.row(row)
+        return self.alone(row)
 
 
 def _respell(iso: str) -> str:

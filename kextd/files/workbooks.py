@@ -20,6 +20,7 @@ warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensi
 
 
 def pieces(source: IO[bytes], decimal_mark: str) -> Iterator[str]:
+    """The workbook's only sheet as the text of a CSV file, some rows at a time."""
     try:
         rows = _only_sheet(openpyxl.load_workbook(source, read_only=True, data_only=True)).iter_rows()
         while some := list(islice(rows, ROWS)):
@@ -28,7 +29,7 @@ def pieces(source: IO[bytes], decimal_mark: str) -> Iterator[str]:
             yield text.getvalue()
     except (KextdError, MemoryError):
         raise
-    except Exception as error:
+    except Exception as error:  # noqa: BLE001 - openpyxl raises whatever damage leads it to
         cause = quote(str(error), 200)
         raise KextdError(f"the file is a zip file, but no sound .xlsx workbook ({cause}); save it as CSV") from None
 

@@ -49,6 +49,9 @@ class Listeners(NamedTuple):
     on_decisions: Callable[[Page], object] = _ignore
 
 
+NOBODY = Listeners()
+
+
 class Offline:
     """One pass over a file, which may be in any order."""
 
@@ -57,7 +60,7 @@ class Offline:
         plan: Plan,
         memory: Memory,
         limits: Limits,
-        listeners: Listeners = Listeners(),
+        listeners: Listeners = NOBODY,
         *,
         earlier: PassResults | None = None,
         cursor: Cursor | None = None,

@@ -51,7 +51,7 @@ def test_an_update_that_cancels_a_row_and_moves_it_to_another_stream_withdraws_i
 
 def test_with_a_filter_and_limits_that_last_it_has_to_be_said_what_cancels_a_row():
     problem = {"id": "id", "where": "open", "constraints": [kextd.Count(limit=1, lasts="1h")]}
-    with pytest.raises(kextd.KextdError, match='withdraw_when is required.*or "false"'):
+    with pytest.raises(kextd.KextdError, match=r'withdraw_when is required.*or "false"'):
         config.from_mapping({"input": {"envelope": "debezium"}, "problem": problem})
     assert config.from_mapping({"input": {"envelope": "debezium"}, "problem": problem | {"withdraw_when": "false"}})
 
