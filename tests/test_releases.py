@@ -19,7 +19,7 @@ from tests.support.deployment import Deployment
 from tests.support.shards import Streams
 
 FIXTURES = Path(__file__).parent / "fixtures"
-FORMAT_1, FORMAT_2, FORMAT_3 = (FIXTURES / f"format-{number}" for number in (1, 2, 3))
+FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4 = (FIXTURES / f"format-{number}" for number in (1, 2, 3, 4))
 LEDGER, DECISIONS = FORMAT_3 / "ledger", FORMAT_3 / "decisions"
 SNAPSHOT_CONSTRAINTS = [kextd.Capacity(fields=["a", "b"], limit=1)]
 
@@ -169,3 +169,21 @@ def test_decisions_of_format_3_open_whole():
     deployment.write(*[b"not to be read again"] * 5).write({"id": "f", "weight": 1, "t": 600, "by": 0}).finish()
     found = [(d["id"], d.get("reason", d["decision"]), d.get("waited")) for d in deployment.decisions]
     assert found == [("b", "outweighed", None), ("c", "outweighed", None), ("e", "ignored", None), ("d", "chosen", 60)]
+
+
+def test_a_checkpoint_of_format_4_opens_whole():
+    """It has a pin with its event, the trace of one that ran out, two waiting elements, a carried limit, pacing's
+    sample, an element that is filed in an open window, and a withdrawal whose element has not come yet."""
+    settings = config.load(FORMAT_4 / "kextd.toml")
+    deployment = Deployment(settings.problem, partitions=1, window=settings.window.model_dump(), decision_topic="d")
+    deployment.checkpoints[0] = msgspec.msgpack.decode((FORMAT_4 / "checkpoint.msgpack").read_bytes())
+    deployment.write(*[b"not to be read again"] * 6)
+    offers = [("gone", 195, 1, 5), ("overtaken", 196, 5, 1), ("pinned", 197, 6, 9), ("last", 900, 7, 1)]
+    deployment.write(
+        *[dict(zip(("id", "t", "seat", "weight"), offer, strict=True), s="x") for offer in offers]
+    ).finish()
+    found = [(d["id"], d.get("constraint", d["decision"])) for d in deployment.decisions]
+    assert found == [("overtaken", "withdrawn"), ("filed", "chosen"), ("waits", "chosen"), ("short", "wallet")]
+    assert ["already pinned, with other content" in letter["kextd.reason"] for letter in deployment.dead_letters] == [
+        True
+    ]

@@ -13,7 +13,7 @@ from kextd.constraints.stated import Limited, listing
 from kextd.diagnostics.times import doubts_about, doubts_about_digits
 from kextd.engine.solutions import Solution
 from kextd.errors import quote
-from kextd.problem.batch import Batch
+from kextd.problem.batch import Batch, Withdrawal
 from kextd.problem.plan import Plan
 
 MOST_KEYS = 200_000
@@ -27,6 +27,10 @@ _EMPTIED_WINDOW = (
     "a window was left empty, since each of its elements was replaced by a later one before the window closed. "
     "If rows change more often than once in window.grace, none is ever chosen: set window.wait, or "
     'set window.grace below the time between two changes, such as "0s"'
+)
+_UNDATED_WITHDRAWAL = (
+    "a withdrawal with no time names an element that was chosen. It goes by the rows before it, so it takes nothing "
+    "back from an earlier window. Give withdrawals a window.time, or put them in their places among the rows"
 )
 _NAMELESS_TOMBSTONE = (
     "a tombstone's key does not have problem.id, so it took nothing back. On a compacted topic, a row whose delete "
@@ -45,6 +49,11 @@ class Notices:
         self._may_filter_elements &= not problem.withdraw_when
         self._ids: set[str] = set()
         """Of some elements, if an event that is filtered may be meant to take one back."""
+        is_file = not plan.setup.has_records
+        self._may_miss_withdrawals = is_file and bool(self._window) and plan.withdraws and not plan.needs_ledger
+        self._undated: set[str] = set()
+        self._chosen: set[str] = set()
+        """Some ids of withdrawals with no time and of chosen elements, if those may have missed these."""
         self.events = 0
         """How many it has looked at closely."""
         self._elements = 0
@@ -62,6 +71,8 @@ class Notices:
         self._told: set[str] = set()
 
     def observe_solution(self, solution: Solution) -> None:
+        if self._may_miss_withdrawals and len(self._chosen) < MOST_KEYS:
+            self._chosen.update([element.id for element in solution.elements])
         stats = solution.stats
         is_emptied = solution.window and not stats.held and not stats.withdrawn
         if is_emptied and stats.seen > stats.ignored + stats.duplicates + stats.rejected and self._may_be_emptied:
@@ -71,6 +82,9 @@ class Notices:
         """A close look costs about as much as taking the batch did."""
         if batch.has_nameless_tombstone:
             self._found[_NAMELESS_TOMBSTONE] = _NAMELESS_TOMBSTONE
+        if self._may_miss_withdrawals and len(self._undated) < MOST_KEYS:
+            undated = [other for index, other in batch.others.items() if batch.times[index] is None]
+            self._undated.update([str(other.id) for other in undated if isinstance(other, Withdrawal)])
         if closely:
             self._look_closely(batch)
 
@@ -114,6 +128,8 @@ class Notices:
         return found
 
     def _notices(self, final: bool) -> Iterator[str]:
+        if final and not self._undated.isdisjoint(self._chosen):
+            yield _UNDATED_WITHDRAWAL
         barren = self.problem.where and self.events and not self._elements
         if barren and self.events >= 100 and not final:
             yield "no event so far has passed problem.where; `kextd check --sample 100` shows why"

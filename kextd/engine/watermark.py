@@ -208,7 +208,7 @@ class Watermark:
         if timestamp and (state.is_punctual or is_first):
             time = timestamp
         if may_release and not is_first:
-            state.newest = max(state.newest, time)
+            state.newest = max(state.newest, time, self.value)  # after idleness, it releases from the watermark on
             state.heard_at = max(state.heard_at, timestamp)
         return StandIn(time, max(state.newest, time))
 

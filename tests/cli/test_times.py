@@ -26,17 +26,18 @@ def weights(done):
     return [json.loads(line)["weight"] for line in done.stdout.splitlines()]
 
 
-def test_an_id_that_comes_again_each_day_counts_in_each_and_a_file_that_runs_backwards_gets_a_notice(run):
+def test_an_id_that_comes_again_each_day_counts_in_each_also_in_a_file_that_runs_backwards(run):
     days = [{"id": "a", "at": f"2026-03-0{n}T12:00:00Z", "weight": n, "cancel": False} for n in (2, 3, 4)]
     forwards = run(CHANGING + DAILY, days)
     assert (weights(forwards), forwards.stderr) == ([2, 3, 4], "")
-    assert "sort the file by window.time" in run(CHANGING + DAILY, days[::-1]).stderr
+    assert weights(run(CHANGING + DAILY, days[::-1])) == [2, 3, 4]
 
 
 def test_a_withdrawal_with_no_time_that_comes_too_late_gets_a_notice(run):
     offers = [{"id": n, "at": f"2026-03-0{n}T12:00:00Z", "weight": n} for n in (2, 3)]
     done = run(CHANGING + DAILY, [*offers, {"id": 2, "cancel": True}, {"id": 3, "cancel": True}])
-    assert (weights(done), "took nothing back" in done.stderr) == ([2, 0], True)
+    assert (weights(done), "takes nothing back" in done.stderr) == ([2, 0], True)
+    assert run(CHANGING + DAILY, [*offers, {"id": 3, "cancel": True}]).stderr == ""
 
 
 def test_next_months_bookings_are_solved_and_a_date_lies_in_its_own_day(run):
@@ -80,6 +81,8 @@ def test_eight_digits_that_may_be_dates_or_numbers_get_a_notice(run, fields, sta
     assert (done.returncode, "2024-01-31" in done.stderr) == (0, is_unclear)
 
 
-def test_a_cancellation_that_is_filtered_gets_a_notice(run):
-    done = run(CHANGING + 'where = "weight > 0"', [{"id": "a", "weight": 5}, {"id": "a", "cancel": True}])
-    assert (weights(done), "drops events that pass problem.withdraw_when" in done.stderr) == ([5], True)
+def test_a_cancellation_that_where_would_drop_takes_back_and_one_that_is_not_named_gets_a_notice(run):
+    events = [{"id": "a", "weight": 5}, {"id": "a", "cancel": True}]
+    assert weights(run(CHANGING + 'where = "weight > 0"', events)) == [0]
+    done = run(ONE + 'id = "id"\non_repeat = "replace"\nwhere = "weight > 0"', events)
+    assert (weights(done), "name it in problem.withdraw_when" in done.stderr) == ([5], True)

@@ -160,7 +160,7 @@ def test_the_input_was_recreated(new_rig, way_on, seen):
         ("1/0", b"scribble", "damaged"),
         ("1/0", None, "damaged"),
         ("head", None, "no head"),
-        ("head", json.dumps({"format": 4}).encode(), "format 4"),
+        ("head", json.dumps({"format": 5}).encode(), "format 5"),
     ],
 )
 def test_a_bad_checkpoint_is_refused_and_left_alone(rig, key, value, cause):

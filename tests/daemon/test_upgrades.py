@@ -1,11 +1,13 @@
 """A newer kextd, or a changed problem, takes over in the middle of a stream."""
 
 import json
+import signal
 
 import pytest
 
+from tests.daemon.test_decisions import from_file
 from tests.daemon.test_windows import WINDOWS, starts, timed
-from tests.support import released
+from tests.support import ROOT, released
 from tests.support.instances import matching
 from tests.support.rig import MATCHING, Daemon, environment, essence
 from tests.support.waiting import until
@@ -33,7 +35,7 @@ def test_the_first_release_is_taken_over_with_nothing_lost(new_rig, layout, mode
         assert "with the problem as it was" in rig.start(problem__weight="a").refusal()
 
     rig.start().active(2 if layout == "keyed" else 1).stop()
-    assert {shard["format"] for shard in json.loads(rig.run("inspect", "--json").stdout)} == {3}
+    assert {shard["format"] for shard in json.loads(rig.run("inspect", "--json").stdout)} == {4}
     rig.mark("done")
     for partition, (name, events) in enumerate(streams.items()):
         rig.send([*events[len(events) * 2 // 3 :], {"kextd": "end", "stream": name}], partition, key=name)
@@ -96,7 +98,7 @@ def test_in_layout_spread_both_releases_work_side_by_side(new_rig):
     old.active(1)
     send(1)
     until(lambda: len(rig.published()) == 2)
-    assert {shard["format"] for shard in json.loads(rig.run("inspect", "--json").stdout)} == {2, 3}
+    assert {shard["format"] for shard in json.loads(rig.run("inspect", "--json").stdout)} == {2, 4}
     old.stop()
     new.active(2)
     send(2)
@@ -133,3 +135,74 @@ def test_a_rolling_change_of_a_limit_with_a_crash_in_it(new_rig):
     until(
         lambda: len({r.key() for r in rig.read(rig.checkpoints) if r.key().startswith(b"plan.") and not r.value()}) == 1
     )
+
+
+BUSY = """
+window = { size = "30s", time = "t", grace = "0s", idle = "never", wait = "120s" }
+[problem]
+id = "id"
+weight = "w"
+stream = "s"
+withdraw_when = "cancel"
+constraints = [
+  { name = "NAME", type = "capacity", fields = ["a"], limit = 1, lasts = "150s" },
+  { type = "budget", cost = "b", limit = 9000, period = "1h", pace = true },
+]
+"""
+
+
+def test_the_third_release_is_taken_over_with_its_ledger_and_its_unsent_decisions(new_rig):
+    """It is stopped with pins, waiting elements and pacing's samples; with withdrawals and an ignored event in an open
+    window; and between two transactions of refusals. What is published in all is what an unbroken run gives."""
+    python = released.python(released.THIRD)
+    rig = new_rig(BUSY.replace("NAME", "n" * 200), checkpoint__interval_seconds=3600).with_decisions()
+    start = 1_700_002_800
+    events = [{"id": -n, "s": "crowd", "w": 1, "a": 0, "b": 0, "t": start + 119} for n in range(1, 80_000)]
+    for event in matching(500):
+        events.append(event | {"t": start + event["id"], "a": event["a"] % 25})
+        if event["id"] % 9 == 8:
+            events.append(
+                {"id": max(event["id"] - 7 * (event["id"] % 17), 0), "s": "x", "cancel": True, "t": events[-1]["t"]}
+            )
+    events = sorted(
+        [*events, {"id": "light", "s": "x", "w": 0, "a": 1, "b": 1, "t": start + 271}], key=lambda e: e["t"]
+    )
+    cut = next(n for n, event in enumerate(events) if event["t"] > start + 292)
+    first = next(n for n, event in enumerate(events) if event["t"] >= start + 235)
+
+    armed = {"SABOTAGE_TOPIC": ".decisions"}
+
+    def start_old(*sabotage):
+        command = (
+            [python, "-I", ROOT / "tests/support/sabotage.py", *sabotage] if sabotage else [python, "-I", "-m", "kextd"]
+        )
+        log = rig.folder / f"daemon-{len(rig.daemons)}.log"
+        rig.daemons.append(Daemon([*map(str, command), "run"], environment(**rig.settings) | armed, log))
+        return rig.daemons[-1]
+
+    rig.send(events[:first])
+    old = start_old().has_read(first)
+    until(lambda: len(rig.published()) >= 5)
+    old.stop()
+    rig.send(events[first:cut])
+    for _ in range(8):  # a commit at a time
+        assert start_old("after:commit_transaction").process.wait(60) == -signal.SIGKILL
+        live = {record.key(): record.value() for record in rig.read(rig.checkpoints)}
+        kinds = {key.split(b".")[0] for key, value in live.items() if value}
+        if b"decisions" in kinds:
+            break
+    assert {b"decisions", b"ledgerpins", b"ledgerwaiting", b"ledgersample"} <= kinds
+    assert json.loads(live[b"head"])["format"] == 3
+
+    last = {"id": "last", "s": "end", "w": 1, "a": 0, "b": 0, "t": start + 3000}
+    rig.send([*events[cut:], last])
+    rig.start(checkpoint__interval_seconds=0.3)
+    expected = [decision for decision in from_file(rig, events) if decision["stream"] != "end"]
+    until(lambda: len(rig.decisions()) >= len(expected))
+    assert sorted(map(gist, rig.decisions())) == sorted(map(gist, expected))
+    assert {"chosen", "released", "withdrawn", "priced_out", "ignored"} <= {gist(decision)[3] for decision in expected}
+    assert rig.dead_letters() == []
+
+
+def gist(decision):
+    return decision["stream"], decision["id"], decision["window"]["end"], decision.get("reason", decision["decision"])

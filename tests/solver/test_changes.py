@@ -118,3 +118,21 @@ def test_many_shares_lose_little_and_take_no_more_memory():
     solution, whole = merged.solution(), kextd.Solver(constraints, weight="w").extend(events).solution()
     assert solution.weight == pytest.approx(whole.weight, rel=0.005)
     assert solution.stats.held < 600
+
+
+def at_most(count):
+    return lambda events: len(events) <= count
+
+
+@pytest.mark.parametrize("other", [at_most(3), lambda events: len(events) <= 3])
+def test_solvers_whose_oracles_share_only_their_name_neither_merge_nor_resume(other):
+    def solver(oracle):
+        return kextd.Solver([kextd.Oracle(factory=oracle, k=1)]).extend([{"weight": 1}] * 5)
+
+    own = at_most(1) if other.__closure__ else lambda events: len(events) <= 1
+    own.__qualname__ = other.__qualname__
+    with pytest.raises(kextd.KextdError, match="same problem"):
+        solver(own).merge(solver(other))
+    with pytest.raises(kextd.KextdError, match="another oracle"):
+        solver(own).resume(solver(other).snapshot())
+    assert solver(at_most(2)).merge(solver(at_most(2))).solution().size == 2

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tests.support import ROOT
 
-FIRST, SECOND = "b5f2720", "c207b20"
+FIRST, SECOND, THIRD = "b5f2720", "c207b20", "aa05c4a"
 
 
 def python(commit: str = FIRST) -> Path:

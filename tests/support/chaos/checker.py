@@ -102,7 +102,7 @@ class Checker:
             others = [event for event in candidates if event not in chosen]
             assert not any(fits([*chosen, event]) for event in others[:: len(others) // 10 + 1])
 
-        rules = time_model.Rules(30, 30, 10, inf, replaces=False, is_alone=False, wait=90)
+        rules = time_model.Rules(30, 30, 10, inf, replaces=False, is_alone=False, wait=90, releases=True)
         constraints = Problem(**tomllib.loads(traffic.problem)["problem"]).constraints
         logs = [
             [(e | {"kind": "unreadable"} if e.get("w") == "bad" else e, at) for e, at in log] for log in traffic.logs
