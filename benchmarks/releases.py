@@ -22,13 +22,13 @@ def compare(servers: str) -> None:
             runs.fill(rig, values, lambda *_: None)
             for mode in "paper", "refined":
                 pairs = [
-                    (runs.kextd(rig, mode, solutions), runs.kextd(rig, mode, solutions, release=released.SECOND))
+                    (runs.kextd(rig, mode, solutions), runs.kextd(rig, mode, solutions, release=released.THIRD))
                     for _ in range(ROUNDS)
                 ]
                 cpu = spread([now.cpu_seconds / then.cpu_seconds for now, then in pairs])
                 row(name, mode, cpu, spread([now.peak_mb / then.peak_mb for now, then in pairs]))
 
-    header("workload", "mode", f"CPU, of {released.SECOND}'s (range)", "peak RSS, of its")
+    header("workload", "mode", f"CPU, of {released.THIRD}'s (range)", "peak RSS, of its")
     measure("main", workloads.PROBLEM, chain(workloads.bids(EVENTS), [kextd.marker("end")]), 1)
     ends = (kextd.marker("end", f"a{n}") for n in range(STREAMS))
     short = chain(workloads.bids(20 * STREAMS, streams=STREAMS), ends)
@@ -37,7 +37,7 @@ def compare(servers: str) -> None:
 
 
 def rides(servers: str, events: int = 500_000) -> None:
-    header("ride, window", "cancellations", "CPU µs an event", f"of {released.SECOND}'s (range)")
+    header("ride, window", "cancellations", "CPU µs an event", f"of {released.THIRD}'s (range)")
     for each, cancel_every in product((1000, 10_000), (0, 20)):
         problem = workloads.RIDE_PROBLEM
         if cancel_every:
@@ -45,7 +45,7 @@ def rides(servers: str, events: int = 500_000) -> None:
         with runs.topic(servers, problem) as rig:
             runs.fill(rig, workloads.rides(events // each, each, cancel_every), lambda *_: None)
             pairs = [
-                [runs.kextd(rig, "refined", events // each, release=one).cpu_seconds for one in ("", released.SECOND)]
+                [runs.kextd(rig, "refined", events // each, release=one).cpu_seconds for one in ("", released.THIRD)]
                 for _ in range(ROUNDS)
             ]
         cost = runs.micros(median(now for now, _ in pairs), events)
@@ -67,8 +67,8 @@ print(time.process_time() - began)
 def adding(_: str, events: int = 50_000) -> None:
     """`Solver.add`, one event at a time."""
     lines = b"\n".join(workloads.bids(events, sides=500))
-    pythons = sys.executable, released.python(released.SECOND)
-    header("mode", "Solver.add, CPU µs", f"of {released.SECOND}'s (range)")
+    pythons = sys.executable, released.python(released.THIRD)
+    header("mode", "Solver.add, CPU µs", f"of {released.THIRD}'s (range)")
     for mode in "paper", "refined":
         pairs = [
             [float(subprocess.check_output([python, "-P", "-c", ADDING, mode], input=lines)) for python in pythons]

@@ -8,7 +8,7 @@ from typing import Any, Literal, Self, cast
 
 from kextd.codecs import SchemaCatalog
 from kextd.codecs.json import Json, encode
-from kextd.constraints import AnyConstraint, Budget, Capacity, NoOverlap, Oracle
+from kextd.constraints import AnyConstraint, Oracle
 from kextd.decisions.outcomes import Counts, Output
 from kextd.engine import snapshots
 from kextd.engine.cursor import Cursor
@@ -71,7 +71,7 @@ class Solver:
         self._plan = Plan(problem, setup)
         self._options = SolverOptions(mode=mode, reserve=reserve, hold_elements=hold_elements, effort=effort)
         self._memory = self._options.memory()
-        if mode == "paper" and not any(map(_has_open_range, problem.constraints)):
+        if mode == "paper" and not any(constraint.has_open_range() for constraint in problem.constraints):
             self._memory = self._memory._replace(youth=0)  # so that `add` says what the published algorithm does
         self._interrupted: object = None
         """An iterator that `extend` stopped in."""
@@ -243,9 +243,3 @@ def _made_from(value: object) -> list[object] | None:
         case type():
             return [item for item in vars(value).values() if isinstance(item, FunctionType)]
     return None
-
-
-def _has_open_range(constraint: AnyConstraint) -> bool:
-    if isinstance(constraint, Capacity):
-        return bool(constraint.separator) and not constraint.max_keys
-    return isinstance(constraint, Budget | NoOverlap) and constraint.open_ended

@@ -2,18 +2,18 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from datetime import UTC
 from decimal import Decimal
 from fractions import Fraction
 
-from kextd import config
+from kextd import config, zones
 from kextd.cli import terminal
-from kextd.constraints.base import Sized
 from kextd.constraints.stated import names
 from kextd.diagnostics import spans
 from kextd.diagnostics.report import CheckReport, Example
 from kextd.errors import quote
 from kextd.expressions import Expression
-from kextd.solver import System
+from kextd.problem.lasting import numbered_rules
 from kextd.solver.greedies import guarantee, log_k
 
 MOST_FIELDS = 60
@@ -23,9 +23,9 @@ _RARE = {"filtered": "filtered", "duplicate": "duplicates", "withdrawn": "withdr
 
 def describe(settings: config.Settings) -> None:
     problem = settings.problem
-    system = System([rule for constraint in problem.constraints for rule in constraint.rules()])
-    terms = " + ".join(f"{constraint.extendibility()} for {constraint.type}" for constraint in problem.constraints)
-    grows = any(isinstance(rule, Sized) and rule.open_ended for rule in system.rules)
+    terms = " + ".join(f"{constraint.least_k()} for {constraint.type}" for constraint in problem.constraints)
+    zone = zones.named(settings.window.timezone) if settings.window else UTC
+    grows = any(rule.is_open_ended for _, _, rule in numbered_rules(problem, zone))
     terminal.say(f"The configuration is valid. k = {problem.k()} ({terms}).")
     terminal.say(f"Guarantee: the optimum is at most {guarantee(log_k(problem.k()))} times a solution's weight.")
     if grows:

@@ -1,22 +1,93 @@
 """The graphic matroid: `acyclic`."""
 
-from collections.abc import Iterator, Sequence
-from itertools import chain
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from itertools import chain, count, pairwise
 from operator import eq
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
-from kextd.constraints.base import Cut, Index, Rule, Span, groups
+from kextd.constraints.base import Cut, Id, Span, groups
 from kextd.constraints.fields import Fields
+from kextd.constraints.rule import Index, Residual, Rule, Usage
 from kextd.constraints.stated import Constraint, Roles
-from kextd.constraints.subtours import Edge, by_joining, by_pebbles
 from kextd.settings import STRICT, FieldName
+
+Edge = tuple[str, str]
+Shares = Sequence[tuple[Edge, float]]
+"""Edges with their x, the fullest first."""
+EXCESS = 0.01
+TRACE = 1e-6
+VISITS = 100_000
+"""The most nodes that the pebble game visits."""
+
+
+@dataclass(frozen=True, kw_only=True, config=STRICT)
+class Acyclic(Constraint, Rule[Edge]):
+    """The edges between the two `fields` form a forest. Direction plays no part."""
+
+    has_cuts = True
+
+    type: Literal["acyclic"] = "acyclic"
+    fields: Annotated[list[FieldName], Field(min_length=2, max_length=2)]
+
+    def roles(self) -> Roles:
+        return dict.fromkeys(self.fields, "key")
+
+    def meaning(self) -> str:
+        return f"The chosen links between {' and '.join(self.fields)} form no cycle"
+
+    def keys_by_field(self, fields: Fields) -> Iterator[tuple[str, Sequence[str]]]:
+        return ((field, fields.keys(field)) for field in self.fields)
+
+    def piece_type(self) -> object:
+        return Edge
+
+    def extendibility(self, sizes: Span | None) -> int:
+        return 1
+
+    def read(self, fields: Fields) -> list[Edge]:
+        ones, others = map(fields.keys, self.fields)
+        fields.rule_out(map(eq, ones, others))
+        return [(a, b) if a < b else (b, a) for a, b in zip(ones, others, strict=True)]
+
+    def index(self) -> Index[Edge]:
+        return _Forests()
+
+    def usage(self, *, names_ids: bool = False) -> Usage[Edge]:
+        return _Trees(self)
+
+    def cuts(self, edges: Sequence[Edge]) -> list[Cut]:
+        """Of parallel edges, one at most."""
+        return [Cut(members) for members in groups(edges).values() if len(members) > 1]
+
+    def conflicts(self, edges: Sequence[Edge]) -> list[Cut]:
+        """Each connected part that has a cycle: n nodes have room for n − 1 edges."""
+        parts = {node: [node] for edge in edges for node in edge}
+        for edge in edges:
+            small, large = sorted((parts[node] for node in edge), key=len)
+            if small is not large:
+                large += small
+                parts.update(dict.fromkeys(small, large))
+        found = groups([parts[edge[0]][0] for edge in edges]).items()
+        return [Cut(within, n - 1, suffices=False) for node, within in found if len(within) >= (n := len(parts[node]))]
+
+    def separate(self, edges: Sequence[Edge], x: Sequence[float]) -> Iterator[Cut]:
+        """Sets of n nodes with more than n − 1 edges. Nested ones may be many and large, so not all are given."""
+        shares = sorted([pair for pair in zip(edges, x, strict=True) if pair[1] > 1e-3], key=lambda pair: -pair[1])
+        leaving = groups([edge[0] for edge in edges])
+        entries = 0
+        for nodes in dict.fromkeys(map(frozenset, chain(by_joining(shares), by_pebbles(shares)))):
+            inside = sorted([i for node in nodes for i in leaving.get(node, ()) if edges[i][1] in nodes])
+            yield Cut(inside, len(nodes) - 1)
+            if (entries := entries + len(inside) + len(nodes)) > 5 * len(edges):
+                return
 
 
 class _Forests:
-    """One union-find for all sets: a link to a parent carries the mask of the sets that it holds in.
+    """The index. It is one union-find for all sets: a link to a parent has the mask of the sets that it holds in.
 
     Roots are linked in the order of their hashes, which keeps the expected depth logarithmic with no
     rank for each set. No answer depends on that order.
@@ -60,56 +131,149 @@ class _Forests:
         return 150 + 170 * len(self.links) + 110 * self.count
 
 
-@dataclass(frozen=True, kw_only=True, config=STRICT)
-class Acyclic(Constraint):
-    """The edges between the two `fields` form a forest. Direction plays no part."""
+class _Trees(Usage[Edge]):
+    """The usage. Each node has the label of its tree. When trees are joined or cut, the smaller side gets another."""
 
-    piece_type: ClassVar[object] = Edge
-    type: Literal["acyclic"] = "acyclic"
-    fields: Annotated[list[FieldName], Field(min_length=2, max_length=2)]
+    def __init__(self, rule: Acyclic) -> None:
+        self._rule = rule
+        self._neighbours: dict[str, set[str]] = {}
+        self._labels: dict[str, str] = {}
+        self._numbers = count()
 
-    def roles(self) -> Roles:
-        return dict.fromkeys(self.fields, "key")
+    def use_type(self) -> object:
+        return Edge
 
-    def meaning(self) -> str:
-        return f"The chosen links between {' and '.join(self.fields)} form no cycle"
+    def add(self, edge: Edge, id: Id) -> None:
+        for node in edge:
+            if node not in self._neighbours:
+                self._neighbours[node] = set()
+                self._labels[node] = self._new_label()
+        smaller, other = self._smaller_side(edge)
+        self._labels |= dict.fromkeys(smaller, self._labels[other])
+        self._neighbours[edge[0]].add(edge[1])
+        self._neighbours[edge[1]].add(edge[0])
 
-    def _rules(self) -> Sequence[Rule[Edge]]:
-        return [self]
+    def remove(self, edge: Edge, id: Id) -> Iterable[str]:
+        self._neighbours[edge[0]].remove(edge[1])
+        self._neighbours[edge[1]].remove(edge[0])
+        smaller, _ = self._smaller_side(edge)
+        self._labels |= dict.fromkeys(smaller, self._new_label())
+        for node in edge:
+            if not self._neighbours[node]:
+                del self._neighbours[node], self._labels[node]
+        return ("",)
 
-    def extendibility(self, sizes: Span | None = None) -> int:
-        return 1
+    def _new_label(self) -> str:
+        return f"tree {next(self._numbers)}"
 
-    def read(self, fields: Fields) -> list[Edge]:
-        ones, others = map(fields.keys, self.fields)
-        fields.rule_out(map(eq, ones, others))
-        return [(a, b) if a < b else (b, a) for a, b in zip(ones, others, strict=True)]
+    def _smaller_side(self, edge: Edge) -> tuple[list[str], str]:
+        """For two nodes of different trees: the nodes of the smaller tree, and the node that is in the other."""
+        sides: tuple[list[str], list[str]] = [], []
+        walks = [self._walk(node) for node in edge]
+        while True:
+            for side in 0, 1:
+                node = next(walks[side], None)
+                if node is None:
+                    return sides[side], edge[1 - side]
+                sides[side].append(node)
 
-    def index(self) -> Index[Edge]:
-        return _Forests()
+    def _walk(self, root: str) -> Iterator[str]:
+        yield root
+        pending = [(root, root)]
+        while pending:
+            node, parent = pending.pop()
+            for child in self._neighbours[node]:
+                if child != parent:
+                    yield child
+                    pending.append((child, node))
 
-    def cuts(self, edges: Sequence[Edge]) -> list[Cut]:
-        """Of parallel edges, one at most."""
-        return [Cut(members) for members in groups(edges).values() if len(members) > 1]
+    def _contracted(self, node: str) -> str:
+        return self._labels.get(node) or f"node {node}"
 
-    def conflicts(self, edges: Sequence[Edge]) -> list[Cut]:
-        """Each connected part that has a cycle: n nodes have room for n − 1 edges."""
-        parts = {node: [node] for edge in edges for node in edge}
-        for edge in edges:
-            small, large = sorted((parts[node] for node in edge), key=len)
-            if small is not large:
-                large += small
-                parts.update(dict.fromkeys(small, large))
-        found = groups([parts[edge[0]][0] for edge in edges]).items()
-        return [Cut(within, n - 1, suffices=False) for node, within in found if len(within) >= (n := len(parts[node]))]
+    def obstacles(self, edges: Sequence[Edge]) -> list[str | None]:
+        """Any cut may part two trees that were joined since, so all have one key."""
+        return ["" if self._contracted(one) == self._contracted(other) else None for one, other in edges]
 
-    def separate(self, edges: Sequence[Edge], x: Sequence[float]) -> Iterator[Cut]:
-        """Sets of n nodes with more than n − 1 edges. Nested ones may be many and large, so not all are given."""
-        shares = sorted([pair for pair in zip(edges, x, strict=True) if pair[1] > 1e-3], key=lambda pair: -pair[1])
-        leaving = groups([edge[0] for edge in edges])
-        entries = 0
-        for nodes in dict.fromkeys(map(frozenset, chain(by_joining(shares), by_pebbles(shares)))):
-            inside = sorted([i for node in nodes for i in leaving.get(node, ()) if edges[i][1] in nodes])
-            yield Cut(inside, len(nodes) - 1)
-            if (entries := entries + len(inside) + len(nodes)) > 5 * len(edges):
+    def residual(self, edges: Sequence[Edge]) -> Residual:
+        """Each tree becomes one node, named after the first of its nodes that is met."""
+        names: dict[str, str] = {}
+        ends = [[names.setdefault(self._contracted(node), node) for node in edge] for edge in edges]
+        return Residual(self._rule, [(min(pair), max(pair)) for pair in ends])
+
+
+# Finding overfull sets of nodes: in a forest, or a fractional one, n nodes have room for n − 1 edges.
+
+
+class _Cluster:
+    """Nodes that were joined, and the sum of x over the edges among them."""
+
+    def __init__(self, node: str) -> None:
+        self.nodes = [node]
+        self.load = 0.0
+        self.size_when_cut = 0
+
+
+def by_joining(shares: Shares) -> Iterator[Collection[str]]:
+    """Join nodes along the fullest edges first. This is fast and finds large sets, but may miss some."""
+    clusters = {node: _Cluster(node) for edge, _ in shares for node in edge}
+    for edge, share in shares:
+        small, large = sorted((clusters[node] for node in edge), key=lambda cluster: len(cluster.nodes))
+        if small is not large:
+            large.nodes += small.nodes
+            large.load += small.load
+            clusters.update(dict.fromkeys(small.nodes, large))
+        large.load += share
+        size = len(large.nodes)
+        if large.load > size - 0.9 and size > 1.2 * large.size_when_cut:  # few cuts, even if nested
+            large.size_when_cut = size
+            yield tuple(large.nodes)
+
+
+def by_pebbles(shares: Shares) -> Iterator[Collection[str]]:
+    """The pebble game, which misses none.
+
+    Each node has one pebble to lay on its edges. An edge fits if its ends can gather its x and one pebble more,
+    by swapping pebbles along paths. If they cannot, the nodes that they reach are overfull.
+    """
+    spare: defaultdict[str, float] = defaultdict(lambda: 1.0)
+    laid: defaultdict[str, defaultdict[str, float]] = defaultdict(lambda: defaultdict(float))
+    visits = 0
+    for (one, other), share in shares:
+        while (short := 1 + share - spare[one] - spare[other]) > TRACE:
+            came_from, donor = _search(laid, spare, (one, other))
+            if (visits := visits + len(came_from)) > VISITS:
                 return
+            if donor is None:
+                if short > EXCESS:
+                    yield came_from
+                break
+            path = [donor]
+            while came_from[path[-1]] != path[-1]:
+                path.append(came_from[path[-1]])
+            moved = min(short, spare[donor], *(laid[near][far] for far, near in pairwise(path)))
+            for far, near in pairwise(path):
+                laid[near][far] -= moved
+                laid[far][near] += moved
+            spare[donor] -= moved
+            spare[path[-1]] += moved
+        left = share - max(short, 0)
+        for near, far in (one, other), (other, one):
+            laid[near][far] += (paid := min(left, spare[near]))
+            spare[near] -= paid
+            left -= paid
+
+
+def _search(
+    laid: Mapping[str, Mapping[str, float]], spare: Mapping[str, float], ends: Edge
+) -> tuple[dict[str, str], str | None]:
+    """Breadth first, along the edges that pebbles lie on, to a node that has some to spare."""
+    came_from = {end: end for end in ends}
+    queue = list(ends)
+    for near in queue:
+        for far, amount in laid[near].items():
+            if amount > TRACE and far not in came_from:
+                came_from[far] = near
+                if spare[far] > TRACE:
+                    return came_from, far
+                queue.append(far)
+    return came_from, None

@@ -1,28 +1,31 @@
 """The knapsack constraint: `budget`."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 from functools import cached_property
 from itertools import accumulate
-from operator import gt, or_
+from operator import gt, itemgetter, or_
 from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
-from kextd.constraints.base import Cut, Index, RowName, Rows, Rule, Sized, Span, groups
+from kextd.constraints.base import Cut, Id, RowName, Span, groups, whole_numbers
 from kextd.constraints.fields import Fields
-from kextd.constraints.stated import KeyName, Limited, Positive, Range, Roles, for_each
+from kextd.constraints.rule import Draw, Gauge, Index, Residual, Rule, SummedUsage, Usage
+from kextd.constraints.stated import KeyName, Limited, Positive, Range, Roles, amounts_in, for_each, listing
 from kextd.errors import BadEvent, quote
 from kextd.expressions.values import EXACT, MAX_DIGITS, Exact
 from kextd.settings import STRICT, FieldName
 
 if TYPE_CHECKING:
-    from kextd.constraints.arrays import Entries, Shape
+    from kextd.constraints.arrays import Charges, Entries, Shape
 
 Charge = tuple[str, Exact, Exact]
 """The value of `per`, the cost, and the limit."""
+Payment = tuple[str, Exact]
+"""The account and the cost."""
 
 LEAST_LIMIT = 1e-300
 """A smaller budget gets no row in the LP, where its costs would be divided by it."""
@@ -30,12 +33,141 @@ LEAST_LIMIT = 1e-300
 Amount = Annotated[Decimal, Field(ge=0, le=Decimal("1e100"), decimal_places=MAX_DIGITS)]
 
 
+@dataclass(frozen=True, kw_only=True, config=STRICT)
+class Budget(Limited, Rule[Charge]):
+    """Costs sum to at most `limit`, for each value of `per`, in exact decimal arithmetic."""
+
+    decimal: ClassVar[bool] = True
+    whole_limits: ClassVar[bool] = False
+    has_rows = has_shape = True
+
+    type: Literal["budget"] = "budget"
+    cost: FieldName
+    limit: Amount | None = None
+    limits: dict[str, Amount] = Field(default_factory=dict)
+    min_cost: Positive | None = None
+    max_cost: Positive | None = None
+    per: KeyName | None = None
+
+    def __post_init__(self) -> None:
+        _ = self._range
+        self._check_limits(self.per)
+
+    @cached_property
+    def _range(self) -> Range:
+        return Range("cost", self.min_cost, self.max_cost)
+
+    def roles(self) -> Roles:
+        return self._limit_roles(self.per) | {self.cost: "number"}
+
+    def meaning(self) -> str:
+        return f"{for_each(self.per)} chosen events' {self.cost} adds up to no more than {self._limit_in_words()}"
+
+    def measures(self, fields: Fields) -> Iterator[tuple[str, Iterable[Exact]]]:
+        yield amounts_in(fields, self.cost)
+
+    def keys_by_field(self, fields: Fields) -> Iterator[tuple[str, Sequence[str]]]:
+        if self.per:
+            yield listing(self.per), fields.keys(self.per)
+
+    def counted(self, part: int) -> dict[str, object]:
+        return {"per": self.per, "cost": self.cost}
+
+    def piece_type(self) -> object:
+        return Charge
+
+    def extendibility(self, sizes: Span | None) -> int:
+        return self._range.ratio(sizes)
+
+    @property
+    def is_open_ended(self) -> bool:
+        return self._range.open_ended
+
+    def size(self, charge: Charge) -> Exact | None:
+        return charge[1] or None  # what costs nothing displaces nothing
+
+    def read(self, fields: Fields) -> list[Charge]:
+        costs = fields.amounts(self.cost)
+        if costs and not (min(costs) in self._range and max(costs) in self._range):
+            fields.each(self._check, costs, blank=None)
+        accounts = fields.keys(self.per)
+        limits = self.read_limits(fields, accounts, self.per)
+        fields.rule_out(map(gt, costs, limits))
+        return list(zip(accounts, costs, limits, strict=True))
+
+    def _check(self, cost: Exact) -> None:
+        if cost < 0 and not self.min_cost:
+            raise BadEvent(f"{quote(cost)} is negative, and a cost cannot be", self.cost)
+        if cost not in self._range:
+            raise BadEvent(f"{quote(cost)} is outside {self._range.text}", self.cost)
+
+    def index(self) -> Index[Charge]:
+        return _Balances()
+
+    def usage(self, *, names_ids: bool = False) -> Usage[Charge]:
+        return _Spending(self, names_ids)
+
+    def carried_field(self) -> str | None:
+        return self.limit_field
+
+    def carried(self, charge: Charge) -> Iterable[tuple[str, Exact]]:
+        return (charge[::2],)
+
+    def with_limits(self, charge: Charge, limits: Sequence[Exact]) -> Charge:
+        return charge[0], charge[1], limits[0]
+
+    def rows(self, charge: Charge) -> Iterable[tuple[RowName, float]]:
+        account, cost, limit = charge
+        return ((account, float(cost) / scale),) if (scale := float(limit)) > LEAST_LIMIT else ()
+
+    def entries(self, charges: Sequence[Charge]) -> "Entries":
+        return _shares(charges)
+
+    def shape(self, charges: Sequence[Charge]) -> "Shape":
+        return _whole_charges(charges)
+
+    def conflicts(self, charges: Sequence[Charge]) -> list[Cut]:
+        """Each account that cannot pay for all, with the number of its cheapest that it can pay for."""
+        cuts = []
+        for (_, limit), members in groups([charge[::2] for charge in charges]).items():
+            costs = [charges[i][1] for i in members]
+            most = bisect_right(list(accumulate(sorted(costs), EXACT.add)), limit)
+            if most < len(members):
+                cuts.append(Cut(members, most, suffices=min(costs) == max(costs), budget=(costs, limit)))
+        return cuts
+
+
 def less(balance: Exact, cost: Exact) -> Exact:
     return balance - cost if type(balance) is int is type(cost) else EXACT.subtract(balance, cost)
 
 
+def _shares(charges: Sequence[Charge]) -> "Entries":
+    """`Budget.rows`, for all charges at once."""
+    import numpy as np
+
+    from kextd.constraints.arrays import Entries, numbered
+
+    cost = np.fromiter(map(float, map(itemgetter(1), charges)), float)
+    limit = np.fromiter(map(float, map(itemgetter(2), charges)), float)
+    amount = np.divide(cost, limit, out=np.zeros_like(cost), where=limit > LEAST_LIMIT)
+    column = np.flatnonzero(amount > 0)
+    names, row = numbered([charges[i][0] for i in column.tolist()])
+    return Entries(names, row, column, amount[column])
+
+
+def _whole_charges(pieces: Sequence[Charge]) -> "Charges":
+    """The charges in whole numbers."""
+    from kextd.constraints.arrays import Charges, numbered
+
+    accounts, account = numbered(map(itemgetter(0, 2), pieces))
+    amounts = [*map(itemgetter(1), pieces), *map(itemgetter(1), accounts)]
+    if set(map(type, amounts)) != {int}:
+        amounts, _ = whole_numbers(amounts)
+    return Charges(account.tolist(), amounts[: len(pieces)], amounts[len(pieces) :])
+
+
 class _Balances:
-    """For each account: what the sets have left, ascending, and which sets have at least that much."""
+    """The index. For each account: what the sets have left, ascending, and which sets have at least that much."""
 
     __slots__ = ("accounts",)
 
@@ -70,89 +202,59 @@ class _Balances:
         return 200 + 700 * len(self.accounts)
 
 
-@dataclass(frozen=True, kw_only=True, config=STRICT)
-class Budget(Limited, Rows[Charge], Sized[Charge]):
-    """Costs sum to at most `limit`, for each value of `per`, in exact decimal arithmetic."""
+class _Spending(SummedUsage[Charge]):
+    """The usage: what each account has spent."""
 
-    decimal: ClassVar[bool] = True
-    whole_limits: ClassVar[bool] = False
-    piece_type: ClassVar[object] = Charge
-    type: Literal["budget"] = "budget"
-    cost: FieldName
-    limit: Amount | None = None
-    limits: dict[str, Amount] = Field(default_factory=dict)
-    min_cost: Positive | None = None
-    max_cost: Positive | None = None
-    per: KeyName | None = None
+    def __init__(self, rule: Budget, names_ids: bool) -> None:
+        super().__init__(names_ids)
+        self._rule = rule
+        self._balances: dict[str, Exact] = {}
+        """Nothing, less what was spent."""
 
-    def __post_init__(self) -> None:
-        _ = self._range
-        self._check_limits(self.per)
+    def use_type(self) -> object:
+        return Payment
 
-    @cached_property
-    def _range(self) -> Range:
-        return Range("cost", self.min_cost, self.max_cost)
+    def use(self, charge: Charge) -> Payment:
+        return charge[0], charge[1]
 
-    def roles(self) -> Roles:
-        return self._limit_roles(self.per) | {self.cost: "number"}
+    def add(self, payment: Payment, id: Id) -> None:
+        account, cost = payment
+        self._book(account, less(self._balances.get(account, 0), cost))
+        if self._ids is not None and cost:
+            self._ids.add(account, id)
 
-    def meaning(self) -> str:
-        return f"{for_each(self.per)} chosen events' {self.cost} adds up to no more than {self._limit_in_words()}"
+    def remove(self, payment: Payment, id: Id) -> Iterable[str]:
+        account, cost = payment
+        self._book(account, less(self._balances.get(account, 0), less(0, cost)))
+        if self._ids is not None:
+            self._ids.discard(account, id)
+        return (account,)
 
-    def _rules(self) -> Sequence[Rule[Charge]]:
-        return [self]
+    def _book(self, account: str, balance: Exact) -> None:
+        self._balances[account] = balance
+        if not balance:
+            del self._balances[account]
 
-    def extendibility(self, sizes: Span | None = None) -> int:
-        return self._range.ratio(sizes)
+    def _left(self, charges: Sequence[Charge]) -> dict[str, Exact]:
+        """An account that is over a limit which was lowered still has room for what costs nothing."""
+        limits = {account: limit for account, _, limit in charges}
+        return {key: max(less(limit, less(0, self._balances.get(key, 0))), 0) for key, limit in limits.items()}
 
-    @property
-    def open_ended(self) -> bool:
-        return self._range.open_ended
+    def obstacles(self, charges: Sequence[Charge]) -> list[str | None]:
+        left = self._left(charges)
+        return [account if cost > left[account] else None for account, cost, _ in charges]
 
-    def size(self, charge: Charge) -> Exact | None:
-        return charge[1] or None  # what costs nothing displaces nothing
+    def residual(self, charges: Sequence[Charge]) -> Residual:
+        left = self._left(charges)
+        return Residual(self._rule, [(account, cost, left[account]) for account, cost, _ in charges])
 
-    def read(self, fields: Fields) -> list[Charge]:
-        costs = fields.amounts(self.cost)
-        if costs and not (min(costs) in self._range and max(costs) in self._range):
-            fields.each(self._check, costs, blank=None)
-        accounts = fields.keys(self.per)
-        limits = self.read_limits(fields, accounts, self.per)
-        fields.rule_out(map(gt, costs, limits))
-        return list(zip(accounts, costs, limits, strict=True))
+    def draws(self, charge: Charge) -> Iterable[Draw]:
+        return (Draw(charge[0], float(charge[1]), float(charge[2])),)
 
-    def _check(self, cost: Exact) -> None:
-        if cost < 0 and not self.min_cost:
-            raise BadEvent(f"{quote(cost)} is negative, and a cost cannot be", self.cost)
-        if cost not in self._range:
-            raise BadEvent(f"{quote(cost)} is outside {self._range.text}", self.cost)
+    def left(self, key: str, limit: float | Exact) -> float:
+        stated = None if self._rule.limit_field else self._rule.table.get(key, self._rule.default)
+        return float(EXACT.add(Decimal(limit if stated is None else stated), self._balances.get(key, 0)))
 
-    def index(self) -> Index[Charge]:
-        return _Balances()
-
-    def carried(self, charge: Charge) -> Iterable[tuple[str, Exact]]:
-        return (charge[::2],)
-
-    def rows(self, charge: Charge) -> Iterable[tuple[RowName, float]]:
-        account, cost, limit = charge
-        return ((account, float(cost) / scale),) if (scale := float(limit)) > LEAST_LIMIT else ()
-
-    def entries(self, charges: Sequence[Charge]) -> "Entries":
-        from kextd.constraints import arrays
-
-        return arrays.shares(charges, LEAST_LIMIT)
-
-    def shape(self, charges: Sequence[Charge]) -> "Shape":
-        from kextd.constraints import arrays
-
-        return arrays.charges(charges)
-
-    def conflicts(self, charges: Sequence[Charge]) -> list[Cut]:
-        """Each account that cannot pay for all, with the number of its cheapest that it can pay for."""
-        cuts = []
-        for (_, limit), members in groups([charge[::2] for charge in charges]).items():
-            costs = [charges[i][1] for i in members]
-            most = bisect_right(list(accumulate(sorted(costs), EXACT.add)), limit)
-            if most < len(members):
-                cuts.append(Cut(members, most, suffices=min(costs) == max(costs), budget=(costs, limit)))
-        return cuts
+    def gauges(self, charges: Sequence[Charge]) -> dict[str, Gauge]:
+        limits = {account: limit for account, _, limit in charges}
+        return {account: Gauge(less(0, self._balances.get(account, 0)), limit) for account, limit in limits.items()}

@@ -1,32 +1,124 @@
-"""`where` in a constraint: a rule that binds only the elements that match."""
+"""`where` in a constraint: a rule that binds only the elements that match. Another has the piece None."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Generic, cast
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
-from kextd.constraints.base import (
-    Bulk,
-    CarriesLimits,
-    Conflicts,
-    Cut,
-    Cuts,
-    Index,
-    P,
-    Prices,
-    RowName,
-    Rows,
-    Rule,
-    Shaped,
-    Sized,
-    Solvable,
-    Span,
-    if_it_has,
-)
+from kextd.constraints.base import Cut, Id, Prices, RowName, Span, Use
 from kextd.constraints.fields import Fields
+from kextd.constraints.rule import Draw, Gauge, Index, LimitRow, P, Residual, Rule, Usage
 from kextd.expressions import Expression
 from kextd.expressions.values import Exact
 
 if TYPE_CHECKING:
     from kextd.constraints.arrays import Entries, Shape
+
+T = TypeVar("T")
+
+
+class Conditional(Rule[P | None]):
+    """Wraps a rule. The piece None always fits, so k does not rise."""
+
+    has_shape = True  # as long as it binds nothing, whatever the rule
+
+    def __init__(self, rule: Rule[P], condition: Expression) -> None:
+        self._rule = rule
+        self._condition = condition
+        self.has_rows = rule.has_rows
+        self.has_cuts = rule.has_cuts
+        self.is_bulk = rule.is_bulk
+        self.is_oracle = rule.is_oracle
+
+    def piece_type(self) -> Any:
+        return self._rule.piece_type() | None
+
+    def read(self, fields: Fields) -> list[P | None]:
+        matches = fields.test(self._condition, "where")
+        pieces = iter(self._rule.read(fields.where(matches)))
+        return [next(pieces) if match else None for match in matches]
+
+    def index(self) -> Index[P | None]:
+        return _Exempting(self._rule.index())
+
+    def extendibility(self, sizes: Span | None) -> int:
+        return self._rule.extendibility(sizes)
+
+    def usage(self, *, names_ids: bool = False) -> Usage[P | None]:
+        return _ConditionalUsage(self._rule.usage(names_ids=names_ids), self._condition)
+
+    @property
+    def is_open_ended(self) -> bool:
+        return self._rule.is_open_ended
+
+    def size(self, piece: P | None) -> Exact | None:
+        return None if piece is None else self._rule.size(piece)
+
+    def sizes(self, pieces: Sequence[P | None]) -> Iterable[Exact | None]:
+        return self._rule.sizes(_bound(pieces))
+
+    def carried_field(self) -> str | None:
+        return self._rule.carried_field()
+
+    def carried(self, piece: P | None) -> Iterable[tuple[str, Exact]]:
+        return () if piece is None else self._rule.carried(piece)
+
+    def with_limits(self, piece: P | None, limits: Sequence[Exact]) -> P | None:
+        return None if piece is None else self._rule.with_limits(piece, limits)
+
+    def rows(self, piece: P | None) -> Iterable[tuple[RowName, float]]:
+        return () if piece is None else self._rule.rows(piece)
+
+    def room(self, row: RowName) -> float:
+        return self._rule.room(row)
+
+    def entries(self, pieces: Sequence[P | None]) -> "Entries":
+        return self._rule.entries(_bound(pieces)).placed(_places(pieces))
+
+    def price(self, piece: P | None, prices: Prices) -> float:
+        return 0.0 if piece is None else self._rule.price(piece, prices)
+
+    def cuts(self, pieces: Sequence[P | None]) -> list[Cut] | None:
+        cuts = self._rule.cuts(_bound(pieces))
+        return cuts and _placed(cuts, _places(pieces))
+
+    def separate(self, pieces: Sequence[P | None], x: Sequence[float]) -> Iterable[Cut]:
+        places = _places(pieces)
+        return _placed(self._rule.separate(_bound(pieces), [x[i] for i in places]), places)
+
+    def conflicts(self, pieces: Sequence[P | None]) -> list[Cut]:
+        places = _places(pieces)
+        cuts = self._rule.conflicts(_bound(pieces))
+        return [Cut(places, len(places), suffices=False)] if cuts is None else _placed(cuts, places)
+
+    def shape(self, pieces: Sequence[P | None]) -> "Shape | None":
+        places = _places(pieces)
+        if not places:
+            return []
+        shape = self._rule.shape(_bound(pieces))
+        if isinstance(shape, list):
+            return [quota.placed(places, len(pieces)) for quota in shape]
+        return shape and shape.placed(places, len(pieces))
+
+    def optimum(self, pieces: Sequence[P | None], weights: Sequence[float]) -> list[int] | None:
+        places = _places(pieces)
+        best = self._rule.optimum(_bound(pieces), [weights[i] for i in places])
+        exempt = [i for i, piece in enumerate(pieces) if piece is None]
+        return None if best is None else [places[i] for i in best] + exempt
+
+    def free_each(self, index: Index[P | None], pieces: Sequence[P | None], among: Iterable[int]) -> Iterable[int]:
+        return self._rule.free_each(cast(_Exempting[P], index).index, self._blanked(pieces), among)
+
+    def less_prices(self, pieces: Sequence[P | None], prices: Prices, weights: Iterable[float]) -> Iterable[float]:
+        return self._rule.less_prices(self._blanked(pieces), prices, weights)
+
+    def first_keys(self, pieces: Sequence[P | None]) -> Iterable[Hashable]:
+        return self._rule.first_keys(self._blanked(pieces))
+
+    def open_sets(self, index: Index[P | None]) -> Mapping[Hashable, int]:
+        return self._rule.open_sets(cast(_Exempting[P], index).index)
+
+    def _blanked(self, pieces: Sequence[P | None]) -> list[P]:
+        blank = self._rule.blank()
+        return [blank if piece is None else piece for piece in pieces]
 
 
 class _Exempting(Generic[P]):
@@ -48,112 +140,68 @@ class _Exempting(Generic[P]):
         return self.index.nbytes()
 
 
-class Conditional(Rows[P | None], Sized[P | None]):
-    """Wraps a rule. An element that does not match has the piece None, which always fits, so k does not rise."""
+class _ConditionalUsage(Usage[P | None]):
+    """Wraps a usage. An element whose piece is None takes up nothing, and is never added."""
 
-    def __init__(self, rule: Rule[P], condition: Expression) -> None:
-        self.rule = rule
-        self.condition = condition
-        self._bulk = cast(Bulk[P], rule)
-        """Used only if the rule is `Bulk`, which `System` checks."""
-        self.piece_type = rule.piece_type | None  # type: ignore[operator]  # it is a type
-        self._sized: Sized[P] | None = if_it_has(rule, Sized)
-        self._carrier: CarriesLimits[P] | None = if_it_has(rule, CarriesLimits)
-        self._rows: Rows[P] | None = if_it_has(rule, Rows)
-        self._conflicts: Conflicts[P] | None = if_it_has(rule, Conflicts)
-        self._cuts: Cuts[P] | None = if_it_has(rule, Cuts)
-        self._solvable: Solvable[P] | None = if_it_has(rule, Solvable)
-        self._shaped: Shaped[P] | None = if_it_has(rule, Shaped)
-        self.limit_field = self._carrier.limit_field if self._carrier else None
+    def __init__(self, usage: Usage[P], condition: Expression) -> None:
+        self._usage = usage
+        self._condition = condition
+        self.has_keys = usage.has_keys
+        self.has_limits = usage.has_limits
+        self.is_summed = usage.is_summed
 
-    def read(self, fields: Fields) -> list[P | None]:
-        matches = fields.test(self.condition, "where")
-        pieces = iter(self.rule.read(fields.where(matches)))
-        return [next(pieces) if match else None for match in matches]
+    def use_type(self) -> Any:
+        return self._usage.use_type()
 
-    def index(self) -> Index[P | None]:
-        return _Exempting(self.rule.index())
+    def use(self, piece: P | None) -> Use:
+        return None if piece is None else self._usage.use(piece)
 
-    def extendibility(self, sizes: Span | None) -> int:
-        return self.rule.extendibility(sizes)
+    def add(self, use: Use, id: Id) -> None:
+        self._usage.add(use, id)
 
-    @property
-    def open_ended(self) -> bool:
-        return bool(self._sized and self._sized.open_ended)
+    def remove(self, use: Use, id: Id) -> Iterable[str]:
+        return self._usage.remove(use, id)
 
-    def size(self, piece: P | None) -> Exact | None:
-        return self._sized.size(piece) if self._sized and piece is not None else None
+    def obstacles(self, pieces: Sequence[P | None]) -> list[str | None]:
+        return _spread(self._usage.obstacles(_bound(pieces)), pieces)
 
-    def sizes(self, pieces: Sequence[P | None]) -> Iterable[Exact | None]:
-        return self._sized.sizes([piece for piece in pieces if piece is not None]) if self._sized else ()
+    def residual(self, pieces: Sequence[P | None]) -> Residual:
+        rule, bound = self._usage.residual(_bound(pieces))
+        return Residual(Conditional(rule, self._condition), _spread(bound, pieces))
 
-    def carried(self, piece: P | None) -> Iterable[tuple[str, Exact]]:
-        return self._carrier.carried(piece) if self._carrier and piece is not None else ()
+    def in_the_way(self, key: str, piece: P | None) -> Iterable[Id]:
+        return () if piece is None else self._usage.in_the_way(key, piece)
 
-    def rows(self, piece: P | None) -> Iterable[tuple[RowName, float]]:
-        return self._rows.rows(piece) if self._rows and piece is not None else ()
+    def gauges(self, pieces: Sequence[P | None]) -> dict[str, Gauge]:
+        return self._usage.gauges(_bound(pieces))
 
-    def entries(self, pieces: Sequence[P | None]) -> "Entries":
-        places, bound = _bound(pieces)
-        return self._rows.entries(bound).placed(places) if self._rows else super().entries(())
+    def limit_rows(self, pieces: Sequence[P | None]) -> list[LimitRow] | None:
+        places = _places(pieces)
+        rows = self._usage.limit_rows(_bound(pieces))
+        return rows and [row._replace(members=[places[i] for i in row.members]) for row in rows]
 
-    def room(self, row: RowName) -> float:
-        return self._rows.room(row) if self._rows else 1.0
+    def draws(self, piece: P | None) -> Iterable[Draw]:
+        return () if piece is None else self._usage.draws(piece)
 
-    def price(self, piece: P | None, prices: Prices) -> float:
-        return self._rows.price(piece, prices) if self._rows and piece is not None else 0.0
-
-    def free_each(self, index: Index[P | None], pieces: Sequence[P | None], among: Iterable[int]) -> Iterable[int]:
-        return self._bulk.free_each(cast(_Exempting[P], index).index, self._blanked(pieces), among)
-
-    def less_prices(self, pieces: Sequence[P | None], prices: Prices, weights: Iterable[float]) -> Iterable[float]:
-        return self._bulk.less_prices(self._blanked(pieces), prices, weights)
-
-    def first_keys(self, pieces: Sequence[P | None]) -> Iterable[Hashable]:
-        return self._bulk.first_keys(self._blanked(pieces))
-
-    def open_sets(self, index: Index[P | None]) -> Mapping[Hashable, int]:
-        return self._bulk.open_sets(cast(_Exempting[P], index).index)
-
-    def _blanked(self, pieces: Sequence[P | None]) -> list[P]:
-        blank = self._bulk.blank
-        return [blank if piece is None else piece for piece in pieces]
-
-    def cuts(self, pieces: Sequence[P | None]) -> list[Cut] | None:
-        places, bound = _bound(pieces)
-        cuts = self._cuts.cuts(bound) if self._cuts else None
-        return cuts and _placed(cuts, places)
-
-    def conflicts(self, pieces: Sequence[P | None]) -> list[Cut]:
-        places, bound = _bound(pieces)
-        cuts = self._conflicts.conflicts(bound) if self._conflicts else None
-        return [Cut(places, len(places), suffices=False)] if cuts is None else _placed(cuts, places)
-
-    def separate(self, pieces: Sequence[P | None], x: Sequence[float]) -> Iterable[Cut]:
-        places, bound = _bound(pieces)
-        cuts = self._cuts.separate(bound, [x[i] for i in places]) if self._cuts else ()
-        return _placed(cuts, places)
-
-    def shape(self, pieces: Sequence[P | None]) -> "Shape | None":
-        places, bound = _bound(pieces)
-        if not bound:
-            return []
-        shape = self._shaped.shape(bound) if self._shaped else None
-        if isinstance(shape, list):
-            return [quota.placed(places, len(pieces)) for quota in shape]
-        return shape and shape.placed(places, len(pieces))
-
-    def optimum(self, pieces: Sequence[P | None], weights: Sequence[float]) -> list[int] | None:
-        places, bound = _bound(pieces)
-        best = self._solvable.optimum(bound, [weights[i] for i in places]) if self._solvable else None
-        exempt = [i for i, piece in enumerate(pieces) if piece is None]
-        return None if best is None else [places[i] for i in best] + exempt
+    def left(self, key: str, limit: float | Exact) -> float:
+        return self._usage.left(key, limit)
 
 
-def _bound(pieces: Sequence[P | None]) -> tuple[list[int], list[P]]:
-    """The places and the pieces of the elements that the rule binds."""
-    return [i for i, piece in enumerate(pieces) if piece is not None], [p for p in pieces if p is not None]
+def _bound(pieces: Sequence[P | None]) -> list[P]:
+    """The pieces of the elements that the rule binds."""
+    return [piece for piece in pieces if piece is not None]
+
+
+def _places(pieces: Sequence[object]) -> list[int]:
+    """The places of the elements that the rule binds."""
+    return [i for i, piece in enumerate(pieces) if piece is not None]
 
 
 def _placed(cuts: Iterable[Cut], places: list[int]) -> list[Cut]:
     return [cut._replace(members=[places[i] for i in cut.members]) for cut in cuts]
+
+
+def _spread(found: Iterable[T], pieces: Sequence[object]) -> list[T | None]:
+    """What was found for the elements that the rule binds, in their places among all."""
+    remaining = iter(found)
+    return [None if piece is None else next(remaining) for piece in pieces]

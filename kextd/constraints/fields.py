@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, tzinfo
 from decimal import Decimal
@@ -70,6 +70,10 @@ class Fields:
     def noting(self, failures: dict[int, BadEvent]) -> "Fields":
         """The same events, with their failures noted elsewhere."""
         return Fields(self._given, self._computed, self.places, failures, zone=self.zone)
+
+    def of_sound(self, column: Iterable[T]) -> Iterator[T]:
+        """The entries of a column for the events that have not failed."""
+        return compress(column, [place not in self.failures for place in self.places])
 
     def sound(self) -> "Fields":
         """Those of the events that have not failed so far."""

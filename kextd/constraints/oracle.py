@@ -1,18 +1,19 @@
 """The user's own independence oracle: `python`."""
 
 import pkgutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from decimal import Decimal
 from fractions import Fraction
 from functools import cached_property
-from typing import Annotated, Any, ClassVar, Literal, Protocol
+from typing import Annotated, Any, Literal, Protocol
 
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
-from kextd.constraints.base import Index, Rule, Span, bits
+from kextd.constraints.base import Span, bits
 from kextd.constraints.fields import Fields
+from kextd.constraints.rule import Index, Rule
 from kextd.constraints.stated import Constraint, Roles
 from kextd.errors import BadEvent, quote
 from kextd.settings import STRICT
@@ -93,10 +94,11 @@ class _Sets:
 
 
 @dataclass(frozen=True, kw_only=True, config=STRICT)
-class Oracle(Constraint):
+class Oracle(Constraint, Rule[Whole]):
     """Feasible is what `factory` says: a function of a list of events, or an `Incremental` class."""
 
-    piece_type: ClassVar[object] = Whole
+    is_oracle = True
+
     type: Literal["python"] = "python"
     factory: str | Callable[..., Any]
     k: Annotated[int, Field(ge=1)]
@@ -127,10 +129,13 @@ class Oracle(Constraint):
     def meaning(self) -> str:
         return f"The chosen events are a set that {getattr(self.factory, '__name__', self.factory)} accepts"
 
-    def _rules(self) -> Sequence[Rule[Whole]]:
-        return [self]
+    def counted(self, part: int) -> dict[str, object]:
+        return {"factory": self.factory}
 
-    def extendibility(self, sizes: Span | None = None) -> int:
+    def piece_type(self) -> object:
+        return Whole
+
+    def extendibility(self, sizes: Span | None) -> int:
         return self.k
 
     def read(self, fields: Fields) -> list[Whole]:
@@ -151,29 +156,6 @@ class Oracle(Constraint):
 
     def index(self) -> Index[Whole]:
         return _Sets(self._empty)
-
-    def beside(self, events: Sequence[Event]) -> "Oracle":
-        """The same oracle, but every set begins with these events in it."""
-        empty = self._empty
-
-        class Begun:
-            def __init__(self) -> None:
-                begun = empty()
-                for event in events:
-                    begun.add(event)
-                self._set = begun
-                self._is_new = True
-
-            def can_add(self, event: Event) -> bool:
-                return self._set.can_add(event)
-
-            def add(self, event: Event) -> None:
-                if self._is_new:  # `_Sets.free` does not ask about a set's first event, and the oracle may raise
-                    self._set.can_add(event)
-                    self._is_new = False
-                self._set.add(event)
-
-        return Oracle(factory=Begun, k=self.k) if events else self
 
 
 def _with_floats(value: Any) -> Any:

@@ -5,26 +5,164 @@ Points are unit vectors and distances are chords, so neither the poles nor the d
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import product
 from math import dist, floor
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
-from kextd.constraints.base import CUT_ENTRIES, Cut, Cuts, Index, RowName, Rows, Rule, Span
+from kextd.constraints.base import CUT_ENTRIES, Cut, Id, RowName, Span
 from kextd.constraints.fields import Fields
-from kextd.constraints.stated import Constraint, Roles
+from kextd.constraints.rule import MOST_NAMED, Index, Residual, Rule, Usage
+from kextd.constraints.stated import Constraint, Roles, amounts_in
 from kextd.errors import BadEvent
 from kextd.expressions.functions import EARTH_RADIUS_KM
+from kextd.expressions.values import Exact
 from kextd.settings import STRICT, FieldName
 
 if TYPE_CHECKING:
     from kextd.constraints.arrays import Entries
 
 Point = tuple[float, ...]
+
+
+@dataclass(frozen=True, kw_only=True, config=STRICT)
+class Spacing(Constraint, Rule[Point]):
+    """Points lie at least `km` apart on the globe."""
+
+    has_rows = has_cuts = True
+
+    type: Literal["spacing"] = "spacing"
+    latitude: FieldName
+    longitude: FieldName
+    km: Annotated[float, Field(ge=1e-6, allow_inf_nan=False)]
+
+    def roles(self) -> Roles:
+        return {self.latitude: "number", self.longitude: "number"}
+
+    def meaning(self) -> str:
+        return f"The chosen points ({self.latitude}, {self.longitude}) lie at least {self.km:g} km apart"
+
+    def measures(self, fields: Fields) -> Iterator[tuple[str, Iterable[Exact]]]:
+        return (amounts_in(fields, field) for field in (self.latitude, self.longitude))
+
+    def counted(self, part: int) -> dict[str, object]:
+        return {"latitude": self.latitude, "longitude": self.longitude}
+
+    def piece_type(self) -> object:
+        return Point
+
+    def extendibility(self, sizes: Span | None) -> int:
+        return 5
+
+    @cached_property
+    def chord(self) -> float:
+        """`km` as a straight line between two points on the unit sphere."""
+        angle = self.km / EARTH_RADIUS_KM
+        return 2 * math.sin(angle / 2) if angle <= math.pi else 3.0
+
+    def read(self, fields: Fields) -> list[Point]:
+        return fields.each(self._point, fields.numbers(self.latitude), fields.numbers(self.longitude), blank=())
+
+    def _point(self, latitude: float, longitude: float) -> Point:
+        north = _angle(latitude, self.latitude, -90, 90)
+        east = _angle(longitude, self.longitude, -180, 360)
+        return math.cos(north) * math.cos(east), math.cos(north) * math.sin(east), math.sin(north)
+
+    def index(self) -> Index[Point]:
+        return PointGrid(self.chord)
+
+    def usage(self, *, names_ids: bool = False) -> Usage[Point]:
+        return _Points(self)
+
+    @cached_property
+    def _lattice(self) -> tuple[float, float]:
+        """The distance between posts, and how far each reaches."""
+        return self.chord / 4, self.chord * 0.499999
+
+    def rows(self, point: Point) -> Iterator[tuple[RowName, float]]:
+        """A row for each *post*, or lattice point, within half a chord. Any two points so near one post conflict.
+
+        The lattice is square on each face of a cube around the globe, and is cast onto the globe along
+        the face's axis. A point uses the posts of the face that it lies under.
+        """
+        axis = max(range(3), key=lambda i: abs(point[i]))
+        u = point[axis - 2]
+        v = point[axis - 1]
+        height = point[axis]
+        step, reach = self._lattice
+        across = [range(math.ceil((at - reach) / step), floor((at + reach) / step) + 1) for at in (u, v)]
+        for i, j in product(*across):
+            rest = 1 - (i * step) ** 2 - (j * step) ** 2
+            if dist((u, v, abs(height)), (i * step, j * step, math.sqrt(max(rest, 0)))) < reach:
+                yield (axis + 3 * (height < 0), i, j), 1.0
+
+    def entries(self, points: Sequence[Point]) -> "Entries":
+        return _posts(points, *self._lattice)
+
+    def conflicts(self, points: Sequence[Point]) -> list[Cut] | None:
+        return self.cuts(points)
+
+    def cuts(self, points: Sequence[Point]) -> list[Cut] | None:
+        """Cliques, grown greedily until every conflict lies in one."""
+        grid = PointGrid(self.chord)
+        if sum(count**2 for count in Counter(map(grid.cube, points)).values()) > CUT_ENTRIES * len(points):
+            return None
+        cliques = []
+        near: list[set[int]] = []
+        for i, point in enumerate(points):
+            near.append(set(earlier := grid.near(point)))
+            for other in earlier:
+                near[other].add(i)
+            grid.add(point, i)
+        uncovered = [set(others) for others in near]
+        for i, rest in enumerate(uncovered):
+            while rest:
+                clique = [i, min(rest)]
+                common = near[i] & near[clique[1]]
+                while common:
+                    clique.append(min(common & rest or common))
+                    common &= near[clique[-1]]
+                for member in clique:
+                    uncovered[member].difference_update(clique)
+                cliques.append(Cut(clique))
+        return cliques
+
+
+def _angle(degrees: float, field: str, least: int, most: int) -> float:
+    if not least <= degrees <= most:
+        raise BadEvent(f"{degrees} is outside {least} to {most} degrees", field)
+    return math.radians(degrees)
+
+
+def _posts(points: Sequence[Sequence[float]], step: float, reach: float) -> "Entries":
+    """`Spacing.rows`, for all points at once."""
+    import numpy as np
+
+    from kextd.constraints.arrays import Entries
+
+    xyz = np.array(points).reshape(-1, 3)
+    column = np.arange(len(points))
+    axis = np.abs(xyz).argmax(1)
+    u, v, height = (xyz[column, axis - n] for n in (2, 1, 0))
+    low_i = np.ceil((u - reach) / step)
+    low_j = np.ceil((v - reach) / step)
+    found = []
+    for right, up in np.ndindex(4, 4):
+        i = low_i + right
+        j = low_j + up
+        rest = np.maximum(1 - (i * step) ** 2 - (j * step) ** 2, 0)
+        near = (u - i * step) ** 2 + (v - j * step) ** 2 + (np.abs(height) - np.sqrt(rest)) ** 2 < reach**2
+        found.append(np.stack([axis + 3 * (height < 0), i, j, column])[:, near].astype(np.intp))
+    face, across, along, column = np.concatenate(found, axis=1)
+    _, line = np.unique(across * 6 + face, return_inverse=True)
+    _, place = np.unique(along, return_inverse=True)
+    _, one, row = np.unique(line * len(place) + place, return_index=True, return_inverse=True)
+    names = list(zip(face[one].tolist(), across[one].tolist(), along[one].tolist(), strict=True))
+    return Entries(names, row, column, np.ones(len(row)))
 
 
 class PointGrid:
@@ -76,102 +214,33 @@ class PointGrid:
         return 500 + 160 * len(self.cubes) + 90 * self.count
 
 
-@dataclass(frozen=True, kw_only=True, config=STRICT)
-class Spacing(Constraint, Rows[Point], Cuts[Point]):
-    """Points lie at least `km` apart on the globe."""
+class _Points(Usage[Point]):
+    """The usage. A point's key is its number. One that is not too close to any of them is bound by the rule alone."""
 
-    piece_type: ClassVar[object] = Point
-    type: Literal["spacing"] = "spacing"
-    latitude: FieldName
-    longitude: FieldName
-    km: Annotated[float, Field(ge=1e-6, allow_inf_nan=False)]
+    def __init__(self, rule: Spacing) -> None:
+        self._rule = rule
+        self._grid = PointGrid(rule.chord)
+        self._ids: dict[int, Id] = {}
+        self._count = 0
 
-    def roles(self) -> Roles:
-        return {self.latitude: "number", self.longitude: "number"}
+    def use_type(self) -> object:
+        return Point
 
-    def meaning(self) -> str:
-        return f"The chosen points ({self.latitude}, {self.longitude}) lie at least {self.km:g} km apart"
+    def add(self, point: Point, id: Id) -> None:
+        self._count += 1
+        self._ids[self._count] = id
+        self._grid.add(point, self._count)
 
-    def _rules(self) -> Sequence[Rule[Point]]:
-        return [self]
+    def remove(self, point: Point, id: Id) -> Iterable[str]:
+        number = self._grid.remove(point)
+        del self._ids[number]
+        return (str(number),)
 
-    def extendibility(self, sizes: Span | None = None) -> int:
-        return 5
+    def obstacles(self, points: Sequence[Point]) -> list[str | None]:
+        return [str(near[0]) if near else None for near in map(self._grid.near, points)]
 
-    @cached_property
-    def chord(self) -> float:
-        """`km` as a straight line between two points on the unit sphere."""
-        angle = self.km / EARTH_RADIUS_KM
-        return 2 * math.sin(angle / 2) if angle <= math.pi else 3.0
+    def residual(self, points: Sequence[Point]) -> Residual:
+        return Residual(self._rule, points)
 
-    def read(self, fields: Fields) -> list[Point]:
-        return fields.each(self._point, fields.numbers(self.latitude), fields.numbers(self.longitude), blank=())
-
-    def _point(self, latitude: float, longitude: float) -> Point:
-        north = _angle(latitude, self.latitude, -90, 90)
-        east = _angle(longitude, self.longitude, -180, 360)
-        return math.cos(north) * math.cos(east), math.cos(north) * math.sin(east), math.sin(north)
-
-    def index(self) -> Index[Point]:
-        return PointGrid(self.chord)
-
-    @cached_property
-    def _lattice(self) -> tuple[float, float]:
-        """The distance between posts, and how far each reaches."""
-        return self.chord / 4, self.chord * 0.499999
-
-    def rows(self, point: Point) -> Iterator[tuple[RowName, float]]:
-        """A row for each *post*, or lattice point, within half a chord. Any two points so near one post conflict.
-
-        The lattice is square on each face of a cube around the globe, and is cast onto the globe along
-        the face's axis. A point uses the posts of the face that it lies under.
-        """
-        axis = max(range(3), key=lambda i: abs(point[i]))
-        u = point[axis - 2]
-        v = point[axis - 1]
-        height = point[axis]
-        step, reach = self._lattice
-        across = [range(math.ceil((at - reach) / step), floor((at + reach) / step) + 1) for at in (u, v)]
-        for i, j in product(*across):
-            rest = 1 - (i * step) ** 2 - (j * step) ** 2
-            if dist((u, v, abs(height)), (i * step, j * step, math.sqrt(max(rest, 0)))) < reach:
-                yield (axis + 3 * (height < 0), i, j), 1.0
-
-    def entries(self, points: Sequence[Point]) -> "Entries":
-        from kextd.constraints import arrays
-
-        return arrays.posts(points, *self._lattice)
-
-    def conflicts(self, points: Sequence[Point]) -> list[Cut] | None:
-        return self.cuts(points)
-
-    def cuts(self, points: Sequence[Point]) -> list[Cut] | None:
-        """Cliques, grown greedily until every conflict lies in one."""
-        grid = PointGrid(self.chord)
-        if sum(count**2 for count in Counter(map(grid.cube, points)).values()) > CUT_ENTRIES * len(points):
-            return None
-        cliques = []
-        near: list[set[int]] = []
-        for i, point in enumerate(points):
-            near.append(set(earlier := grid.near(point)))
-            for other in earlier:
-                near[other].add(i)
-            grid.add(point, i)
-        uncovered = [set(others) for others in near]
-        for i, rest in enumerate(uncovered):
-            while rest:
-                clique = [i, min(rest)]
-                common = near[i] & near[clique[1]]
-                while common:
-                    clique.append(min(common & rest or common))
-                    common &= near[clique[-1]]
-                for member in clique:
-                    uncovered[member].difference_update(clique)
-                cliques.append(Cut(clique))
-        return cliques
-
-
-def _angle(degrees: float, field: str, least: int, most: int) -> float:
-    if not least <= degrees <= most:
-        raise BadEvent(f"{degrees} is outside {least} to {most} degrees", field)
-    return math.radians(degrees)
+    def in_the_way(self, key: str, point: Point) -> list[Id]:
+        return [self._ids[number] for number in self._grid.near(point)[:MOST_NAMED]]

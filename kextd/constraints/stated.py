@@ -1,7 +1,7 @@
 """What the constraints have in common as a user states them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import tzinfo
 from decimal import Decimal
 from functools import cached_property
@@ -12,9 +12,10 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from pydantic.dataclasses import dataclass
 
 from kextd import durations
-from kextd.constraints.base import Piece, Rule, Span
+from kextd.constraints.base import Piece, Span
 from kextd.constraints.conditional import Conditional
 from kextd.constraints.fields import Fields, KeyFields, storable
+from kextd.constraints.rule import Rule
 from kextd.errors import BadEvent, quote
 from kextd.expressions import Expression, values
 from kextd.expressions.values import Exact
@@ -47,6 +48,8 @@ def _lasts(text: object) -> str:
 
 @dataclass(frozen=True, kw_only=True, config=STRICT)
 class Constraint(ABC):
+    """A constraint as a user states it. Most are their own one `Rule`; any other overrides `_rules`."""
+
     decimal: ClassVar[bool] = False
     """Whether it reads its numbers and times with all their digits, and not as floats."""
 
@@ -89,8 +92,26 @@ class Constraint(ABC):
     def meaning(self) -> str:
         """In plain words, apart from its `where`."""
 
-    @abstractmethod
-    def _rules(self) -> Sequence[Rule[Piece]]: ...
+    def _rules(self) -> Sequence[Rule[Piece]]:
+        """Its rules, apart from its `where`."""
+        assert isinstance(self, Rule)
+        return [self]
+
+    def counted(self, part: int) -> dict[str, object]:
+        """The settings that say what one of its rules counts. Its pins outlive a change to any other."""
+        return {"fields": list(self.roles())} if self.roles() else {}
+
+    def measures(self, fields: Fields) -> Iterator[tuple[str, Iterable[Exact]]]:
+        """For `kextd check`: the amounts whose range is worth showing, each under its name."""
+        return iter(())
+
+    def keys_by_field(self, fields: Fields) -> Iterator[tuple[str, Sequence[str]]]:
+        """For the notices about keys: the keys that some events have, under the name of their field."""
+        return iter(())
+
+    def has_open_range(self) -> bool:
+        """Whether events are to be expected that raise its k."""
+        return any(rule.is_open_ended for rule in self.rules())
 
     def in_zone(self, zone: tzinfo) -> Self:
         """The constraint for a problem whose dates lie in this zone."""
@@ -103,7 +124,7 @@ class Constraint(ABC):
         """The fields that must be read with all their digits. Keys always are, so they need not be listed."""
         return list(self.roles()) if self.decimal else []
 
-    def extendibility(self) -> int:
+    def least_k(self) -> int:
         """Its k; where that follows from the stream, the least that it can be."""
         return sum(rule.extendibility(None) for rule in self.rules())
 
@@ -169,6 +190,12 @@ class Limited(Constraint):
             return f"its {self.limit_field}"
         listed = f"its limit in a table of {len(self.table):,}"
         return listed if self.default is None else f"{self.default:,}" + (f" (or {listed})" if self.table else "")
+
+
+def amounts_in(fields: Fields, name: str) -> tuple[str, Iterable[Exact]]:
+    """A field's name, and those of its values that are amounts."""
+    own = fields.noting({})
+    return name, own.of_sound(own.amounts(name))
 
 
 def names(key: KeyFields | None) -> Sequence[str]:

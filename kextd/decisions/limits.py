@@ -5,11 +5,10 @@ from collections.abc import Mapping, Sequence
 
 import msgspec
 
-from kextd.constraints.base import if_it_has
+from kextd.constraints.rule import Gauge, Usages
+from kextd.decisions.reasons import with_elements
 from kextd.problem.plan import Plan
 from kextd.solver import Element
-from kextd.usage import Usages, with_elements
-from kextd.usage.base import Gauge, Metered
 
 TIGHTEST = 10
 """How many keys of each rule are shown."""
@@ -42,14 +41,13 @@ def tightest(
 
     rules = plan.system.rules
     with with_elements(rules, pinned, ()) as before:
-        shadow = ShadowPrices.of(before, candidates, weights)
+        shadow = None if plan.system.has_oracle else ShadowPrices.of(before, candidates, weights)
     found = []
     with with_elements(rules, pinned, chosen) as after:
         for number, usage in after.items():
-            if not (meter := if_it_has(usage.family, Metered)):
+            if not usage.has_limits:
                 continue
-            pieces = [element.footprint[number] for element in candidates]
-            gauges: dict[str, Gauge] = meter.gauges([piece for piece in pieces if piece is not None])
+            gauges = usage.gauges([element.footprint[number] for element in candidates])
             pacing = paced.get(number, {})
             rough = shadow.at_most(number) if shadow else {}
             prices = {key: rough.get(key, 0.0) + pacing.get(key, 0.0) for key in gauges}

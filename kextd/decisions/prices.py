@@ -10,16 +10,14 @@ from typing import Self
 
 import numpy as np
 
-from kextd.constraints.arrays import Flags, Vector
-from kextd.constraints.base import Piece, Rule, groups, if_it_has
+from kextd.constraints.arrays import Vector
+from kextd.constraints.base import Piece, groups
+from kextd.constraints.rule import LimitRow, Rule, Usages
 from kextd.solver import Element, Parameters, System
 from kextd.solver.finish.highs import Simplex
 from kextd.solver.matrix import Matrix
 from kextd.solver.program import Program
 from kextd.solver.relaxation import relax
-from kextd.usage import Usages
-from kextd.usage.base import Metered, Row
-from kextd.usage.events import Events
 
 NUDGE = 1e-4
 """How much room is added to see what it brings, as a share of the greatest draw on the row."""
@@ -29,9 +27,9 @@ _PARAMETERS = Parameters()
 
 
 class ShadowPrices:
-    """Those of one stream."""
+    """The shadow prices of one stream."""
 
-    def __init__(self, rows: list[tuple[int, Row]], others: list[tuple[Program, Flags]], weights: Vector) -> None:
+    def __init__(self, rows: list[tuple[int, LimitRow]], others: list[Program], weights: Vector) -> None:
         """`rows` are those of the limits, each with its rule's number. `others` are the rules that have no limit."""
         self._units = np.array([max(row.amounts) for _, row in rows])
         self._rows_of = groups([(number, row.key) for number, row in rows])
@@ -44,7 +42,7 @@ class ShadowPrices:
         column = np.fromiter(chain.from_iterable([one.members for _, one in rows]), np.intp)
         amount = np.fromiter(chain.from_iterable([one.amounts for _, one in rows]), float) / self._units[row]
         self._room = np.array([one.room for _, one in rows]) / self._units
-        blocks = [program.matrix.placed(among) for program, among in others]
+        blocks = [program.matrix for program in others]
         matrix = Matrix.stacked([Matrix(row, column, amount, self._room, len(weights)), *blocks])
         self._y = self._solve(matrix, weights / self._heaviest, others)
 
@@ -53,32 +51,28 @@ class ShadowPrices:
         """None if there is no LP of a fair size that describes the rules."""
         hopeful = [weight > 0.0 for weight in weights]
         for number, usage in usages.items():
-            if isinstance(usage.family, Events):
-                return None
-            if not if_it_has(usage.family, Metered):  # no limit can be raised to make room there
+            if not usage.has_limits:  # no limit can be raised to make room there
                 obstacles = usage.obstacles([element.footprint[number] for element in elements])
                 hopeful = [is_so and key is None for is_so, key in zip(hopeful, obstacles, strict=True)]
         elements = list(compress(elements, hopeful))
         rows = []
         others = []
         for number, usage in usages.items():
-            is_bound = [element.footprint[number] is not None for element in elements]
-            places = list(compress(range(len(elements)), is_bound))
-            pieces = [elements[place].footprint[number] for place in places]
-            if meter := if_it_has(usage.family, Metered):
-                if (own := meter.rows(pieces)) is None:
+            pieces = [element.footprint[number] for element in elements]
+            if usage.has_limits:
+                if (own := usage.limit_rows(pieces)) is None:
                     return None
-                rows += [(number, row._replace(members=[places[i] for i in row.members])) for row in own]
+                rows += [(number, row) for row in own]
             elif pieces:
-                others.append((_program(*usage.family.residual(pieces)), np.array(is_bound)))
+                others.append(_program(*usage.residual(pieces)))
         return cls(rows, others, np.array(list(compress(weights, hopeful))))
 
-    def _solve(self, matrix: Matrix, w: Vector, others: list[tuple[Program, Flags]]) -> Vector:
+    def _solve(self, matrix: Matrix, w: Vector, others: list[Program]) -> Vector:
         if len(w) <= SIMPLEX_ELEMENTS:
             simplex = Simplex(matrix, w, _PARAMETERS.simplex_work.most)
             solved = simplex.solve()
             for _ in range(_PARAMETERS.cut_columns // len(w) + 1):
-                cuts = [program.separate(solved[0][among]).placed(among) for program, among in others if solved]
+                cuts = [program.separate(solved[0]) for program in others if solved]
                 if not any(len(some.room) for some in cuts):
                     break
                 simplex.add(Matrix.stacked(cuts))

@@ -2,13 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from difflib import get_close_matches
 from itertools import chain, combinations
 
-from kextd.constraints import Acyclic, AnyConstraint, Budget, Capacity, NoOverlap
-from kextd.constraints.counters import each
-from kextd.constraints.fields import Fields
+from kextd.constraints import Capacity
 from kextd.constraints.stated import Limited, listing
 from kextd.diagnostics.times import doubts_about, doubts_about_digits
 from kextd.engine.solutions import Solution
@@ -103,7 +101,7 @@ class Notices:
         if len(self._names) < MOST_KEYS:
             self._names.update(batch.names)
         for constraint, seen in zip(self.problem.constraints, self._keys, strict=True):
-            for field, keys in _keys(constraint, batch.elements.sound().noting({})):
+            for field, keys in constraint.keys_by_field(batch.elements.sound().noting({})):
                 if len(known := seen.setdefault(field, set())) < MOST_KEYS:
                     known.update(keys)
                 elif isinstance(constraint, Limited):
@@ -143,19 +141,6 @@ class Notices:
                 yield from _collisions(seen)
             if isinstance(constraint, Limited) and keys:
                 yield from _unused_limits(listing(list(seen)), list(constraint.limits), keys, final)
-
-
-def _keys(constraint: AnyConstraint, events: Fields) -> Iterator[tuple[str, Sequence[str]]]:
-    if isinstance(constraint, Capacity) and constraint.keys == "combined":
-        yield listing(constraint.fields), events.keys(constraint.fields)
-    elif isinstance(constraint, Capacity):
-        for field in constraint.fields:
-            plain = not constraint.separator and events.texts(field)
-            yield field, plain or [key for keys in constraint.read_keys([field], events) for key in each(keys)]
-    elif isinstance(constraint, Acyclic):
-        yield from ((field, events.keys(field)) for field in constraint.fields)
-    elif isinstance(constraint, Budget | NoOverlap) and constraint.per:
-        yield listing(constraint.per), events.keys(constraint.per)
 
 
 def _plain(key: str) -> str:

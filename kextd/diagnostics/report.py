@@ -1,16 +1,13 @@
 """What a problem makes of some records, for `kextd check`. They take the daemon's path, with no solutions."""
 
 from collections import Counter, deque
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from itertools import compress
 from typing import NamedTuple, TypeVar
 
-from kextd.constraints import AnyConstraint, Budget, Capacity, NoOverlap, Spacing
 from kextd.constraints.base import Span
-from kextd.constraints.counters import each
 from kextd.constraints.fields import Fields
-from kextd.constraints.stated import listing
+from kextd.constraints.stated import amounts_in
 from kextd.diagnostics.notices import Notices
 from kextd.diagnostics.slack import Slack
 from kextd.engine.cursor import Cursor
@@ -111,12 +108,12 @@ class CheckReport:
 
     def _note_ranges(self, elements: Fields) -> None:
         if isinstance(weight := self.problem.weight, str):
-            self._widen(weight, _amounts(elements, weight))
+            self._widen(*amounts_in(elements, weight))
         for constraint in self.problem.constraints:
             bound = elements.noting({})
             if constraint.where:
                 bound = bound.where(bound.test(Expression(constraint.where), "where"))
-            for what, amounts in _measures(constraint, bound):
+            for what, amounts in constraint.measures(bound):
                 self._widen(what, amounts)
 
     def _widen(self, what: str, amounts: Iterable[values.Exact]) -> None:
@@ -134,29 +131,3 @@ class CheckReport:
             streams.append([(batch.names[place], window) for window in windows])
         for slack in self.slack:
             slack.observe(elements, streams)
-
-
-def _measures(constraint: AnyConstraint, events: Fields) -> Iterator[tuple[str, Iterable[values.Exact]]]:
-    match constraint:
-        case Budget(cost=field) | NoOverlap(length=str(field)):
-            yield field, _amounts(events, field)
-        case NoOverlap(start=start, end=str(end)):
-            fields = events.noting({})
-            yield f"length from {start} to {end}", _sound(fields, constraint.lengths(fields))
-        case Spacing(latitude=latitude, longitude=longitude):
-            yield from ((field, _amounts(events, field)) for field in (latitude, longitude))
-        case Capacity(keys=keys) if keys != "combined":
-            unbounded = replace(constraint, max_keys=None)
-            for names in constraint.key_spaces():
-                fields = events.noting({})
-                counts = [len(each(keys)) for keys in unbounded.read_keys(names, fields)]
-                yield f"keys in {listing(names)}", _sound(fields, counts)
-
-
-def _amounts(events: Fields, name: str) -> Iterator[values.Exact]:
-    fields = events.noting({})
-    return _sound(fields, fields.amounts(name))
-
-
-def _sound(fields: Fields, column: Iterable[T]) -> Iterator[T]:
-    return compress(column, [place not in fields.failures for place in fields.places])

@@ -5,8 +5,9 @@ from collections.abc import Hashable, Sequence
 from math import inf
 
 from kextd.constraints import AnyConstraint, Budget, Capacity, Oracle
-from kextd.constraints.base import Index, Piece, Rows, Rule
+from kextd.constraints.base import Piece
 from kextd.constraints.fields import Fields
+from kextd.constraints.rule import Index, Rule
 
 MOST_ELEMENTS = 1_000_000
 """After so many it gives up, as it has to remember them all."""
@@ -34,7 +35,10 @@ class Slack:
         if self.elements > MOST_ELEMENTS:
             self.loose = self._by_key = False
             self._drawn.clear()
-        for rule in self.rules if self.loose or self._by_key else ():
+        if not (self.loose or self._by_key):
+            self._indexes.clear()
+            return
+        for rule in self.rules:
             fields = elements.noting({})
             pieces = rule.read(fields)
             infeasible = set(fields.infeasible)
@@ -54,7 +58,7 @@ class Slack:
             self.loose = bool(index.free(piece, 1))
             if self.loose:
                 index.add(piece, 1)
-        if self._by_key and isinstance(rule, Rows):
+        if self._by_key:
             try:
                 for key, amount in rule.rows(piece):
                     room = rule.room(key)

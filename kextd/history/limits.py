@@ -3,18 +3,14 @@
 from collections.abc import Callable, Sequence
 from itertools import compress
 from operator import not_
-from typing import cast
 
 import msgspec
 from msgspec.structs import replace
 
-from kextd.constraints.base import Piece
 from kextd.expressions.values import Exact
 from kextd.problem.plan import Plan
 from kextd.problem.versions import Stamp, Version
 from kextd.problem.windows import FOREVER
-from kextd.usage import RuleUsage
-from kextd.usage.base import Relimited
 
 
 class CarriedLimit(msgspec.Struct, array_like=True, gc=False):
@@ -50,13 +46,12 @@ def applied(plan: Plan, latest: Latest, versions: list[Version]) -> list[Version
     versions = versions.copy()
     for number, rule in plan.carriers:
         prefix = plan.limit_prefixes[number]
-        family = cast("Relimited[Piece]", RuleUsage(plan.system.rules[number]).family)
         for place, version in enumerate(versions):
             own = dict(rule.carried(version.footprint[number]))
             limits = [known.amount if (known := latest(prefix + key)) else own[key] for key in own]
             if limits != list(own.values()):
                 footprint = list(version.footprint)
-                footprint[number] = family.with_limits(footprint[number], limits)
+                footprint[number] = rule.with_limits(footprint[number], limits)
                 versions[place] = replace(version, footprint=tuple(footprint))
     return versions
 
@@ -64,8 +59,8 @@ def applied(plan: Plan, latest: Latest, versions: list[Version]) -> list[Version
 def split_by_limits(plan: Plan, versions: Sequence[Version]) -> tuple[list[Version], list[Version]]:
     """For versions that have the latest limits: those that keep to them alone, and those that do not."""
     fit = [True] * len(versions)
-    for number, _ in plan.carriers:
+    for number, rule in plan.carriers:
         pieces = [version.footprint[number] for version in versions]
-        obstacles = RuleUsage(plan.system.rules[number]).obstacles(pieces)
+        obstacles = rule.usage().obstacles(pieces)
         fit = [fits and obstacle is None for fits, obstacle in zip(fit, obstacles, strict=True)]
     return list(compress(versions, fit)), list(compress(versions, map(not_, fit)))

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
+from kextd.constraints.base import Piece
+from kextd.constraints.rule import Usage, Usages
 from kextd.decisions import reasons
 from kextd.decisions.records import CHANGED, Verdict
 from kextd.errors import BadEvent, quote
@@ -16,7 +18,6 @@ from kextd.problem.payloads import terms_of
 from kextd.problem.versions import Version
 from kextd.problem.windows import NEVER
 from kextd.solver import at_hand
-from kextd.usage import RuleUsage, Usages
 
 
 def change_pins(closing: Closing, versions: list[Version]) -> None:
@@ -25,7 +26,7 @@ def change_pins(closing: Closing, versions: list[Version]) -> None:
         return
     ledger = closing.ledger
     pins = ledger.pins
-    unused = [RuleUsage(rule, knows_users=closing.outcomes.decides) for rule in ledger.plan.system.rules]
+    unused = [rule.usage(names_ids=closing.outcomes.decides) for rule in ledger.plan.system.rules]
     for version in closing.limited(versions):
         old = pins.pages[version.id]
         new = _successor(closing, old, version)
@@ -59,16 +60,16 @@ def _successor(closing: Closing, old: Pin, version: Version) -> Pin:
     return replace(new, chosen_at=old.chosen_at, weight=old.weight)
 
 
-def _reads_the_same(old: Pin, new: Pin, unused: Sequence[RuleUsage]) -> bool:
+def _reads_the_same(old: Pin, new: Pin, unused: Sequence[Usage[Piece]]) -> bool:
     if old.footprint is None or new.footprint is None:
         return [part and part[1] for part in old.parts] == [part and part[1] for part in new.parts]
     for usage, one, other in zip(unused, old.footprint, new.footprint, strict=True):
-        if (one is None) != (other is None) or (one is not None and usage.family.use(one) != usage.family.use(other)):
+        if usage.use(one) != usage.use(other):
             return False
     return terms_of(old.event).lasts == terms_of(new.event).lasts
 
 
-def _usages_against(closing: Closing, pin: Pin, unused: Sequence[RuleUsage]) -> Usages:
+def _usages_against(closing: Closing, pin: Pin, unused: Sequence[Usage[Piece]]) -> Usages:
     """For each rule, what a pin has to fit beside: the other pins, if it counts there, and otherwise nothing."""
     books = closing.ledger.pins.books
     counted = {book.lasting.number: book.usage for book, part in zip(books, pin.parts, strict=True) if part}

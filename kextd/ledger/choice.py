@@ -12,13 +12,13 @@ from typing import NamedTuple, cast
 
 import msgspec
 
+from kextd.constraints.rule import Usages
 from kextd.errors import BadEvent
 from kextd.ledger.ledger import Ledger
 from kextd.problem.versions import Version
 from kextd.solver import Answer, Element, System, Total, at_hand
 from kextd.solver.elements import Stored, columns_of, ids_of, round_up, weight_of
 from kextd.solver.sieve import proven_ratio
-from kextd.usage import Usages
 
 BEYOND_ALL = 2**1100
 """More than any set of elements weighs."""

@@ -9,10 +9,10 @@ import numpy as np
 from kextd.constraints import arrays
 from kextd.constraints.arrays import Vector
 from kextd.constraints.base import Piece
+from kextd.constraints.rule import Usage
 from kextd.ledger.demand import Weighted
 from kextd.solver.matrix import Matrix
 from kextd.solver.relaxation import relax
-from kextd.usage.base import Summed
 
 MOST_ELEMENTS = 16_000
 STEPS = 300
@@ -20,10 +20,10 @@ STEPS = 300
 
 
 @np.errstate(all="ignore")
-def duals(forecast: list[Weighted], rules: Sequence[Summed[Piece] | None]) -> list[dict[str, float]]:
+def duals(forecast: list[Weighted], usages: Sequence[Usage[Piece]]) -> list[dict[str, float]]:
     """For each paced rule that is a sum by key, what one more unit of each key would bring."""
-    tables: list[dict[str, float]] = [{} for _ in rules]
-    if not any(rules):
+    tables: list[dict[str, float]] = [{} for _ in usages]
+    if not any(usage.is_summed for usage in usages):
         return tables
     forecast = _within_size(forecast)
     sizes = [len(one.sample.weights) for one in forecast]
@@ -35,9 +35,9 @@ def duals(forecast: list[Weighted], rules: Sequence[Summed[Piece] | None]) -> li
 
     blocks = []
     rows = []
-    for n, rule in enumerate(rules):
-        if rule:
-            block, keys, left = _paced_rows(rule, n, forecast, firsts, times, w)
+    for n, usage in enumerate(usages):
+        if usage.is_summed:
+            block, keys, left = _paced_rows(usage, n, forecast, firsts, times, w)
             blocks.append(block)
             rows += [(n, key, room) for key, room in zip(keys, left.tolist(), strict=True)]
     if not w.any() or not any(block.binding().any() for block in blocks):
@@ -63,7 +63,7 @@ def _traffic(forecast: list[Weighted]) -> float:
 
 
 def _paced_rows(
-    rule: Summed[Piece], n: int, forecast: list[Weighted], firsts: list[int], times: Vector, w: Vector
+    usage: Usage[Piece], n: int, forecast: list[Weighted], firsts: list[int], times: Vector, w: Vector
 ) -> tuple[Matrix, list[str], Vector]:
     """A row for each key, scaled to a room of 1; the keys; and what is left of each. What cannot fit gets weight 0."""
     draws = [one.sample.draws[n] for one in forecast]
@@ -72,7 +72,7 @@ def _paced_rows(
     named = list(chain.from_iterable([own.key for own in draws]))
     keys, row = arrays.numbered(named)
     limits = dict(zip(reversed(named), reversed([limit for own in draws for limit in own.limit]), strict=True))
-    left = np.array([rule.left(key, limits[key]) for key in keys], float)
+    left = np.array([usage.left(key, limits[key]) for key in keys], float)
     fits = amount <= left[row]
     w[column[~fits]] = 0
     drawn = fits & (amount > 0)

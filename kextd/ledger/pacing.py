@@ -8,11 +8,13 @@ import copy
 import math
 from collections.abc import Sequence
 from itertools import compress
+from types import GenericAlias
 
 import msgspec
 
 from kextd.changes import Changes
-from kextd.constraints.base import Cut, Footprint, Piece, groups, if_it_has
+from kextd.constraints.base import Cut, Footprint, Piece, groups
+from kextd.constraints.rule import Usage
 from kextd.ledger.demand import RECENT_ELEMENTS, SLOTS, Demand, Draws, Sample, Weighted
 from kextd.ledger.pins import Book
 from kextd.problem.lasting import Moment
@@ -21,7 +23,6 @@ from kextd.problem.plan import Plan
 from kextd.problem.windows import NEVER
 from kextd.solver import Element, System, state
 from kextd.solver.elements import heaviest_first
-from kextd.usage.base import Summed
 
 SHADE = 0.97
 """Prices are lowered to this share. An element at the margin is then taken, for a limit that is left over is lost."""
@@ -43,7 +44,6 @@ class Pacer:
         self._system = system
         self._books = books
         self._others = others
-        self._summed: list[Summed[Piece] | None] = [if_it_has(book.usage.family, Summed) for book in books]
         self.demand = Demand(periods, changes)
         self.tables: list[Prices] = [{} for _ in books]
         self.due_at = NEVER
@@ -72,11 +72,14 @@ class Pacer:
     def prices(self, elements: Sequence[Element]) -> list[float] | None:
         """None if all are 0."""
         found = [0.0] * len(elements)
-        for book, summed, table in zip(self._books, self._summed, self.tables, strict=True):
+        for book, table in zip(self._books, self.tables, strict=True):
+            if not table:
+                continue
             n = book.lasting.number
-            for i, element in enumerate(elements) if table else ():
+            usage = book.usage
+            for i, element in enumerate(elements):
                 if (piece := element.footprint[n]) is not None:
-                    for key, amount, _ in summed.draws(piece) if summed else [("", 1.0, 0.0)]:
+                    for key, amount, _ in usage.draws(piece) if usage.is_summed else [("", 1.0, 0.0)]:
                         found[i] += table.get(key, 0.0) * amount
         return found if any(found) else None
 
@@ -88,7 +91,7 @@ class Pacer:
         demand = self.demand
         demand.expire(moment.end)
         is_due = moment.end >= self.due_at and bool(fresh or has_waiting)
-        for book in self._others if fresh else ():  # what is pinned under those is no demand for these
+        for book in self._others:  # what is pinned under those is no demand for these
             obstacles = book.usage.obstacles([element.footprint[book.lasting.number] for element in fresh])
             fresh = list(compress(fresh, [obstacle is None for obstacle in obstacles]))
         slot = demand.count(moment, len(fresh)) if fresh else None
@@ -108,9 +111,9 @@ class Pacer:
         if forecast:
             from kextd.ledger.duals import duals  # NumPy is loaded when it is first needed
 
-            tables = duals([*present, *forecast], self._summed)
+            tables = duals([*present, *forecast], [book.usage for book in self._books])
             for n, book in enumerate(self._books):
-                table = tables[n] if self._summed[n] else _floor(book, n, forecast)
+                table = tables[n] if book.usage.is_summed else _floor(book, n, forecast)
                 self.tables[n] = {key: SHADE * price for key, price in table.items()}
         self.are_tables_stored = False
         period = self.demand.periods.around(moment.last)
@@ -128,18 +131,15 @@ class Pacer:
             members = [place_of[i] for i in cut.members if i in place_of]
             if members:
                 rooms.append((members, cut.limit * len(members) / len(cut.members)))
-        draws = [
-            _draws(summed, [footprints[i][book.lasting.number] for i in kept])
-            for book, summed in zip(self._books, self._summed, strict=True)
-        ]
+        draws = [_draws(book.usage, [footprints[i][book.lasting.number] for i in kept]) for book in self._books]
         return Sample(slot, [elements[i].weight for i in kept], rooms, draws)
 
     def _cuts(self, footprints: list[Footprint]) -> list[Cut]:
         """Of the rules that it does not pace."""
         paced = {book.lasting.number for book in self._books}
         cuts: list[Cut] = []
-        for n, rule in enumerate(self._system.conflicting):
-            if rule and n not in paced:
+        for n, rule in enumerate(self._system.rules):
+            if n not in paced:
                 cuts += rule.conflicts([footprint[n] for footprint in footprints]) or ()
         return [cut for cut in cuts if 0 < cut.limit < len(cut.members)]
 
@@ -151,17 +151,18 @@ def _evenly(count: int, cuts: list[Cut]) -> Sequence[int]:
         return range(count)
     leaders = list(range(count))
     for cut in reversed(cuts):
-        for i in cut.members if len(cut.members) <= GROUP else ():
-            leaders[i] = cut.members[0]
+        if len(cut.members) <= GROUP:
+            for i in cut.members:
+                leaders[i] = cut.members[0]
     return sorted([i for members in list(groups(leaders).values())[::stride] for i in members])
 
 
-def _draws(summed: Summed[Piece] | None, pieces: list[Piece]) -> Draws:
-    if not summed:
+def _draws(usage: Usage[Piece], pieces: list[Piece]) -> Draws:
+    if not usage.is_summed:
         return Draws(pieces=state.encode(pieces))
     draws = Draws()
     for i, piece in enumerate(pieces):
-        for key, amount, limit in () if piece is None else summed.draws(piece):
+        for key, amount, limit in usage.draws(piece):
             draws.element.append(i)
             draws.key.append(key)
             draws.amount.append(amount)
@@ -171,7 +172,7 @@ def _draws(summed: Summed[Piece] | None, pieces: list[Piece]) -> Draws:
 
 def _floor(book: Book, n: int, forecast: list[Weighted]) -> Prices:
     """The least weight that greedy takes of a period's samples, if it cannot take all; the mean over the periods."""
-    decode = state.decoder(list[book.lasting.rule.piece_type])  # type: ignore[name-defined]  # made at run time
+    decode = state.decoder(GenericAlias(list, book.lasting.rule.piece_type()))
     floors = []
     for places in groups([one.source for one in forecast]).values():
         samples = [forecast[place].sample for place in places]

@@ -8,9 +8,9 @@ from typing import Generic, Protocol, TypeVar
 import msgspec
 
 from kextd.changes import Changes
+from kextd.constraints.base import IdsByKey
 from kextd.problem.windows import FOREVER
 from kextd.solver import Id
-from kextd.usage.users import IdsByKey
 
 T = TypeVar("T")
 PAGE = 32

@@ -9,7 +9,7 @@ from msgspec import Raw
 from msgspec.structs import replace
 
 from kextd.changes import Changes
-from kextd.constraints.base import Footprint
+from kextd.constraints.base import Footprint, IdsByKey, Use
 from kextd.history.records import Current, Standing
 from kextd.ledger.pages import Pages, Timers
 from kextd.problem.lasting import Lasting, Moment, Signature
@@ -18,9 +18,6 @@ from kextd.problem.plan import Plan
 from kextd.problem.versions import NO_STAMP, Stamp, Version
 from kextd.problem.windows import FOREVER, NEVER
 from kextd.solver import Id, state
-from kextd.usage import RuleUsage
-from kextd.usage.base import Use
-from kextd.usage.users import IdsByKey
 
 Place = tuple[int, str]
 """The number of a rule, and one of its keys."""
@@ -72,9 +69,9 @@ _decode_page = msgspec.msgpack.Decoder(_StoredPage).decode
 class Book:
     """One lasting rule's part of the pins."""
 
-    def __init__(self, lasting: Lasting, *, knows_users: bool) -> None:
+    def __init__(self, lasting: Lasting, *, names_ids: bool) -> None:
         self.lasting = lasting
-        self.usage = RuleUsage(lasting.rule, knows_users=knows_users)
+        self.usage = lasting.rule.usage(names_ids=names_ids)
         self.timers = Timers()
 
 
@@ -85,8 +82,8 @@ class Pins:
         self._plan = plan
         self._has_terms = bool(plan.problem.withdraw_by) or any(lasting.is_in_terms for lasting in plan.lasting)
         decides = plan.setup.decides
-        self.books = [Book(lasting, knows_users=decides) for lasting in plan.lasting]
-        usages = {n: RuleUsage(plan.system.rules[n], knows_users=decides) for n, _ in plan.carriers}
+        self.books = [Book(lasting, names_ids=decides) for lasting in plan.lasting]
+        usages = {n: rule.usage(names_ids=decides) for n, rule in plan.carriers}
         usages |= {book.lasting.number: book.usage for book in self.books}
         self.usages = dict(sorted(usages.items()))
         """Of the rules that last, and of those whose limits come with the events."""
@@ -124,7 +121,7 @@ class Pins:
             n = next(own) if lasting.is_in_terms else None
             untils = lasting.untils(chosen, [0 if n is None else one.lasts[n] for one in terms])
             pieces = [version.footprint[lasting.number] for version in versions]
-            use = book.usage.family.use
+            use = book.usage.use
             columns.append(
                 [
                     (until, use(piece)) if piece is not None and until > chosen.end else None
@@ -197,7 +194,7 @@ class Pins:
         """Take in the pages, in order. What ran out by `settled`, or is of a rule that is gone, is left out."""
         plan = self._plan
         own_signatures = signatures(plan)
-        decoders = [state.decoder(book.usage.family.use_type) for book in self.books]
+        decoders = [state.decoder(book.usage.use_type()) for book in self.books]
         read_footprint = state.decoder(plan.stored.footprint_type | None)
         for number, data in pages:
             page = _decode_page(data)

@@ -13,7 +13,8 @@ from heapq import nlargest
 from itertools import compress
 from operator import attrgetter, not_, sub
 
-from kextd.constraints.base import Piece, RowName, groups, if_it_has
+from kextd.constraints.base import Piece, RowName, groups
+from kextd.constraints.rule import Usage, Usages
 from kextd.decisions import reasons
 from kextd.decisions.records import LET_GO
 from kextd.history import limits
@@ -26,8 +27,6 @@ from kextd.solver import Element, Id, at_hand
 from kextd.solver.cover import Cover
 from kextd.solver.elements import ids_of
 from kextd.solver.finish import outwards
-from kextd.usage import RuleUsage, Usages
-from kextd.usage.base import Summed
 
 SPARES = 2
 """Of the elements that are blocked at one key, the heaviest so many are kept if the key may be freed."""
@@ -43,7 +42,7 @@ def thin(closing: Closing, versions: list[Version], let_go: LetGo) -> list[Versi
     obstacles = closing.ledger.pins.obstacles(limited)
     fitting = list(compress(limited, map(not_, obstacles)))
     blocked = list(compress(limited, obstacles))
-    unused = {n: RuleUsage(rule) for n, rule in enumerate(plan.system.rules)}
+    unused = {n: rule.usage() for n, rule in enumerate(plan.system.rules)}
     pinned = unused | closing.ledger.pins.usages
 
     kept = _promising(closing, pinned, fitting, let_go)
@@ -79,7 +78,7 @@ def _promising(
         return set(ids_of(versions))
     system, elements = residual(closing.ledger.plan.system, usages, versions)
     stored = let_go.prices if let_go else [{} for _ in system.rules]
-    units = [_units(closing, n, usages[n], versions, system.rows[n].room) for n in range(len(stored))]
+    units = [_units(closing, n, usages[n], versions, system.rules[n].room) for n in range(len(stored))]
     cover = Cover(list(map(_by_row, stored, units)))
     stays = at_hand.thin(system, [element.footprint for element in elements], weights, cover, closing.ledger.memory)
     if let_go:
@@ -91,15 +90,14 @@ def _promising(
 
 
 def _units(
-    closing: Closing, n: int, usage: RuleUsage, versions: Sequence[Version], room: Callable[[RowName], float]
+    closing: Closing, n: int, usage: Usage[Piece], versions: Sequence[Version], room: Callable[[RowName], float]
 ) -> dict[RowName, float] | None:
     """For a sum by key: how many units of each key one unit of its row stands for."""
-    summed: Summed[Piece] | None = if_it_has(usage.family, Summed)
-    if not summed:
+    if not usage.is_summed:
         return None
-    pieces = {version.footprint[n] for version in versions} - {None}
-    keys = {draw.key for piece in pieces for draw in summed.draws(piece)}
-    return {key: left / room(key) for key in keys if (left := _left(closing, n, summed, key))}
+    pieces = {version.footprint[n] for version in versions}
+    keys = {draw.key for piece in pieces for draw in usage.draws(piece)}
+    return {key: left / room(key) for key in keys if (left := _left(closing, n, usage, key))}
 
 
 def _by_row(prices: Mapping[RowName, float], units: Mapping[RowName, float] | None) -> dict[RowName, float]:
@@ -108,10 +106,10 @@ def _by_row(prices: Mapping[RowName, float], units: Mapping[RowName, float] | No
     return {key: price * units[key] for key, price in prices.items() if key in units}
 
 
-def _left(closing: Closing, n: int, summed: Summed[Piece], key: RowName) -> float:
+def _left(closing: Closing, n: int, usage: Usage[Piece], key: RowName) -> float:
     prefix = closing.ledger.plan.limit_prefixes.get(n)
     carried = closing.latest_limit(f"{prefix}{key}") if prefix else None
-    return max(summed.left(str(key), carried.amount if carried else 0), 0.0)
+    return max(usage.left(str(key), carried.amount if carried else 0), 0.0)
 
 
 def _spares(closing: Closing, unused: Usages, blocked: list[Version], obstacles: list[Place], let_go: LetGo) -> set[Id]:
@@ -121,12 +119,12 @@ def _spares(closing: Closing, unused: Usages, blocked: list[Version], obstacles:
     for (n, key), places in groups(obstacles).items():
         versions = [blocked[place] for place in places]
         kept.update(ids_of(nlargest(SPARES, versions, key=attrgetter("weight"))))
-        summed: Summed[Piece] | None = if_it_has(unused[n].family, Summed)
+        usage = unused[n]
         for version in versions:
             if version.id in kept:
                 continue
-            if summed:  # that costs nothing while the key stays full
-                amount = next(draw.amount for draw in summed.draws(version.footprint[n]) if draw.key == key)
+            if usage.is_summed:  # that costs nothing while the key stays full
+                amount = next(draw.amount for draw in usage.draws(version.footprint[n]) if draw.key == key)
                 let_go.prices[n][key] = max(let_go.prices[n].get(key, 0.0), version.weight / amount)
             else:
                 let_go.outright += version.weight
@@ -143,13 +141,13 @@ def _fold(closing: Closing, unused: Usages, let_go: LetGo) -> None:
                 del table[row]
 
 
-def _worth(closing: Closing, n: int, usage: RuleUsage, prices: Mapping[RowName, float]) -> dict[RowName, float]:
+def _worth(closing: Closing, n: int, usage: Usage[Piece], prices: Mapping[RowName, float]) -> dict[RowName, float]:
     """What all that is left of each row costs."""
-    if summed := if_it_has(usage.family, Summed):
-        return {key: price * left for key, price in prices.items() if (left := _left(closing, n, summed, key))}
+    if usage.is_summed:
+        return {key: price * left for key, price in prices.items() if (left := _left(closing, n, usage, key))}
     if n in closing.ledger.plan.limit_prefixes:  # what an element draws on these rows changes with the limit
         return dict.fromkeys(prices, math.inf)
-    room = closing.ledger.plan.system.rows[n].room
+    room = closing.ledger.plan.system.rules[n].room
     return {row: price * room(row) for row, price in prices.items()}
 
 
@@ -158,22 +156,21 @@ def missed(closing: Closing, let_go: LetGo) -> Missed | None:
     if not let_go.weight:
         return None
     system = closing.ledger.plan.system
-    usages = [closing.ledger.pins.usages.get(n) or RuleUsage(rule) for n, rule in enumerate(system.rules)]
+    usages = [closing.ledger.pins.usages.get(n) or rule.usage() for n, rule in enumerate(system.rules)]
     tables = let_go.prices
     worth = [sum(_worth(closing, n, usages[n], table).values()) for n, table in enumerate(tables)]
     paid = outwards(let_go.outright + sum(worth))
     weight = outwards(let_go.weight)
     if not paid < weight:
         return Missed(weight, weight, lambda _: 0.0)
-    sums: list[Summed[Piece] | None] = [if_it_has(usage.family, Summed) for usage in usages]
 
     def price(element: Element) -> float:
         total = 0.0
-        for table, piece, summed, rows in zip(tables, element.footprint, sums, system.rows, strict=False):
-            if table and summed and piece is not None:
-                total += sum([table.get(draw.key, 0.0) * draw.amount for draw in summed.draws(piece)])
+        for table, piece, usage, rule in zip(tables, element.footprint, usages, system.rules, strict=False):
+            if table and usage.is_summed:
+                total += sum([table.get(draw.key, 0.0) * draw.amount for draw in usage.draws(piece)])
             elif table:
-                total += rows.price(piece, table)
+                total += rule.price(piece, table)
         return total
 
     return Missed(paid, paid, price)

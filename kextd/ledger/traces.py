@@ -3,13 +3,13 @@
 from collections.abc import Iterable
 
 from kextd.changes import Changes
+from kextd.constraints.base import IdsByKey
 from kextd.history.follow import trace_of
 from kextd.history.records import Current, Trace
 from kextd.ledger.pages import Expiring
 from kextd.problem.plan import Plan
 from kextd.problem.windows import NEVER
 from kextd.solver import Id
-from kextd.usage.users import IdsByKey
 
 
 class Traces:

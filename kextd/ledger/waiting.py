@@ -14,6 +14,7 @@ from typing import Any
 import msgspec
 
 from kextd.changes import Changes
+from kextd.constraints.base import IdsByKey
 from kextd.durations import SECOND
 from kextd.ledger.pages import Timers
 from kextd.ledger.pins import Place
@@ -23,7 +24,6 @@ from kextd.problem.rereading import Reread, reread
 from kextd.problem.versions import Stamped, Version
 from kextd.problem.windows import NEVER
 from kextd.solver import Id, state
-from kextd.usage.users import IdsByKey
 
 COHORT = 1024
 """The most elements of one."""

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import msgspec
 
 from kextd import durations, zones
-from kextd.constraints import AnyConstraint, Capacity
-from kextd.constraints.base import Piece, Rule
+from kextd.constraints import AnyConstraint
+from kextd.constraints.base import Piece
+from kextd.constraints.rule import Rule
 from kextd.problem.periods import Periods
 from kextd.problem.problem import Problem, canonical
 from kextd.problem.windows import FOREVER, Grid, Window
-
-_FIELDS = "fields", "per", "cost", "start", "end", "length", "latitude", "longitude", "factory"
 
 
 class Signature(NamedTuple):
@@ -82,9 +81,7 @@ def numbered_rules(problem: Problem, zone: tzinfo = UTC) -> Iterator[tuple[AnyCo
 
 
 def signature_of(constraint: AnyConstraint, part: int) -> Signature:
-    fields = {name: getattr(constraint, name) for name in _FIELDS if getattr(constraint, name, None)}
-    if isinstance(constraint, Capacity):
-        fields |= {"fields": constraint.key_spaces()[part], "combined": constraint.keys == "combined"}
+    fields = {name: value for name, value in constraint.counted(part).items() if value is not None}
     variant = [constraint.where, constraint.lasts, constraint.lasts_field, constraint.period]
     return Signature(base=_as_json([constraint.type, fields]), variant=_as_json(variant))
 

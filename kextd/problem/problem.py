@@ -139,7 +139,7 @@ class Problem(Section):
 
     def k(self) -> int:
         """Where k follows from the stream, the least that it can be."""
-        return sum(constraint.extendibility() for constraint in self.constraints)
+        return sum(constraint.least_k() for constraint in self.constraints)
 
     def _stated(self) -> object:
         """The settings that the user gave. Defaults are left out, so a new setting changes no fingerprint."""

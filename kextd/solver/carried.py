@@ -27,7 +27,7 @@ class CarriedLimits:
             known, count = self.limits.get(key, (limit, 0))
             if known != limit and count > (key in leaving):
                 of = f" of {quote(key[1])}" if key[1] else ""
-                field = dict(self.system.carriers)[key[0]].limit_field or ""
+                field = dict(self.system.carriers)[key[0]].carried_field() or ""
                 return BadEvent(f"is {quote(limit)}, but earlier events gave the limit{of} as {quote(known)}", field)
         return None
 

@@ -80,11 +80,11 @@ class Columns:
 
     def look_for_shapes(self, *, above: int) -> "Columns":
         """Set `shapes` and the faster `sets`, if there are more than `above` elements. For fewer, NumPy is slower."""
-        if self.system.shaped and len(self) > above:
+        if self.system.has_shapes and len(self) > above:
             from kextd.constraints.arrays import Shapes
             from kextd.solver.counting import counted_sets
 
-            each = zip(self.system.shaped, self.pieces, strict=True)
+            each = zip(self.system.rules, self.pieces, strict=True)
             self.shapes = Shapes.of(rule.shape(pieces) for rule, pieces in each)
             if self.shapes:
                 self.sets = counted_sets(self.shapes, len(self)) or self.sets

@@ -71,7 +71,7 @@ class Cover(msgspec.Struct, array_like=True, dict=True):
         if not rows:
             self.constant += short
             return
-        n, row, amount = min(rows, key=lambda entry: system.rows[entry[0]].room(entry[1]) / entry[2])
+        n, row, amount = min(rows, key=lambda entry: system.rules[entry[0]].room(entry[1]) / entry[2])
         self._raise(n, row, short / amount)
 
     def _raise(self, n: int, row: RowName, by: float) -> None:
@@ -99,12 +99,12 @@ class Cover(msgspec.Struct, array_like=True, dict=True):
     def fold(self, system: System, most: int) -> None:
         """Bound its memory: keep each rule's `most` rows of highest room · z, and add the others to the constant."""
         self.saved()
-        for rule, table in *zip(system.rows, self.z, strict=True), *zip(system.rows, self.lapsed, strict=False):
+        for rule, table in *zip(system.rules, self.z, strict=True), *zip(system.rules, self.lapsed, strict=False):
             if len(table) > most:
                 for row in sorted(table, key=lambda row: table[row] * rule.room(row))[:-most]:
                     self.constant += table.pop(row) * rule.room(row)
 
     def worth(self, system: System) -> float:
         """room · z, plus the constant. May be infinite."""
-        priced = zip(system.rows, self.z, strict=False)
+        priced = zip(system.rules, self.z, strict=False)
         return self.constant + sum(z * rule.room(row) for rule, table in priced for row, z in table.items())

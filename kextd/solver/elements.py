@@ -12,8 +12,8 @@ from typing import Generic, Protocol, TypeVar
 import msgspec
 
 from kextd.constraints.base import Footprint, Piece
+from kextd.constraints.base import Id as Id
 
-Id = int | str
 Total = float | int
 """A sum of weights: a float, or an int where a float would overflow."""
 

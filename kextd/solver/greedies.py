@@ -140,7 +140,7 @@ class Greedies:
             group = self.groups.get(r)
             fed = {e: _fed_to(group, (e - 1) // self.ell) * ((e - 1) % self.ell == r) for e in present}
             among: Iterable[int] = map(fed.__getitem__, exponents)
-            for rule, index, column in zip(self.system.bulk, group.index.each if group else (), pieces, strict=False):
+            for rule, index, column in zip(self.system.rules, group.index.each if group else (), pieces, strict=False):
                 among = rule.free_each(index, column, among)
             found.append(among)
         return reduce(lambda some, others: map(or_, some, others), found)
@@ -152,7 +152,7 @@ class Greedies:
         lead = self.system.lead
         tables = []
         for r, group in self.groups.items():
-            masks = self.system.bulk[lead].open_sets(group.index.each[lead])
+            masks = self.system.rules[lead].open_sets(group.index.each[lead])
             floor = {mask: _power(group.range.lowest(mask) * self.ell + r) for mask in set(masks.values()) if ~mask & 1}
             tables.append({key: floor[mask] for key, mask in masks.items() if ~mask & 1})
         return reduce(lambda some, more: {key: min(at, more.get(key, 0.0)) for key, at in some.items()}, tables)

@@ -57,7 +57,7 @@ class Phases:
         elements = list(self.held.values())
         for element in elements:
             element.reserved = self.refined
-            if self.system.bulk:
+            if self.system.is_bulk:
                 element.footprint = interned(element.footprint)
         columns = self.columns(elements)
         self.spans = self.spans_with(columns)

@@ -32,13 +32,13 @@ class Program:
         self.crowded = False
         """Whether some rule had too many cuts to give, so that its rows allow sets that it does not."""
         blocks = []
-        for rule, cutter, pieces in zip(system.rows, system.cutters, self.pieces, strict=True):
-            cuts = cutter.cuts(pieces) if cutter and not streaming else None
+        for rule, pieces in zip(system.rules, self.pieces, strict=True):
+            cuts = None if streaming else rule.cuts(pieces)
             if cuts is None:
                 names, row, column, amount = rule.entries(pieces)
                 blocks.append(Matrix(row, column, amount, np.fromiter(map(rule.room, names), float), self.size))
                 self.names.append(names)
-                self.crowded |= cutter is not None
+                self.crowded |= rule.has_cuts
             else:
                 blocks.append(Matrix.of_cuts(cuts, self.size))
         self.matrix = Matrix.stacked(blocks)
@@ -47,9 +47,9 @@ class Program:
         """Add cuts that x breaks, and return them. With `among`, both x and the cuts are for those elements only."""
         among = np.ones(self.size, bool) if among is None else among
         cuts: list[Cut] = []
-        for cutter, pieces in zip(self.system.cutters, self.pieces, strict=True):
-            if cutter:
-                cuts += cutter.separate([pieces[i] for i in np.flatnonzero(among).tolist()], x.tolist())
+        for rule, pieces in zip(self.system.rules, self.pieces, strict=True):
+            if rule.has_cuts:
+                cuts += rule.separate([pieces[i] for i in np.flatnonzero(among).tolist()], x.tolist())
         found = Matrix.of_cuts(cuts, len(x))
         if cuts:
             self.matrix = Matrix.stacked([self.matrix, found.placed(among)])

@@ -109,7 +109,7 @@ class Reserve:
     def may_admit(self, weights: Sequence[float], pieces: Sequence[Sequence[Piece]]) -> Iterable[bool]:
         """For each of many elements, False if `admits` would say no and change nothing."""
         unpaid: Iterable[float] = map(mul, weights, repeat(1.000000001))  # `admits` sums in another order
-        for rule, column, z in zip(self.system.bulk, pieces, self.cover.z, strict=True):
+        for rule, column, z in zip(self.system.rules, pieces, self.cover.z, strict=True):
             unpaid = rule.less_prices(column, z, unpaid)
         return map(gt, unpaid, repeat(0.0))
 

@@ -38,7 +38,7 @@ class Screen:
         if not self.floors:
             return list(_asked(algorithm, reserve, weights, pieces))
         lead = algorithm.system.lead
-        keys = algorithm.system.bulk[lead].first_keys(pieces[lead])
+        keys = algorithm.system.rules[lead].first_keys(pieces[lead])
         wanted: list[int] = list(map(ge, weights, map(self.floors.get, keys, repeat(0.0))))
         places = list(compress(range(len(wanted)), wanted))
         if places:

@@ -85,7 +85,7 @@ class Sieve(Phases):
                     self.reserve.thin_if_full()
             return True
 
-        if self.system.bulk:
+        if self.system.is_bulk:
             element.footprint = interned(element.footprint)
         weight = element.weight
         footprint = element.footprint
@@ -121,7 +121,7 @@ class Sieve(Phases):
         """
         system = self.system
         reserve = self.reserve
-        if not self.greedies or not system.bulk or (reserve and reserve.admits_all()):
+        if not self.greedies or not system.is_bulk or (reserve and reserve.admits_all()):
             return None
         if system.widened(self.spans, pieces) is not self.spans:
             return None

@@ -97,7 +97,7 @@ class Reader:
     def __init__(self, system: System, kind: Any = Stored) -> None:
         """`kind` is the class of the elements: `Stored`, or one that adds fields to it."""
         self.system = system
-        self.footprint_type: Any = tuple[*(rule.piece_type for rule in system.rules)]  # type: ignore[misc]  # made at run time
+        self.footprint_type: Any = tuple[*(rule.piece_type() for rule in system.rules)]  # type: ignore[misc]  # made at run time
         element = kind[self.footprint_type]
         kinds: list[Any] = [State[element], Change[element], list[element]]  # type: ignore[valid-type]
         self._state, self._change, self._elements = map(decoder, kinds)

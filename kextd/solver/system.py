@@ -3,27 +3,10 @@
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from operator import itemgetter
-from typing import cast
 
-from kextd.constraints import Oracle
-from kextd.constraints.base import (
-    Bulk,
-    CarriesLimits,
-    Conflicts,
-    Cuts,
-    Footprint,
-    Index,
-    Piece,
-    Prices,
-    RowName,
-    Rows,
-    Rule,
-    Shaped,
-    Sized,
-    Solvable,
-    Span,
-    if_it_has,
-)
+from kextd.constraints.base import Footprint, Piece, Prices, RowName, Span
+from kextd.constraints.conditional import Conditional
+from kextd.constraints.rule import Index, Rule
 from kextd.errors import BadEvent
 
 Spans = tuple[Span | None, ...]
@@ -65,42 +48,23 @@ class Indexes:
         return sum([index.nbytes() for index in self.each])
 
 
-class _NoRows(Rows[Piece]):
-    """Stands in for a rule that has no rows."""
-
-    def rows(self, piece: Piece) -> Iterable[tuple[RowName, float]]:
-        return ()
-
-
 class System:
-    """A problem's rules, sorted by the optional protocols that each has. All its streams share it."""
+    """A problem's rules, and what follows from them together. All its streams share it."""
 
     def __init__(self, rules: Sequence[Rule[Piece]], *, withdrawals: bool = False) -> None:
         """With `withdrawals`, a held element may turn out to be of no use: it is taken back, or a pin is in its way."""
         self.rules = rules
         self.withdrawals = withdrawals
-        unconditional = [getattr(rule, "rule", rule) for rule in rules]  # as they are without their `where`
-        self.rows: list[Rows[Piece]] = [if_it_has(rule, Rows) or _NoRows() for rule in rules]
-        self.cutters: list[Cuts[Piece] | None] = [
-            cast("Cuts[Piece]", rule) if if_it_has(inner, Cuts) else None
-            for rule, inner in zip(rules, unconditional, strict=True)
-        ]
-        self.conflicting: list[Conflicts[Piece] | None] = [if_it_has(rule, Conflicts) for rule in rules]
-        self.solvable: Solvable[Piece] | None = if_it_has(rules[0], Solvable) if len(rules) == 1 else None
-        self.sized: list[tuple[int, Sized[Piece]]] = [
-            (n, sized) for n, rule in enumerate(rules) if (sized := if_it_has(rule, Sized)) and sized.open_ended
-        ]
-        self.carriers: list[tuple[int, CarriesLimits[Piece]]] = [
-            (n, one) for n, rule in enumerate(rules) if (one := if_it_has(rule, CarriesLimits)) and one.limit_field
-        ]
-        all_bulk = all(if_it_has(rule, Bulk) for rule in unconditional)
-        self.bulk = cast("list[Bulk[Piece]]", list(rules)) if all_bulk else []
-        self.lead = next((n for n, rule in enumerate(rules) if rule is unconditional[n]), 0)
+        self.sized = [(n, rule) for n, rule in enumerate(rules) if rule.is_open_ended]
+        """The rules whose k follows from the stream, with their numbers."""
+        self.carriers = [(n, rule) for n, rule in enumerate(rules) if rule.carried_field()]
+        """The rules whose limits come with the events."""
+        self.lead = next((n for n, rule in enumerate(rules) if not isinstance(rule, Conditional)), 0)
         """The rule that the screen asks first: one that binds every element, if there is one."""
-        shaped: list[Shaped[Piece]] = [if_it_has(rule, Shaped) for rule in rules]
-        self.shaped = shaped if all(shaped) else []
-        self.has_oracle = any(isinstance(rule, Oracle) for rule in unconditional)
-        self.has_rows = all(if_it_has(rule, Rows) for rule in unconditional)
+        self.is_bulk = all(rule.is_bulk for rule in rules)
+        self.has_shapes = all(rule.has_shape for rule in rules)
+        self.has_rows = all(rule.has_rows for rule in rules)
+        self.has_oracle = any(rule.is_oracle for rule in rules)
         self.element_bytes = ELEMENT_BYTES + PIECE_BYTES * len(rules) + ORACLE_BYTES * self.has_oracle
         self.no_spans: Spans = (None,) * len(rules)
         self.least_k = self.k(self.no_spans)
@@ -132,10 +96,10 @@ class System:
 
     def surely_fit(self, footprints: Sequence[Footprint]) -> bool:
         """A quick test that all fit together. False may also mean that it cannot tell."""
-        if not self.bulk:
+        if not self.is_bulk:
             return False
-        for rule, pieces in zip(self.conflicting, zip(*footprints, strict=True), strict=False):
-            if not rule or rule.conflicts(pieces) != []:
+        for rule, pieces in zip(self.rules, zip(*footprints, strict=True), strict=False):
+            if rule.conflicts(pieces) != []:
                 return False
         return True
 
@@ -143,14 +107,14 @@ class System:
         """What an element's rows cost, with a table of prices for each rule."""
         cost = 0.0
         n = 0
-        for rule in self.rows:
+        for rule in self.rules:
             cost += rule.price(footprint[n], prices[n])
             n += 1
         return cost
 
     def draws(self, footprint: Footprint) -> Iterator[tuple[int, RowName, float]]:
         """The rows that an element draws on: the number of the rule, the row, and how much."""
-        for n, rule in enumerate(self.rows):
+        for n, rule in enumerate(self.rules):
             for row, amount in rule.rows(footprint[n]):
                 if amount > 0:
                     yield n, row, amount

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kextd
-from kextd.constraints import subtours
+from kextd.constraints import acyclic
 from kextd.constraints.base import bits
 from kextd.solver import Parameters
 from kextd.solver.columns import Columns
@@ -70,16 +70,17 @@ def test_an_index_answers_for_each_set_as_if_alone(constraint, events, draw):
 def test_every_feasible_set_obeys_the_rows_and_cuts(constraint, events):
     system, events, footprints = read([constraint], events)
     cuts = []
-    for cutter, conflicting, pieces in zip(
-        system.cutters, system.conflicting, zip(*footprints, strict=True), strict=False
-    ):
-        cuts += [*(cutter.cuts(pieces) or ()), *cutter.separate(pieces, [1.0] * len(events))] if cutter else []
-        cuts += conflicting.conflicts(pieces) if conflicting else []
+    for rule, pieces in zip(system.rules, zip(*footprints, strict=True), strict=False):
+        cuts += [
+            *(rule.cuts(pieces) or ()),
+            *rule.separate(pieces, [1.0] * len(events)),
+            *(rule.conflicts(pieces) or ()),
+        ]
     for places in feasible_sets(constraint, events):
         load = Counter()
         for i in places:
             load.update({(n, row): amount for n, row, amount in system.draws(footprints[i])})
-        assert all(amount <= system.rows[n].room(row) + 1e-12 for (n, row), amount in load.items())
+        assert all(amount <= system.rules[n].room(row) + 1e-12 for (n, row), amount in load.items())
         assert all(len(places & set(cut.members)) <= cut.limit for cut in cuts)
 
 
@@ -88,7 +89,7 @@ def test_every_feasible_set_obeys_the_rows_and_cuts(constraint, events):
 @given(streams(30))
 def test_rows_in_bulk_are_the_rows_of_each_piece(constraint, events):
     system, _, footprints = read([constraint], events)
-    for n, rule in enumerate(system.rows):
+    for n, rule in enumerate(system.rules):
         pieces = [footprint[n] for footprint in footprints]
         names, *entries = rule.entries(pieces)
         singly = [(i, row, amount) for i, piece in enumerate(pieces) for row, amount in rule.rows(piece) if amount]
@@ -113,7 +114,7 @@ def test_the_pebble_game_finds_an_overfull_set_just_if_there_is_one(shares):
     def overfull(nodes):
         return sum(share for edge, share in shares.items() if set(edge) <= set(nodes)) > len(nodes) - 1
 
-    found = list(subtours.by_pebbles(list(shares.items())))
+    found = list(acyclic.by_pebbles(list(shares.items())))
     assert all(map(overfull, found))
     assert bool(found) == any(overfull(nodes) for n in range(2, 7) for nodes in itertools.combinations("abcdef", n))
 
@@ -124,7 +125,7 @@ def size(constraint, *events):
 
 def test_budgets_add_up_in_decimal():
     budget = kextd.Budget(cost="c", limit=0.3, min_cost=0.1, max_cost=0.3)
-    assert budget.extendibility() == 3
+    assert budget.least_k() == 3
     assert size(budget, {"c": 0.1}, {"c": "0.2"}) == 2
     assert size(budget, {"c": 0.1}, {"c": Decimal("0.2000000000000000000000000000000001")}) == 1
 

@@ -16,7 +16,7 @@ from kextd.solver.sieve import Sieve
 from tests.support import instances, reference
 from tests.support.footprints import read
 
-MATROIDS = [[c] for c in instances.CONSTRAINTS if c.extendibility() == 1]
+MATROIDS = [[c] for c in instances.CONSTRAINTS if c.least_k() == 1]
 problems = st.one_of(instances.any_problems, st.sampled_from(MATROIDS))
 memories = st.sampled_from([Memory(None, 0), Memory(None, 4), Memory(0.003, 0), Memory(0.005, 3), Memory(0.003, 2, 8)])
 randoms = st.integers(0, 2**32).map(random.Random)

@@ -32,8 +32,8 @@ def solve(columns: Columns, k: int, parameters: Parameters) -> Solved:
     weights = columns.weights
     if k == 1:  # a 1-extendible system is a matroid
         return Solved(columns.sets.greedy(heaviest_first(weights)))
-    if system.solvable:
-        own = system.solvable.optimum(columns.pieces[0], weights)
+    if len(system.rules) == 1:
+        own = system.rules[0].optimum(columns.pieces[0], weights)
         if own is not None:
             return Solved(own)
     if columns.shapes and (solved := _by_structure(columns.shapes, weights, parameters)):
@@ -66,8 +66,8 @@ def _by_parts(columns: Columns, parameters: Parameters) -> Solved:
     weights = columns.weights
     everything = range(len(weights))
     cuts: list[Cut] = []
-    for rule, pieces in zip(system.conflicting, zip(*footprints, strict=True), strict=False):
-        found = rule.conflicts(pieces) if rule else None
+    for rule, pieces in zip(system.rules, zip(*footprints, strict=True), strict=False):
+        found = rule.conflicts(pieces)
         cuts += [Cut(everything, len(weights), suffices=False)] if found is None else found
     if not cuts:
         return Solved(list(everything))
