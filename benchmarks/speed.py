@@ -12,7 +12,7 @@ from statistics import median
 import numpy as np
 
 import kextd
-from benchmarks import contest, decisions, lasting, partitions, releases, runs, states, windows, workloads
+from benchmarks import contest, decisions, lasting, memory, partitions, releases, runs, states, windows, workloads
 from benchmarks.report import chart, header, row, spread
 from benchmarks.runs import fill_bids, micros
 from kextd import config, files
@@ -193,6 +193,7 @@ if __name__ == "__main__":
         "expressions": expressions,
         "short": states.short_streams,
         "large": states.large_state,
+        "gauges": memory.gauges,
         "windows": windows.cost,
         "rivals": lambda _: contest.contest(),
         "latency": windows.latency,

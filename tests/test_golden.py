@@ -9,8 +9,8 @@ from kextd.checkpoints.records import Checkpoint
 from kextd.checkpoints.store import Answered, Merged
 from kextd.engine.barrier import Ticket, WentIdle
 from kextd.engine.cursor import MARKERS, Partition, Position, input_partition
-from kextd.exchange import merger, notes, parcels, shares
 from kextd.problem.windows import Window
+from kextd.spread import merger, notes, shares
 from tests.support.deployment import Deployment
 from tests.support.shards import Streams
 
@@ -117,7 +117,7 @@ def test_a_head_with_leader_epochs_opens():
 def test_parcels():
     window = Window(0, 60)
     share = shares.Share(1, "x", "end", [str(Ticket(1, 2, 3))], [shares.Part(window, "k", b"s")], [window])
-    (value,) = parcels.slices(parcels.Parcel(1, 2, 60, [share], {"k": b"{}"}, {b"h": b"e"}), 999)
+    (value,) = shares.slices(shares.Parcel(1, 2, 60, [share], {"k": b"{}"}, {b"h": b"e"}), 999)
     sent = [1, 2, 60, [[1, "x", "end", ["1.2.3"], [[[0, 60], "k", b"s"]], [[0, 60]]]], {"k": b"{}"}, {b"h": b"e"}]
     assert value == msgspec.msgpack.encode([1, 0, 48, msgspec.msgpack.encode(sent)])
 

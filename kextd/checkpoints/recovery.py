@@ -6,7 +6,7 @@ import structlog
 from confluent_kafka import KafkaError, KafkaException
 from msgspec.structs import replace
 
-from kextd.checkpoints import places, sharing
+from kextd.checkpoints import sharing
 from kextd.checkpoints.records import Head
 from kextd.checkpoints.store import mirrored, new_head, partitions_of
 from kextd.config import Settings, Start
@@ -41,7 +41,7 @@ def starting_point(settings: Settings, topics: Topics, shard: int, head: Head | 
         was_added_later = deployment and shard >= deployment.began_with
         start = "earliest" if was_added_later else kafka.start
         head = new_head(settings, topic, topics.offsets_at(kafka.input_topic, partitions, start))
-        return places.first(with_markers(head, topics, start), topics, shard)
+        return with_markers(head, topics, start)
 
     check_problem(settings, head, entries)
     check_identity(head, topic)
@@ -55,7 +55,6 @@ def starting_point(settings: Settings, topics: Topics, shard: int, head: Head | 
             raise KextdError(f"{where}, before the checkpoint's {offsets[p]}: its log was truncated. {_WAYS_ON}")
         if p in head.epochs and (loss := truncation(topics, p, offsets[p], head.epochs[p])):
             raise KextdError(f"{loss}. {_WAYS_ON}")
-    places.check(head, topics, shard)
     return with_markers(replace(head, offsets=offsets), topics, "earliest")
 
 

@@ -13,6 +13,7 @@ from kextd import logs
 from kextd.cli import admin, check, daemon, demo, result, send, solve, terminal
 from kextd.errors import KextdError
 from kextd.kafka import watchdog
+from kextd.timeouts import DEFAULT, Timeouts
 
 
 def _plain_flags(parameters: list[Any]) -> list[Any]:
@@ -72,12 +73,13 @@ def _options(
     pass
 
 
-def main() -> None:
+def main(timeouts: Timeouts = DEFAULT) -> None:
+    """Run the command line. `timeouts` are for `kextd run`."""
     logs.configure("warning")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a user's text may not fit the locale
     try:
-        app()
+        app(obj=timeouts)
     except KextdError as error:
         terminal.tell(f"kextd: {error}")
         _leave(1)

@@ -8,18 +8,22 @@ from contextlib import suppress
 from typing import NoReturn
 
 import structlog
+import typer
 
 from kextd import config, logs, metrics
 from kextd.cli import options
 from kextd.daemon import allocator
 from kextd.daemon.replica import LEAVE_SECONDS, Replica
 from kextd.errors import KextdError
+from kextd.kafka.clients import Clients
+from kextd.kafka.joint import JointTopics
+from kextd.spread import layout_of
 
 log = structlog.get_logger()
 FLUSH_SECONDS = 0.25
 
 
-def run(config_path: options.Config = None) -> None:
+def run(context: typer.Context, config_path: options.Config = None) -> None:
     """Run the daemon. SIGTERM or Ctrl-C makes it checkpoint and exit."""
     allocator.share_freed_memory()
     logs.configure("warning", logger := logs.Background())
@@ -27,7 +31,7 @@ def run(config_path: options.Config = None) -> None:
         settings = config.load(config_path)
         logs.configure(settings.log.level, logger)
         _allow_many_open_files()
-        replica = Replica(settings)
+        replica = Replica(settings, layout_of(settings.kafka), JointTopics(Clients(settings.kafka, context.obj)))
     finally:
         logger.flush(FLUSH_SECONDS)
 

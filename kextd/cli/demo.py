@@ -16,6 +16,7 @@ from kextd.cli import output, saving, terminal
 from kextd.cli.solve import LastPass
 from kextd.client.results import SolutionTopic
 from kextd.client.sending import Sender
+from kextd.daemon.layout import Layout
 from kextd.daemon.replica import Replica
 from kextd.errors import KextdError
 from kextd.kafka.embedded import embedded_broker
@@ -53,15 +54,23 @@ def _run_daemon(settings: config.Settings) -> None:
     zone = ZoneInfo(settings.window.timezone)
     with embedded_broker() as topics, ThreadPoolExecutor(1) as pool:
         settings = settings.model_copy(update={"kafka": topics.kafka})
-        replica = Replica(settings, topics)
+        replica = Replica(settings, Layout(), topics)
         running = pool.submit(replica.run)
         try:
             _show_days(topics, settings, zone, running)
+            _await_levels(replica)
             gauges = (f"{name} {replica.metrics.registry.get_sample_value(name):,.0f}" for name in SHOWN)
             terminal.say(f"The next day is still open: {', '.join(gauges)}", "dim")
         finally:
             replica.stopping = True
             running.result()
+
+
+def _await_levels(replica: Replica) -> None:
+    """The gauge may be up to a checkpoint interval old."""
+    deadline = time.monotonic() + replica.settings.checkpoint.interval_seconds
+    while not replica.metrics.registry.get_sample_value("kextd_levels") and time.monotonic() < deadline:
+        time.sleep(0.05)
 
 
 def _show_days(topics: Topics, settings: config.Settings, zone: ZoneInfo, running: Future[None]) -> None:

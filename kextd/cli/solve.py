@@ -25,6 +25,7 @@ from kextd.report.run import Run
 
 WELL_CERTIFIED = 0.99
 Passes = Annotated[int, Option(min=1, help="Read the file so many times, each from what the last one learned.")]
+SkipBadRows = Annotated[bool, Option("--skip-bad-rows", help="Exit with 0 even if some rows could not be used.")]
 DecisionsPath = Annotated[
     Path | None,
     Option("--decisions", metavar="FILE", readable=False, help="Write what became of each element, as JSON lines."),
@@ -48,6 +49,8 @@ class LastPass:
     write_decisions: saving.Write | None = None
     report: Run | None = None
     advise: Callable[[str], None] = terminal.tell
+    bad_rows: int = 0
+    """How many it has left out, once it is done."""
 
     def solutions(self, rows: Iterator[files.Row]) -> Iterator[Solution]:
         """A solution for each marker in the rows, and then one for each stream or window that is still open."""
@@ -94,6 +97,7 @@ class LastPass:
                 "Not all events could be held. With --passes 2, the solution may improve, and its bound tighten."
             )
         bad.close("left out")
+        self.bad_rows = bad.count
         if run.count and bad.count == run.count:
             raise KextdError("no row could be read as an event; `kextd check FILE` shows what the problem needs")
 
@@ -133,6 +137,7 @@ def solve(
     passes: Passes = 1,
     decisions_path: DecisionsPath = None,
     report_path: saving.ReportPath = None,
+    skip_bad_rows: SkipBadRows = False,
     *,
     dialect: files.Dialect,
 ) -> None:
@@ -162,3 +167,8 @@ def solve(
             if not last.earlier:
                 break
         output.show_run(last.solutions(rows("Reading")), settings, as_json, as_csv, is_brief=bool(report_path))
+    if last.bad_rows and not skip_bad_rows:
+        raise KextdError(
+            "the solutions and their bounds hold only for the other rows. A bad row may be the best offer, or a "
+            "withdrawal. Mend them, or give --skip-bad-rows"
+        )

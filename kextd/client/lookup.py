@@ -15,7 +15,6 @@ from kextd.checkpoints.store import Answered, live_records, mirrored
 from kextd.engine import entries, upgrade
 from kextd.engine.ended import Ended
 from kextd.errors import BadEvent
-from kextd.exchange.merger import merger_of, stored_shares
 from kextd.kafka import io
 from kextd.kafka.clients import DENIED, error_of
 from kextd.kafka.topics import Topics
@@ -23,6 +22,7 @@ from kextd.ledger import storage
 from kextd.problem import markers
 from kextd.problem.options import DEFAULT_STREAM
 from kextd.problem.windows import iso
+from kextd.spread import merger_of, stored_shares
 
 State = Literal["open", "waiting", "finishing", "merging"]
 READERS = 8

@@ -9,6 +9,7 @@ from kextd.kafka import io
 from kextd.kafka.clients import Clients
 from kextd.kafka.coordinators import check_coordinators
 from kextd.kafka.topics import Topic, Topics, connected
+from kextd.spread import layout_of
 
 
 def check_properties(kafka: Kafka) -> None:
@@ -43,7 +44,8 @@ def _check_checkpoints(settings: Settings, topics: Topics, source: Topic | None,
         if stored and shard < stored.partitions:
             entries = checkpoint.load(live_records(topics.clients, shard, {}))
         if source:
-            recovery.starting_point(settings, topics, shard, checkpoint.head, entries)
+            head = recovery.starting_point(settings, topics, shard, checkpoint.head, entries)
+            layout_of(settings.kafka).starting_point(head, topics, shard, is_new=not checkpoint.head)
             if checkpoint.head and at_rest:
                 recovery.warn_of_moved_offsets(topics, checkpoint.head)
         elif checkpoint.head:

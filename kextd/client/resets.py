@@ -8,7 +8,6 @@ import msgspec
 from msgspec.structs import replace
 
 from kextd.changes import Change
-from kextd.checkpoints import places
 from kextd.checkpoints.records import Checkpoint, Head, Write
 from kextd.checkpoints.recovery import check_problem, with_markers
 from kextd.checkpoints.store import Answered, Store, mirrored, new_head, partitions_of
@@ -18,6 +17,7 @@ from kextd.engine import entries, upgrade
 from kextd.engine.watermark import Saved
 from kextd.errors import KextdError
 from kextd.kafka.topics import Topic, Topics
+from kextd.spread import layout_of
 
 Start = Literal["earliest", "committed", "latest"]
 
@@ -41,7 +41,7 @@ def start_over(settings: Settings, topics: Topics, start: Start) -> dict[int, in
         if partitions:
             head = new_head(settings, source.topic, offsets)
             head = with_markers(head, topics, "earliest" if start == "earliest" else "latest")
-            head = places.at_ends(head, topics, store.shard, first_note)
+            head = layout_of(settings.kafka).after_start_over(head, topics, store.shard, first_note)
             kept = past.closed_windows(store.shard) if keeps_time else []
             writes.update(Checkpoint().writes(head, kept, store.max_record_bytes))
         moved |= _commit(store, writes.items(), offsets)
@@ -121,7 +121,7 @@ def accept_gap(settings: Settings, topics: Topics) -> dict[int, int]:
                     head, input_id=fresh.input_id, origin=fresh.origin, offsets={}, recreations=head.recreations + 1
                 )
             head = replace(head, offsets=source.nearest(head.offsets, partitions), epochs={})
-            head = places.nearest(head, topics, store.shard)
+            head = layout_of(settings.kafka).after_gap(head, topics, store.shard)
             moved |= _commit(store, checkpoint.writes(head, (), store.max_record_bytes), head.offsets)
     return moved
 

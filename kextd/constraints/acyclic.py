@@ -53,6 +53,9 @@ class Acyclic(Constraint, Rule[Edge]):
         fields.rule_out(map(eq, ones, others))
         return [(a, b) if a < b else (b, a) for a, b in zip(ones, others, strict=True)]
 
+    def piece_bytes(self, edge: Edge) -> int:
+        return 180
+
     def index(self) -> Index[Edge]:
         return _Forests()
 
@@ -162,6 +165,9 @@ class _Trees(Usage[Edge]):
             if not self._neighbours[node]:
                 del self._neighbours[node], self._labels[node]
         return ("",)
+
+    def nbytes(self) -> int:
+        return 400 + 450 * len(self._labels)
 
     def _new_label(self) -> str:
         return f"tree {next(self._numbers)}"

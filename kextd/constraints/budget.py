@@ -101,6 +101,9 @@ class Budget(Limited, Rule[Charge]):
         if cost not in self._range:
             raise BadEvent(f"{quote(cost)} is outside {self._range.text}", self.cost)
 
+    def piece_bytes(self, charge: Charge) -> int:
+        return 160 if type(charge[1]) is int else 260
+
     def index(self) -> Index[Charge]:
         return _Balances()
 
@@ -210,6 +213,7 @@ class _Spending(SummedUsage[Charge]):
         self._rule = rule
         self._balances: dict[str, Exact] = {}
         """Nothing, less what was spent."""
+        self._count = 0
 
     def use_type(self) -> object:
         return Payment
@@ -219,21 +223,26 @@ class _Spending(SummedUsage[Charge]):
 
     def add(self, payment: Payment, id: Id) -> None:
         account, cost = payment
-        self._book(account, less(self._balances.get(account, 0), cost))
+        self._count += 1
+        self._set_balance(account, less(self._balances.get(account, 0), cost))
         if self._ids is not None and cost:
             self._ids.add(account, id)
 
     def remove(self, payment: Payment, id: Id) -> Iterable[str]:
         account, cost = payment
-        self._book(account, less(self._balances.get(account, 0), less(0, cost)))
+        self._count -= 1
+        self._set_balance(account, less(self._balances.get(account, 0), less(0, cost)))
         if self._ids is not None:
             self._ids.discard(account, id)
         return (account,)
 
-    def _book(self, account: str, balance: Exact) -> None:
+    def _set_balance(self, account: str, balance: Exact) -> None:
         self._balances[account] = balance
         if not balance:
             del self._balances[account]
+
+    def nbytes(self) -> int:
+        return 400 + 120 * len(self._balances) + self._count * (180 if self._ids is None else 240)
 
     def _left(self, charges: Sequence[Charge]) -> dict[str, Exact]:
         """An account that is over a limit which was lowered still has room for what costs nothing."""

@@ -28,6 +28,7 @@ LimitedKeys = tuple[Keys, int | tuple[int, ...]]
 """Keys with the limit that their event gave them all; or, at a window's close, with the latest limit of each."""
 
 MAX_KEYS = 10_000
+KEY_BYTES = 70
 BULK_KEYS = 8
 """How many of an event's keys are looked up in bulk."""
 _interned = lru_cache(4096)(int)
@@ -223,6 +224,9 @@ class KeyCounts(_Counting[Keys]):
     def usage(self, *, names_ids: bool = False) -> Usage[Keys]:
         return _StatedUsage(self, names_ids)
 
+    def piece_bytes(self, keys: Keys) -> int:
+        return _bytes_of(keys)
+
     def size(self, keys: Keys) -> int | None:
         return None if type(keys) is str or len(keys) <= self._fields else len(keys)
 
@@ -297,6 +301,9 @@ class CarriedKeyCounts(_Counting[LimitedKeys]):
     def usage(self, *, names_ids: bool = False) -> Usage[LimitedKeys]:
         return _CarriedUsage(self, names_ids)
 
+    def piece_bytes(self, piece: LimitedKeys) -> int:
+        return 60 + _bytes_of(piece[0])
+
     def size(self, piece: LimitedKeys) -> int | None:
         return len(each(piece[0])) or None
 
@@ -325,6 +332,10 @@ class CarriedKeyCounts(_Counting[LimitedKeys]):
 
 def each(keys: Keys) -> tuple[str, ...]:
     return (keys,) if isinstance(keys, str) else keys
+
+
+def _bytes_of(keys: Keys) -> int:
+    return KEY_BYTES if type(keys) is str else 50 + KEY_BYTES * len(keys)
 
 
 def _all_bare(pieces: Sequence[Keys]) -> bool:
@@ -453,17 +464,20 @@ class _KeyUsage(SummedUsage[P]):
     def __init__(self, names_ids: bool) -> None:
         super().__init__(names_ids)
         self._used: dict[str, int] = {}
+        self._use_bytes = 0
 
     def use_type(self) -> object:
         return Keys
 
     def add(self, keys: Keys, id: Id) -> None:
+        self._use_bytes += _bytes_of(keys)
         for key in (keys,) if type(keys) is str else keys:
             self._used[key] = self._used.get(key, 0) + 1
             if self._ids is not None:
                 self._ids.add(key, id)
 
     def remove(self, keys: Keys, id: Id) -> Iterable[str]:
+        self._use_bytes -= _bytes_of(keys)
         for key in each(keys):
             self._used[key] -= 1
             if not self._used[key]:
@@ -471,6 +485,9 @@ class _KeyUsage(SummedUsage[P]):
             if self._ids is not None:
                 self._ids.discard(key, id)
         return each(keys)
+
+    def nbytes(self) -> int:
+        return 400 + 50 * len(self._used) + self._use_bytes * (1 if self._ids is None else 2)
 
 
 class _StatedUsage(_KeyUsage[Keys]):

@@ -45,6 +45,9 @@ class Conditional(Rule[P | None]):
     def usage(self, *, names_ids: bool = False) -> Usage[P | None]:
         return _ConditionalUsage(self._rule.usage(names_ids=names_ids), self._condition)
 
+    def piece_bytes(self, piece: P | None) -> int:
+        return 0 if piece is None else self._rule.piece_bytes(piece)
+
     @property
     def is_open_ended(self) -> bool:
         return self._rule.is_open_ended
@@ -168,6 +171,9 @@ class _ConditionalUsage(Usage[P | None]):
     def residual(self, pieces: Sequence[P | None]) -> Residual:
         rule, bound = self._usage.residual(_bound(pieces))
         return Residual(Conditional(rule, self._condition), _spread(bound, pieces))
+
+    def nbytes(self) -> int:
+        return self._usage.nbytes()
 
     def in_the_way(self, key: str, piece: P | None) -> Iterable[Id]:
         return () if piece is None else self._usage.in_the_way(key, piece)

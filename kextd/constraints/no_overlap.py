@@ -211,6 +211,9 @@ class NoOverlap(Limited, Rule[Interval]):
             hint += values.date_hint(given)
             raise BadEvent(f"gives a length of {quote(length)}, outside {self._range.text}{hint}", field)
 
+    def piece_bytes(self, interval: Interval) -> int:
+        return 200
+
     def index(self) -> Index[Interval]:
         return _Timelines()
 
@@ -543,6 +546,7 @@ class _Occupancy(Usage[Interval]):
         """By resource and time: how many are under way from then on. Each resource's last step is to 0."""
         self._ends: SortedDict[tuple[str, Exact | float, str], Exact] | None = SortedDict() if names_ids else None
         """By resource, start and id."""
+        self._count = 0
 
     def use_type(self) -> object:
         return Booking
@@ -562,6 +566,7 @@ class _Occupancy(Usage[Interval]):
         return booking[:1]
 
     def _change(self, booking: Booking, by: int) -> None:
+        self._count += by
         resource, start, end = booking
         if start == end:
             return
@@ -577,6 +582,9 @@ class _Occupancy(Usage[Interval]):
             del steps[last]
         if steps[first] == before:
             del steps[first]
+
+    def nbytes(self) -> int:
+        return 3000 + 130 * len(self._steps) + self._count * (190 if self._ends is None else 330)
 
     def _before(self, step: tuple[str, Exact]) -> int:
         earlier = next(self._steps.irange(maximum=step, inclusive=(True, False), reverse=True), None)

@@ -154,6 +154,10 @@ class Oracle(Constraint, Rule[Whole]):
         with _blame_the_event():
             return self._empty().can_add(event)
 
+    def piece_bytes(self, piece: Whole) -> int:
+        """The event, parsed, and kept again for undoing."""
+        return 1700
+
     def index(self) -> Index[Whole]:
         return _Sets(self._empty)
 

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 P = TypeVar("P")
 P_contra = TypeVar("P_contra", contravariant=True)
 
+PIECE_BYTES = 110
 MOST_NAMED = 5
 """A refusal names up to so many elements that stand in its way."""
 
@@ -75,6 +76,10 @@ class Rule(ABC, Generic[P]):
     def usage(self, *, names_ids: bool = False) -> "Usage[P]":
         """An empty set that can grow and shrink. With `names_ids`, it can say which elements are in another's way."""
         return ListedUsage(self)
+
+    def piece_bytes(self, piece: P, /) -> int:
+        """An estimate of a piece's memory."""
+        return PIECE_BYTES
 
     # For a k that follows from the stream
 
@@ -245,6 +250,10 @@ class Usage(ABC, Generic[P]):
     def residual(self, pieces: Sequence[P], /) -> Residual:
         """The rule that is left for some pieces, each of which fits."""
 
+    @abstractmethod
+    def nbytes(self) -> int:
+        """An estimate of the memory in use, with that of the uses, in constant time."""
+
     def in_the_way(self, key: str, piece: P, /) -> Iterable[Id]:
         """Up to MOST_NAMED elements, for a piece that has no room at this key. For a sum, the piece plays no part."""
         return ()
@@ -321,6 +330,10 @@ class ListedUsage(Usage[P]):
             except BadEvent:
                 found.append(None)
         return found
+
+    def nbytes(self) -> int:
+        each = next(map(self._rule.piece_bytes, self._pieces.values()), 0)
+        return 300 + (each + 50) * len(self._pieces)
 
     def residual(self, pieces: Sequence[P]) -> Residual:
         return Residual(_Beside(self._rule, list(self._pieces.values())) if self._pieces else self._rule, pieces)

@@ -72,6 +72,9 @@ class Spacing(Constraint, Rule[Point]):
         east = _angle(longitude, self.longitude, -180, 360)
         return math.cos(north) * math.cos(east), math.cos(north) * math.sin(east), math.sin(north)
 
+    def piece_bytes(self, point: Point) -> int:
+        return 150
+
     def index(self) -> Index[Point]:
         return PointGrid(self.chord)
 
@@ -241,6 +244,9 @@ class _Points(Usage[Point]):
 
     def residual(self, points: Sequence[Point]) -> Residual:
         return Residual(self._rule, points)
+
+    def nbytes(self) -> int:
+        return self._grid.nbytes() + 230 * len(self._ids)
 
     def in_the_way(self, key: str, point: Point) -> list[Id]:
         return [self._ids[number] for number in self._grid.near(point)[:MOST_NAMED]]

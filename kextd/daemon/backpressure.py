@@ -7,29 +7,29 @@ from collections.abc import Collection, Mapping
 
 from kextd.codecs.base import Record
 from kextd.daemon.buffers import FETCH
+from kextd.daemon.context import Context
 from kextd.daemon.input import Input
 from kextd.durations import SECOND
 from kextd.engine.cursor import Offsets, Partition
 from kextd.engine.view import View
-from kextd.problem.options import Limits
 from kextd.problem.windows import NEVER, Grid
 
 PANES_AHEAD = 8
 """How many more windows than need be are opened before a partition is held back."""
 SHORT_IDLE = 60 * SECOND
 """Partitions are held back for a silent one only if it counts as idle within this time, or the shard is filling."""
-PATIENCE_SECONDS = 20.0
-"""A partition that is held back for this much longer than `window.idle` is stuck."""
 
 
 class Backpressure:
     """Takes records out of the buffers: the earliest first, and none from a partition that is too far ahead."""
 
-    def __init__(self, input: Input, view: View, grid: Grid | None, limits: Limits) -> None:
+    def __init__(self, context: Context, input: Input, view: View) -> None:
+        limits = context.settings.limits
+        self._patience = context.timeouts.held_back
         self._input = input
         self._buffers = input.group.buffers
         self._view = view
-        self._grid = grid
+        self._grid = grid = context.plan.setup.grid
         overlap = grid.overlap if grid else 1
         self.batch_size = max(min(FETCH, min(limits.max_open_streams, limits.max_held_elements) // (8 * overlap)), 1)
         self.held_for: list[Partition] = []
@@ -107,7 +107,7 @@ class Backpressure:
 
     def _is_held_too_long(self, partition: Partition, grid: Grid) -> bool:
         now = self._input.cursor.now or 0
-        return now - self._held_since.setdefault(partition, now) > grid.idle / SECOND + PATIENCE_SECONDS
+        return now - self._held_since.setdefault(partition, now) > grid.idle / SECOND + self._patience
 
     def _fit_chunk(self, times: Mapping[Partition, int], grid: Grid) -> None:
         """Aim at two panes a time, by how far the last chunk went."""

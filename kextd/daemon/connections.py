@@ -3,7 +3,7 @@
 After any error from one of them, the shard is thrown away and restored.
 """
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple, Protocol
 
 from kextd.checkpoints.records import Write
@@ -53,39 +53,6 @@ class RecordSource(Protocol):
     def last_error(self) -> str | None: ...
 
 
-class Received(NamedTuple):
-    """A record that another shard wrote or, with no value, an offset that holds none."""
-
-    is_note: bool
-    """Otherwise it is of the shares topic."""
-    offset: int
-    value: bytes | None
-
-
-class Transport(Protocol):
-    """In layout spread: the notes topic, and the shard's partition of the shares topic."""
-
-    max_record_bytes: int
-
-    def notes_end(self) -> int:
-        """Raises if either topic is no longer what it was."""
-
-    def shares_end(self) -> int:
-        """The offset after the last record of its partition, committed or not."""
-
-    def poll(self, seconds: float) -> Sequence[Received]:
-        """What has come, or what comes first within so long."""
-
-    def has_news(self) -> bool:
-        """Whether `poll` has anything to give at once."""
-
-    def send_note(self, value: bytes) -> None:
-        """Returns once it is written. A note counts on those before it, so none may follow one that failed."""
-
-    def share(self, merger: int, value: bytes) -> Outgoing:
-        """A record of the shares topic, to go out in the shard's transaction."""
-
-
 class Committer(Protocol):
     """The shard's transaction."""
 
@@ -98,12 +65,3 @@ class Committer(Protocol):
         self, records: Iterable[Outgoing], writes: Iterable[Write], offsets: Mapping[int, tuple[int, Answered]]
     ) -> None:
         """Publish the records and the checkpoint together, or neither. See `Store.commit`."""
-
-
-class Connections(NamedTuple):
-    """Those of one shard."""
-
-    input: RecordSource
-    committer: Committer
-    markers: RecordSource | None = None
-    transport: Transport | None = None

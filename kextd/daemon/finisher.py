@@ -8,7 +8,6 @@ from concurrent.futures import Future
 from typing import NamedTuple
 
 from kextd.daemon.context import Context
-from kextd.daemon.progress import STALLED_SECONDS
 from kextd.engine import solutions
 from kextd.engine.settle import Due, Settled, settle
 from kextd.logs import Throttle
@@ -48,6 +47,7 @@ class Finisher:
 
     def __init__(self, context: Context, max_record_bytes: int) -> None:
         self._clock = context.clock
+        self._stalled = context.timeouts.stalled
         self._crowd = context.crowd
         self._metrics = context.metrics
         self._max_record_bytes = max_record_bytes
@@ -82,7 +82,7 @@ class Finisher:
             seconds = self._clock.monotonic() - job.began
             if job.future.done():
                 yield self._collect(name)
-            elif seconds > STALLED_SECONDS:
+            elif seconds > self._stalled:
                 self._throttle.warn(0, "a solution is taking long", stream=name, seconds=round(seconds))
         for name in list(self._queues) if self._quick_size else ():
             while self._clock.monotonic() < pause_at and self._is_next_quick(name):
@@ -134,7 +134,7 @@ class Finisher:
     def is_stalled(self) -> bool:
         """Whether every thread has been at its stream for long."""
         now = self._clock.monotonic()
-        return bool(self._jobs) and all(now - job.began > STALLED_SECONDS for job in self._jobs.values())
+        return bool(self._jobs) and all(now - job.began > self._stalled for job in self._jobs.values())
 
     def _book(self, due: Due, sign: int) -> None:
         change = sign * due.stream.nbytes()

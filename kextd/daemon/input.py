@@ -57,6 +57,10 @@ class Input:
             self.refresh_ends()
         return self.ends
 
+    def measure_lag(self) -> int:
+        """Ask the broker how far behind the shard is. It changes nothing, so it is safe in the middle of a step."""
+        return self.lag(self.source.ends(self.cursor.positions))
+
     def lag(self, ends: Offsets | None = None) -> int:
         ends = ends or self.ends
         return sum(max(ends.get(p, 0) - position, 0) for p, position in self.cursor.positions.items())

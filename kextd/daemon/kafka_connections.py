@@ -11,12 +11,12 @@ from kextd.checkpoints import recovery
 from kextd.checkpoints.records import Checkpoint, Head, Write
 from kextd.checkpoints.store import Answered, Outgoing, Store
 from kextd.codecs.base import Record
-from kextd.daemon.connections import Connections, Fetched
+from kextd.daemon.connections import Fetched
 from kextd.daemon.context import Context
 from kextd.daemon.epochs import Epochs
-from kextd.daemon.kafka_transport import Transports
+from kextd.daemon.layout import Layout
 from kextd.daemon.progress import Progress
-from kextd.daemon.shard import Start
+from kextd.daemon.shard import Connections, Start
 from kextd.engine.cursor import INPUT, MARKERS, Offsets, Partition, on_topic
 from kextd.errors import KextdError
 from kextd.kafka import io
@@ -27,7 +27,7 @@ _DELIVERY = "the broker to take a checkpoint"
 
 
 def connect(
-    context: Context, topics: Topics, transports: Transports, group: Callable[[], object], resources: ExitStack
+    context: Context, topics: Topics, layout: Layout, group: Callable[[], object], resources: ExitStack
 ) -> tuple[Start, Connections]:
     """Fence, then read the checkpoint, then check it against the input. `group` is as for `Store.commit`."""
     settings = context.settings
@@ -38,6 +38,7 @@ def connect(
     checkpoint = Checkpoint()
     entries = checkpoint.load(store.read(progress.tick))
     head = recovery.starting_point(settings, topics, shard, checkpoint.head, list(entries))
+    head = layout.starting_point(head, topics, shard, is_new=not checkpoint.head)
     if checkpoint.head:
         recovery.warn_of_moved_offsets(topics, checkpoint.head)
 
@@ -48,14 +49,16 @@ def connect(
     input = source(INPUT, kafka.input_topic, lambda head, _, topic: recovery.check_identity(head, topic))
     input.follow_epochs(head)
     markers = None
-    if kafka.marker_topic:
-        if head.exchange and shard:  # in layout spread shard 0 reads it, and the others only ask how far it reaches
-            markers = KafkaSource(topics, input.reader, MARKERS, kafka.marker_topic, lambda _: None, progress)
-        else:
-            markers = source(MARKERS, kafka.marker_topic, recovery.check_marker_topic)
-    transport = resources.enter_context(transports.open(store, head.exchange, progress)) if head.exchange else None
+    reads_markers = layout.reads_markers(shard)
+    if kafka.marker_topic and reads_markers:
+        markers = source(MARKERS, kafka.marker_topic, recovery.check_marker_topic)
+    elif kafka.marker_topic:
+        markers = KafkaSource(topics, input.reader, MARKERS, kafka.marker_topic, lambda _: None, progress)
+    coordinate = layout.connect(store, head, markers, progress, resources)
     committer = KafkaCommitter(store, group, input.reader, progress)
-    return Start(checkpoint, head, entries), Connections(input, committer, markers, transport)
+    return Start(checkpoint, head, entries), Connections(
+        input, committer, markers if reads_markers else None, coordinate
+    )
 
 
 class KafkaSource:

@@ -11,7 +11,7 @@ from kextd.codecs.base import Record
 from kextd.daemon.backpressure import Backpressure
 from kextd.daemon.buffers import FETCH
 from kextd.daemon.context import Context
-from kextd.daemon.coordinator import Commit
+from kextd.daemon.coordinator import Commit, Coordinator
 from kextd.daemon.idle import IdleNames
 from kextd.daemon.input import Input
 from kextd.daemon.marker_topic import MarkerTopic, QueuedMarker
@@ -29,10 +29,10 @@ from kextd.problem.markers import Marker
 _HELD = "other partitions, before more streams are opened"
 
 
-class LocalCoordinator:
-    """A `Coordinator` that takes the shard's partitions in step, and meets the marker topic's markers between them."""
+class LocalCoordinator(Coordinator):
+    """Takes the shard's partitions in step, and meets the marker topic's markers between them."""
 
-    def __init__(self, context: Context, input: Input, stored: Contents, outbox: Outbox) -> None:
+    def __init__(self, context: Context, input: Input, stored: Contents, outbox: Outbox, head: Head) -> None:
         settings = context.settings
         self._context = context
         self._input = input
@@ -40,8 +40,7 @@ class LocalCoordinator:
         plans, memory, tick = Plans(context.plan), settings.solver.memory(), context.progress.tick
         self.engine = Engine(plans, memory, settings.limits, input.cursor, stored=stored, tick=tick)
         view = self.engine.view
-        grid = context.plan.setup.grid
-        self._backpressure = Backpressure(input, view, grid, settings.limits)
+        self._backpressure = Backpressure(context, input, view)
         timeout = settings.limits.idle_timeout_seconds
         self._idle = IdleNames(view, input.cursor, timeout, self.engine.barrier) if timeout else None
         self.is_busy = False
@@ -159,15 +158,6 @@ class LocalCoordinator:
     def observe(self) -> Observation:
         return self._input.observe()
 
-    def is_commit_awaited(self) -> bool:
-        return False
-
-    def unsent_bytes(self) -> int:
-        return 0
-
-    def merging_count(self) -> int:
-        return 0
-
     def prepare_commit(self, head: Head) -> Commit:
         topic = self._input.markers
         marker_offsets = topic.offsets() if topic else on_topic(MARKERS, head.marker_offsets)
@@ -182,6 +172,3 @@ class LocalCoordinator:
             changes=self.engine.changes(),
             answered={p.number: Answered(answered[p], of_markers) for p in self._input.cursor.positions},
         )
-
-    def committed(self) -> None:
-        """It has nothing that waits for that."""

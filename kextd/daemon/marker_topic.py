@@ -12,7 +12,6 @@ from kextd.engine.cursor import INPUT, MARKERS, Offsets, Partition, by_number, o
 from kextd.errors import BadEvent, blamed
 from kextd.problem.markers import Marker, read_marker
 
-PATIENCE_SECONDS = 10.0
 _AWAITED = "the end of the marker topic, where a producer may have left a transaction open"
 
 
@@ -37,6 +36,7 @@ class MarkerTopic:
         self._source = source
         self._name = context.settings.kafka.marker_topic
         self._clock = context.clock
+        self._patience = context.timeouts.open_marker_transaction
         self._progress = context.progress
         self._group = PartitionGroup(source, offsets, context.crowd)
         self.queue: deque[QueuedMarker] = deque()
@@ -92,7 +92,7 @@ class MarkerTopic:
         if not is_stalled or self.queue or self.is_read():
             self._unblocked_at = now
             self._progress.done_waiting(_AWAITED)
-        elif now - self._unblocked_at > PATIENCE_SECONDS:
+        elif now - self._unblocked_at > self._patience:
             self._progress.waiting_for(_AWAITED, topic=self._name, offsets=by_number(self.offsets()))
 
 

@@ -16,7 +16,7 @@ from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, To
 
 from kextd.config import Settings
 from kextd.daemon.crowd import Crowd
-from kextd.daemon.kafka_transport import Transports
+from kextd.daemon.layout import Layout
 from kextd.daemon.owner import Owner, Shared
 from kextd.daemon.progress import Progress
 from kextd.errors import KextdError
@@ -26,10 +26,6 @@ from kextd.metrics import Metrics
 
 log = structlog.get_logger()
 
-LATE_SECONDS = 10.0
-"""Outside the group for this long, a replica says so."""
-REJOIN_SECONDS = 60.0
-"""After this long it tries with a new client."""
 _UNRELEASED = KafkaError(KafkaError.UNRELEASED_INSTANCE_ID).str()
 _BROKERS_FAULT = KafkaError(KafkaError.UNKNOWN).str()
 
@@ -37,15 +33,17 @@ _BROKERS_FAULT = KafkaError(KafkaError.UNKNOWN).str()
 class Membership(threading.Thread):
     """A replica's place in the consumer group. It starts an `Owner` for each shard that it is assigned."""
 
-    def __init__(self, settings: Settings, topics: Topics, metrics: Metrics, reachable_for: Callable[[], float]):
+    def __init__(
+        self, settings: Settings, layout: Layout, topics: Topics, metrics: Metrics, reachable_for: Callable[[], float]
+    ) -> None:
         super().__init__(name="group", daemon=True)
         self._settings = settings
         self._clients = topics.clients
         self._reachable_for = reachable_for
         self._group: object = None
         self.plan = cache(settings.plan)
-        self._shared = Shared(settings, self.plan, topics, metrics, lambda: self._group, Crowd(), Transports())
-        self.progress = Progress(group=settings.kafka.group)
+        self._shared = Shared(settings, self.plan, topics, metrics, lambda: self._group, Crowd(), layout)
+        self.progress = Progress(topics.clients.timeouts, group=settings.kafka.group)
         self.owners: dict[int, Owner] = {}
         self._retired: list[Owner] = []
         self._member_id: str | None = None
@@ -79,6 +77,7 @@ class Membership(threading.Thread):
     def _take_part(self, member: Consumer) -> None:
         """Returns when told to stop, or when a new client might do better."""
         kafka = self._settings.kafka
+        timeouts = self._clients.timeouts
         inside = time.monotonic()
         leased = kafka.checkpoint_topic if kafka.layout == "topic" else kafka.input_topic
         member.subscribe([leased], on_assign=self._assigned, on_revoke=self._revoked, on_lost=self._lost)
@@ -92,9 +91,9 @@ class Membership(threading.Thread):
             if self.joined:
                 inside = time.monotonic()
                 self.progress.done_waiting()
-            elif (outside := time.monotonic() - inside) > REJOIN_SECONDS and not self.owners:
+            elif (outside := time.monotonic() - inside) > timeouts.rejoin and not self.owners:
                 return
-            elif outside > LATE_SECONDS:
+            elif outside > timeouts.outside_group:
                 self.progress.waiting_for("the group's coordinator", last_client_error=self._clients.last_error())
 
     def _poll(self, member: Consumer) -> bool:

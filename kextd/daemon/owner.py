@@ -15,7 +15,7 @@ from kextd.daemon import allocator
 from kextd.daemon.context import Context
 from kextd.daemon.crowd import Crowd
 from kextd.daemon.kafka_connections import connect
-from kextd.daemon.kafka_transport import Transports
+from kextd.daemon.layout import Layout
 from kextd.daemon.progress import Abandoned, Progress
 from kextd.daemon.shard import Shard
 from kextd.errors import KextdError
@@ -25,12 +25,6 @@ from kextd.kafka.topics import Topics
 from kextd.metrics import Metrics
 from kextd.problem.plan import Plan
 
-RECOVERED_SECONDS = 25.0
-"""A shard has got over its failures once it has worked this long, or has committed more of the input."""
-GIVE_UP_SECONDS = 300.0
-"""How long a shard may keep failing while the broker answers."""
-OUT_OF_TOUCH_SECONDS = 6.0
-"""The broker counts as away when it has not answered a probe for this long."""
 _VAGUE = KafkaError._TIMED_OUT, KafkaError._MSG_TIMED_OUT, KafkaError._TIMED_OUT_QUEUE
 _PROOF = "progress after repeated failures"
 
@@ -45,7 +39,7 @@ class Shared(NamedTuple):
     group: Callable[[], object]
     """Returns the replica's metadata as a member of the group."""
     crowd: Crowd
-    transports: Transports
+    layout: Layout
 
 
 class Owner(threading.Thread):
@@ -56,7 +50,8 @@ class Owner(threading.Thread):
         self._shared = shared
         self.number = number
         self._reachable_for = reachable_for
-        self.progress = Progress(shard=number)
+        self._timeouts = shared.topics.clients.timeouts
+        self.progress = Progress(self._timeouts, shard=number)
         self.lost = False
         """Set before it is stopped when a last checkpoint is not wanted."""
         self.unsaved = False
@@ -91,12 +86,12 @@ class Owner(threading.Thread):
         clients.warn("shard will be restored", error, shard=self.number, cause=cause)
         self._failing_since = self._failing_since or now
         self._delay = min(2 * self._delay, 3.0)
-        if now - self._failing_since > self._reachable_for() + OUT_OF_TOUCH_SECONDS:
+        if now - self._failing_since > self._reachable_for() + self._timeouts.out_of_touch:
             self._failing_since = now  # an outage explains the failures so far
             self._restores = 0
-        if now - self._failing_since > GIVE_UP_SECONDS:
+        if now - self._failing_since > self._timeouts.failing:
             raise KextdError(
-                f"shard {self.number} has failed for {GIVE_UP_SECONDS:g} s though the broker answers: "
+                f"shard {self.number} has failed for {self._timeouts.failing:g} s though the broker answers: "
                 f"{cause or clients.describe(error)}. Nothing is lost: a restart resumes from the checkpoint"
             )
 
@@ -106,7 +101,6 @@ class Owner(threading.Thread):
         progress.done_waiting()
         with ExitStack() as resources:
             shard = self._restore(resources)
-            progress.measure_lag = shard.measure_lag
             resources.callback(progress.forget_shard)
             progress.tick()
             self.unsaved = True
@@ -118,7 +112,8 @@ class Owner(threading.Thread):
             offsets = shard.head.offsets
             while not progress.stopping.is_set():
                 if self._failing_since:
-                    self._note_recovery(shard.head.offsets != offsets or time.monotonic() - began > RECOVERED_SECONDS)
+                    has_lasted = time.monotonic() - began > self._timeouts.recovered
+                    self._note_recovery(has_lasted or shard.head.offsets != offsets)
                 progress.alive()
                 progress.reading = shard.reading()
                 shard.step()
@@ -127,11 +122,11 @@ class Owner(threading.Thread):
                 self.unsaved = False
 
     def _restore(self, resources: ExitStack) -> Shard:
-        settings, plan, topics, metrics, group, crowd, transports = self._shared
+        settings, plan, topics, metrics, group, crowd, layout = self._shared
         log = structlog.get_logger().bind(shard=self.number)
-        context = Context(self.number, settings, plan(), time, self.progress, metrics, log, crowd)
+        context = Context(self.number, settings, plan(), time, self.progress, metrics, log, crowd, self._timeouts)
         with metrics.restore_seconds.time():
-            return Shard(context, *connect(context, topics, transports, group, resources))
+            return Shard(context, *connect(context, topics, layout, group, resources))
 
     def _note_recovery(self, recovered: bool) -> None:
         """A shard that restores well and then fails again would otherwise look ready most of the time."""

@@ -16,15 +16,10 @@ from kextd.kafka.clients import Clients, error_of
 from kextd.kafka.watchdog import Overdue, in_local_call
 from kextd.logs import Throttle
 from kextd.metrics import Reading
+from kextd.timeouts import Timeouts
 
 T = TypeVar("T")
 
-STALLED_SECONDS = 20.0
-"""A thread that shows no sign of life for this long is logged, and makes the replica not ready."""
-STUCK_SECONDS = 300.0
-"""After this long the process exits."""
-STUCK_IN_CLIENT_SECONDS = 30.0
-"""Or after this long, if it is the Kafka client that holds the thread: no work of ours can explain that."""
 _BROKER = "the broker"
 _REGISTRY = "the schema registry"
 
@@ -36,7 +31,8 @@ class Abandoned(Exception):
 class Progress:
     """One thread's signs of life, and what it is waiting for."""
 
-    def __init__(self, **labels: object) -> None:
+    def __init__(self, timeouts: Timeouts, **labels: object) -> None:
+        self._timeouts = timeouts
         self._throttle = Throttle(structlog.get_logger().bind(**labels))
         self._awaited: set[str] = set()
         self._call: object = None
@@ -46,8 +42,6 @@ class Progress:
         self._in_client = 0.0
         self.reading: Reading | None = None
         """A shard's gauges, while it is at work."""
-        self.measure_lag: Callable[[], int] = lambda: 0
-        """For the time that a shard waits in the middle of a step."""
 
     def alive(self) -> None:
         self.silence = 0.0
@@ -87,8 +81,8 @@ class Progress:
         finally:
             self.done_waiting(_BROKER)
 
-    def await_registry(self, decode: Callable[[], T]) -> T:
-        """Try again for as long as the schema registry is away, and be not ready meanwhile."""
+    def await_registry(self, decode: Callable[[], T], measure_lag: Callable[[], int]) -> T:
+        """Try again for as long as the schema registry is away. Meanwhile be not ready, and show the lag that grows."""
         try:
             while True:
                 try:
@@ -96,17 +90,16 @@ class Progress:
                 except Unavailable as error:
                     self.waiting_for(_REGISTRY, error=str(error))
                 if self.reading:
-                    self.reading = self.reading._replace(consumer_lag=self.measure_lag())
+                    self.reading = self.reading._replace(consumer_lag=measure_lag())
                 self.pause()
         finally:
             self.done_waiting(_REGISTRY)
 
     def forget_shard(self) -> None:
         self.reading = None
-        self.measure_lag = lambda: 0
 
     def going(self) -> bool:
-        return not self._awaited and self.silence < STALLED_SECONDS
+        return not self._awaited and self.silence < self._timeouts.stalled
 
     def watch(self, thread: threading.Thread, elapsed: float, *, only_calls_client: bool = False) -> None:
         """For the replica: count time that has passed, say where a silent thread is, and raise past the limit."""
@@ -118,8 +111,8 @@ class Progress:
         else:
             self._in_client = 0
         silence = self.silence
-        if silence >= STALLED_SECONDS:
-            if silence >= STUCK_SECONDS or min(silence, self._in_client) >= STUCK_IN_CLIENT_SECONDS:
+        if silence >= self._timeouts.stalled:
+            if silence >= self._timeouts.stuck or min(silence, self._in_client) >= self._timeouts.stuck_in_client:
                 raise KextdError(
                     f"thread {thread.name} has been stuck for {silence:.0f} s, in {_innermost_calls(thread)}. "
                     "Nothing is lost: a restart resumes from the checkpoint"

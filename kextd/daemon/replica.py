@@ -8,18 +8,14 @@ from confluent_kafka import KafkaException
 
 from kextd.checkpoints import sharing
 from kextd.config import Settings
+from kextd.daemon.layout import Layout
 from kextd.daemon.membership import Membership
-from kextd.daemon.owner import OUT_OF_TOUCH_SECONDS
-from kextd.daemon.progress import STALLED_SECONDS, STUCK_SECONDS
 from kextd.errors import KextdError
-from kextd.kafka.clients import Clients, error_of
+from kextd.kafka.clients import error_of
 from kextd.kafka.coordinators import NoCoordinator, check_coordinators
-from kextd.kafka.joint import JointTopics
 from kextd.kafka.topics import Topics, shard_count
 from kextd.metrics import Metrics, Reading
 
-FORMING_SECONDS = 15.0
-"""How long a cluster with too few brokers for its coordinators is taken to be still starting."""
 LEAVE_SECONDS = 3.0
 """Time to leave the group, on top of checkpoint.shutdown_seconds."""
 
@@ -27,28 +23,29 @@ LEAVE_SECONDS = 3.0
 class Replica:
     """One running `kextd run`."""
 
-    def __init__(self, settings: Settings, topics: Topics | None = None) -> None:
+    def __init__(self, settings: Settings, layout: Layout, topics: Topics) -> None:
         self.settings = settings
-        self.topics = topics or JointTopics(Clients(settings.kafka))
+        self.topics = topics
         self.clients = self.topics.clients
+        self._timeouts = self.clients.timeouts
         self.metrics = Metrics(settings.limits, self._readings, self.ready)
         self.stopping = False
         """Set it, from any thread or a signal handler, to make `run` checkpoint and return."""
-        self._group = Membership(settings, self.topics, self.metrics, self._reachable_for)
+        self._group = Membership(settings, layout, self.topics, self.metrics, self._reachable_for)
         self._ticked = time.monotonic()
         self._unreachable = time.monotonic()
-        self._in_touch = -OUT_OF_TOUCH_SECONDS
+        self._in_touch = -self._timeouts.out_of_touch
         self._group_is_ours = False
         self._failure: BaseException | None = None
 
     def healthy(self) -> bool:
         """The loop that watches all others turns. It ends the process if one of them is stuck."""
-        return time.monotonic() - self._ticked < STUCK_SECONDS
+        return time.monotonic() - self._ticked < self._timeouts.stuck
 
     def ready(self) -> bool:
         """In touch with the broker, and at work or standing by."""
         group = self._group
-        in_touch = time.monotonic() - self._in_touch < OUT_OF_TOUCH_SECONDS
+        in_touch = time.monotonic() - self._in_touch < self._timeouts.out_of_touch
         going = group.joined and group.progress.going() and not self.stopping
         return in_touch and going and all(owner.ready() for owner in list(group.owners.values()))
 
@@ -72,7 +69,7 @@ class Replica:
         finally:
             self.stopping = True
             group.progress.stopping.set()
-            if group.progress.silence < STALLED_SECONDS:
+            if group.progress.silence < self._timeouts.stalled:
                 group.join(self.settings.checkpoint.shutdown_seconds + LEAVE_SECONDS - 1)
         if failure := self._failure or group.failure:
             raise failure
@@ -94,7 +91,7 @@ class Replica:
     def _prepare(self) -> bool:
         """Wait for the broker, refuse what cannot work, and create the topics. Returns False if stopped first."""
         kafka = self.settings.kafka
-        patience = time.monotonic() + FORMING_SECONDS
+        patience = time.monotonic() + self._timeouts.forming_cluster
         while not self.stopping:
             self._ticked = time.monotonic()
             try:
@@ -110,7 +107,7 @@ class Replica:
                 self._group.progress.waiting_for("more brokers", error=str(error))
             except KafkaException as exception:
                 self.clients.warn("waiting for the broker", error_of(exception), at=kafka.bootstrap_servers)
-                patience = time.monotonic() + FORMING_SECONDS
+                patience = time.monotonic() + self._timeouts.forming_cluster
             time.sleep(0.5)
         return not self.stopping
 
@@ -127,7 +124,7 @@ class Replica:
         try:
             topic = self.topics.find(self.settings.kafka.input_topic, timeout=3)
         except KafkaException as exception:
-            self._in_touch = -OUT_OF_TOUCH_SECONDS
+            self._in_touch = -self._timeouts.out_of_touch
             self._unreachable = time.monotonic()
             self.clients.warn("waiting for the broker", error_of(exception), at=self.settings.kafka.bootstrap_servers)
             return

@@ -9,15 +9,14 @@ from msgspec.structs import replace
 
 from kextd.checkpoints.records import Checkpoint, Head
 from kextd.codecs.base import Record
-from kextd.daemon.connections import Connections
+from kextd.daemon.connections import Committer, RecordSource
 from kextd.daemon.context import Context
-from kextd.daemon.coordinator import Coordinator
+from kextd.daemon.coordinator import Coordinate
 from kextd.daemon.finisher import Finisher
 from kextd.daemon.input import Input
-from kextd.daemon.local import LocalCoordinator
+from kextd.daemon.level_gauge import LevelGauge
 from kextd.daemon.marker_topic import MarkerTopic
 from kextd.daemon.outbox import Outbox
-from kextd.daemon.spread import SpreadCoordinator
 from kextd.daemon.starvation import Starvation
 from kextd.diagnostics.notices import Notices
 from kextd.durations import SECOND
@@ -34,8 +33,6 @@ OBSERVE_RESTING_SECONDS = 5.0
 """And how often while it rests, unless it waits for time to pass."""
 REST_AFTER_SECONDS = 1.0
 """One of many shards rests when it has had nothing to do for so long."""
-COUNTING_SHARE = 0.01
-"""Of its time, the most that a shard spends on building levels only for the metrics to count them."""
 NOTICED_EVENTS = 20_000
 """How many events after each start a replica looks through for likely misunderstandings."""
 _SOLUTIONS = "solutions, before reading on"
@@ -48,6 +45,16 @@ class Start(NamedTuple):
     head: Head
     """The checkpoint's, checked against the input; or a new one."""
     entries: dict[str, bytes]
+
+
+class Connections(NamedTuple):
+    """A shard's ties to the outside."""
+
+    input: RecordSource
+    committer: Committer
+    markers: RecordSource | None
+    """The marker topic, if there is one and this shard reads it."""
+    coordinate: Coordinate
 
 
 class Shard:
@@ -65,21 +72,18 @@ class Shard:
         head = start.head
 
         markers = None
-        if connections.markers and not (head.exchange and context.shard):  # in layout spread, shard 0 reads for all
+        if connections.markers:
             markers = MarkerTopic(context, connections.markers, on_topic(MARKERS, head.marker_offsets))
         self._input = Input(context, connections.input, markers, head)
         self._outbox = Outbox(context, self._committer.max_record_bytes)
         stored = Contents(start.entries, head.format, head.time)
-        self._coordinator: Coordinator
-        if head.exchange:
-            self._coordinator = SpreadCoordinator(context, self._input, stored, self._outbox, head, connections)
-        else:
-            self._coordinator = LocalCoordinator(context, self._input, stored, self._outbox)
+        self._coordinator = connections.coordinate(context, self._input, stored, self._outbox, head)
         self._engine = self._coordinator.engine
         self._outbox.restore(start.entries)
         self._finisher = Finisher(context, self._committer.max_record_bytes)
-        self._starvation = Starvation(self._input, settings.kafka.input_topic, clock, context.progress)
+        self._starvation = Starvation(context, self._input)
         self._notices = Notices(context.plan)
+        self._level_gauge = LevelGauge(context, self._engine.levels)
         self.head = replace(head, format=FORMAT, problem=settings.problem.fingerprint())
 
         self._observe_seconds = OBSERVE_SECONDS
@@ -91,12 +95,9 @@ class Shard:
         self._is_resting = False
         self._committed_at = clock.monotonic()
         self._commit_took = 0.0
-        self._count_levels_at = clock.monotonic()
         self._partitions = len((start.checkpoint.head or head).offsets)
         """How many it was reading when it last looked."""
         self._log_restore()
-        if head.exchange and context.shard >= head.exchange.mergers and not start.checkpoint.head:
-            self._warn_of_moved_keys()
 
     def _log_restore(self) -> None:
         log = self._context.log
@@ -121,7 +122,8 @@ class Shard:
         view = self._engine.view
         is_busy = is_paused or self._coordinator.is_busy or view.due_count() > 1
         if not is_busy:
-            self._measure()
+            view.size(afresh=True)  # for the metrics
+        self._level_gauge.step()
 
         now = self._clock.monotonic()
         is_wanted = now - self._observed_at >= OBSERVE_SOON_SECONDS and view.wants_observation()
@@ -136,15 +138,6 @@ class Shard:
                 self._notices.observe_solution(solution)
         if self._should_commit(is_busy=is_busy):
             self.commit()
-
-    def _measure(self) -> None:
-        """For the metrics."""
-        view = self._engine.view
-        view.size(afresh=True)
-        began = self._clock.monotonic()
-        if began >= self._count_levels_at:
-            view.count_levels()
-            self._count_levels_at = began + (self._clock.monotonic() - began) / COUNTING_SHARE
 
     def _read(self) -> bool:
         """Returns whether the reading is paused, to let the solutions catch up."""
@@ -185,13 +178,13 @@ class Shard:
         if self._coordinator.is_busy or self._input.lag() or (markers and (markers.queue or not markers.is_read())):
             return True
         is_ending = self._finishing_count() or self._engine.view.waiting_count()
-        return bool(is_ending or self._outbox) or self._coordinator.is_commit_awaited()
+        return bool(is_ending or self._outbox or self._level_gauge.is_counting) or self._coordinator.is_commit_awaited()
 
     def _has_news(self) -> bool:
-        input, _, markers, transport = self._connections
+        input, _, markers, _ = self._connections
         if self._context.progress.stopping.is_set() or input.has_news():
             return True
-        return bool(markers and markers.has_news()) or bool(transport and transport.has_news())
+        return bool(markers and markers.has_news()) or self._coordinator.has_news()
 
     def _next_commit(self) -> float:
         interval = self._context.settings.checkpoint.interval_seconds
@@ -217,7 +210,7 @@ class Shard:
 
     def _process(self, records: Sequence[Record]) -> None:
         context = self._context
-        processed = context.progress.await_registry(partial(self._engine.process, records))
+        processed = context.progress.await_registry(partial(self._engine.process, records), self._input.measure_lag)
         for outcome, count in processed.counts.items():
             context.metrics.events.labels(outcome).inc(count)
         self._outbox.add_rejected(records, processed.rejected)
@@ -233,14 +226,7 @@ class Shard:
         self._observed_at = self._clock.monotonic()
         if len(self._input.cursor.positions) > self._partitions:
             self._partitions = len(self._input.cursor.positions)
-            self._warn_of_moved_keys()
-
-    def _warn_of_moved_keys(self) -> None:
-        if self._context.plan.withdraws:
-            self._context.log.warning(
-                "the input has gained partitions, so keys have moved. A withdrawal or a replacement may miss an "
-                "element that was written before that, and the element may then be chosen"
-            )
+            self._context.warn_of_moved_keys()
 
     def _finishing_count(self) -> int:
         return self._engine.view.due_count() + self._finisher.count
@@ -280,17 +266,13 @@ class Shard:
         for notice in self._notices.fresh(final=False):
             log.warning("the configuration may not mean what it should", notice=notice)
 
-    def measure_lag(self) -> int:
-        """Afresh. It changes nothing, so it may be called in the middle of a step."""
-        return self._input.lag(self._input.source.ends(self._input.cursor.positions))
-
     def reading(self) -> Reading:
         """For the metrics."""
         view = self._engine.view
         size = view.size()
         ledger = view.ledger_size()
         reading = Reading(
-            levels=size.levels,
+            levels=self._engine.levels.total,
             held_elements=size.held,
             state_bytes=size.nbytes,
             finishing_bytes=self._finisher.nbytes,

@@ -2,17 +2,10 @@
 
 from confluent_kafka import KafkaError, KafkaException
 
-from kextd.daemon.clock import Clock
+from kextd.daemon.context import Context
 from kextd.daemon.input import Input
-from kextd.daemon.progress import Progress
 from kextd.engine.cursor import Partition, by_number
 
-STARVED_SECONDS = 10.0
-"""Then the replica is not ready."""
-HOPELESS_SECONDS = 20.0
-"""Then the shard starts again, with new clients."""
-TRANSACTION_SECONDS = 15.0
-"""A producer's transaction that holds up solutions for this long makes the replica not ready."""
 _UNDELIVERED = "records that the broker has and does not deliver"
 _TRANSACTION = "a producer to commit or abort its open transaction"
 
@@ -20,16 +13,17 @@ _TRANSACTION = "a producer to commit or abort its open transaction"
 class Starvation:
     """Tells a broker that does not deliver from a producer's open transaction, behind which nothing can be read."""
 
-    def __init__(self, input: Input, topic: str, clock: Clock, progress: Progress) -> None:
+    def __init__(self, context: Context, input: Input) -> None:
         self._input = input
-        self._topic = topic
-        self._clock = clock
-        self._progress = progress
+        self._topic = context.settings.kafka.input_topic
+        self._clock = context.clock
+        self._progress = context.progress
+        self._timeouts = context.timeouts
         self._positions: dict[Partition, int] = {}
         self._undelivered: dict[Partition, float] = {}
         """For how many seconds each has been so."""
         self._blocked: dict[Partition, float] = {}
-        self._checked = clock.monotonic()
+        self._checked = context.clock.monotonic()
 
     def check(self, *, is_starving: bool, holds_solutions: bool) -> None:
         """`is_starving` says that the last fetch brought nothing, and `holds_solutions` that some wait for time to
@@ -60,7 +54,9 @@ class Starvation:
         self._report_undelivered()
 
     def _report_transactions(self, holds_solutions: bool) -> None:
-        overdue = [partition for partition, seconds in self._blocked.items() if seconds >= TRANSACTION_SECONDS]
+        overdue = [
+            partition for partition, seconds in self._blocked.items() if seconds >= self._timeouts.open_transaction
+        ]
         if overdue and holds_solutions:
             self._progress.waiting_for(
                 _TRANSACTION,
@@ -73,11 +69,11 @@ class Starvation:
             self._progress.done_waiting(_TRANSACTION)
 
     def _report_undelivered(self) -> None:
-        starved = [partition for partition, seconds in self._undelivered.items() if seconds >= STARVED_SECONDS]
+        starved = [partition for partition, seconds in self._undelivered.items() if seconds >= self._timeouts.starved]
         offsets = by_number({partition: self._positions[partition] for partition in starved})
         if not starved:
             self._progress.done_waiting(_UNDELIVERED)
-        elif max(self._undelivered.values()) < HOPELESS_SECONDS:
+        elif max(self._undelivered.values()) < self._timeouts.hopeless:
             self._progress.waiting_for(_UNDELIVERED, offsets=offsets, last_client_error=self._input.source.last_error())
         else:
             error = KafkaError(KafkaError._TIMED_OUT, f"nothing came from {self._topic} at offsets {offsets}")

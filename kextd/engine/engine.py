@@ -19,6 +19,7 @@ from kextd.engine.entries import Contents
 from kextd.engine.holders import Holders
 from kextd.engine.intake import Intake, Parts, Processed, Stopped, needs_holders
 from kextd.engine.ledgers import Ledgers
+from kextd.engine.levels import LevelCount
 from kextd.engine.plans import Plans
 from kextd.engine.settle import Due, Settled
 from kextd.engine.sifter import Sifter
@@ -96,6 +97,7 @@ class Engine:
             self._watermark = Watermark(grid, cursor.positions, clock, is_share=sink is not None)
         self._file_watermark = NEVER
         self.view = View(store, self._barriers, self._due, self._watermark, ledgers, withdrawals, self._sifter, cursor)
+        self.levels = LevelCount(store, withdrawals, ledgers, cursor)
         self._unreached_records = 0
         self._reached_at = 0.0
         if stored:
@@ -230,6 +232,7 @@ class Engine:
         stream = settled.due.stream
         self._due.retire(settled)
         self._holders.retire(stream)
+        self.levels.forget(stream)
         self._barriers.reach_name(stream.name)
 
     def adopt(self, stream: Stream, barrier: Barrier | None = None) -> None:

@@ -10,7 +10,7 @@
     closed         the names with a ledger whose windows a marker has ended, and up to when
     ledger…        see `kextd.ledger.storage`
 
-Layout `spread` has more: see `kextd.exchange`. `upgrade` brings those of earlier formats to these.
+Layout `spread` has more: see `kextd.spread`. `upgrade` brings those of earlier formats to these.
 """
 
 from collections.abc import Iterable, Mapping

@@ -20,6 +20,9 @@ from kextd.problem.plan import Plan
 from kextd.problem.windows import FOREVER, NEVER, Window
 from kextd.solver import Id, Memory
 
+LARGEST_COPY = 2**25
+"""In bytes. To copy a larger ledger would hold up the shard, which no metric is worth."""
+
 
 class LedgerSummary(NamedTuple):
     """What the engine knows of a ledger while it is lent out, perhaps to another thread."""
@@ -69,6 +72,8 @@ class Ledgers:
         self.pinned = 0
         self.waiting = 0
         self.nbytes = 0
+        self.revision = 0
+        """Counts up whenever a ledger comes back."""
         self.dropped: set[str] = set()
         """The titles of the constraints whose usage was restored, and is of no constraint any more."""
 
@@ -106,11 +111,21 @@ class Ledgers:
         self._loans[name] += 1
         return self._ledgers[name]
 
+    def for_trial(self, stream: Stream) -> Ledger | None:
+        """A copy of the ledger that `lend` would give, which must not be lent out. For a large one, it is empty."""
+        name = stream.name
+        if name in self._ledgers and self._summaries[name].nbytes <= LARGEST_COPY:
+            return self._ledgers[name].copy()
+        if name in self._ledgers or self._plan.needs_ledger:
+            return Ledger(name, self._plan, self._memory)
+        return Ledger(name, stream.plan, self._memory) if stream.plan.solves_at_close else None
+
     def take_back(self, ledger: Ledger, update: LedgerUpdate | None) -> None:
         """Raises if the ledgers are past a limit; nothing may then be committed."""
         name = ledger.name
         if self._ledgers.get(name) is not ledger:
             return
+        self.revision += 1
         if update:
             for entry, data, _ in update.changes:
                 self._changes.put(entry, data)

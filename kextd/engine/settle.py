@@ -23,9 +23,9 @@ from kextd.engine.stream import Stream
 from kextd.history.filed import Filed, Sifted
 from kextd.ledger import steps, thinning
 from kextd.ledger.changing import change_pins
-from kextd.ledger.choice import choose
+from kextd.ledger.choice import choose, count_levels
 from kextd.ledger.ledger import Ledger
-from kextd.ledger.steps import Closing
+from kextd.ledger.steps import Candidates, Closing
 from kextd.problem import payloads
 from kextd.problem.lasting import Moment
 from kextd.problem.plan import Plan
@@ -97,23 +97,35 @@ def settle(due: Due) -> Settled:
 def _close(closing: Closing, filed: Filed, heading: _Heading) -> Result:
     """The steps of one window, or of one stream that a marker ends."""
     ledger = closing.ledger
-    sifted = filed.sifted or Sifted()
-    versions = sorted([*filed.kept, *filed.versions()], key=by_stamp)
-
-    steps.expire(closing)
-    steps.take_limits(closing, versions)
-    history = steps.follow_histories(closing, versions, filed.withdrawals, sifted.traces)
-    change_pins(closing, history.changes)
-    candidates = steps.find_candidates(closing, history.fresh)
+    candidates = _candidates(closing, filed)
     prices = steps.pace(closing, candidates)
-    choice = choose(ledger, candidates.fitting, prices, thinning.missed(closing, sifted.let_go))
+    choice = choose(ledger, candidates.fitting, prices, thinning.missed(closing, filed.sifted))
     limits = steps.explain(closing, candidates, choice)
-    steps.book(closing, candidates, choice)
+    steps.conclude(closing, candidates, choice)
 
     solution = _written(ledger.plan, heading, choice.answer, closing.outcomes.counts)
     solution.paced = choice.paced
     solution.limits = limits
     return Result(solution, choice.chosen)
+
+
+def _candidates(closing: Closing, filed: Filed) -> Candidates:
+    """The steps that find what competes."""
+    versions = sorted([*filed.kept, *filed.versions()], key=by_stamp)
+    steps.expire(closing)
+    steps.take_limits(closing, versions)
+    history = steps.follow_histories(closing, versions, filed.withdrawals, filed.sifted.traces if filed.sifted else {})
+    change_pins(closing, history.changes)
+    return steps.find_candidates(closing, history.fresh)
+
+
+def levels_of(due: Due) -> int:
+    """The `stats.levels` that `settle` would give, for a part of its work. It uses up the stream and the ledger."""
+    if not due.ledger:
+        return due.stream.selection.levels()
+    closing, filed = _begin(due.ledger, due, Output(decides=False))
+    candidates = _candidates(closing, filed)
+    return count_levels(due.ledger, candidates.fitting, steps.pace(closing, candidates))
 
 
 def solve_alone(stream: Stream, trigger: Trigger, solution_id: str, output: Output) -> Result:
@@ -136,14 +148,20 @@ def solve_alone(stream: Stream, trigger: Trigger, solution_id: str, output: Outp
 
 def _settle_beside(ledger: Ledger, due: Due, output: Output) -> list[Result]:
     stream, barrier, _, _ = due
-    closing = _closing(ledger, stream.window, _moment(due, ledger), output, replace(stream.counts))
-    filed = _as_filed(stream, closing)
-    sifting.thin(closing, filed, filed.withdrawals, FOREVER, ledger.memory)
+    closing, filed = _begin(ledger, due, output)
     result = _close(closing, filed, _Heading(stream.name, stream.window, barrier.trigger, barrier.solution_id))
     if stream.window and not result.chosen and closing.outcomes.counts.are_all_rejected:
         return []
     has_let_go = not stream.selection.complete() or bool(stream.filed and stream.filed.sifted)
     return _answering(barrier, result, is_proven=stream.plan is ledger.plan or not has_let_go)
+
+
+def _begin(ledger: Ledger, due: Due, output: Output) -> tuple[Closing, Filed]:
+    """Bring a stream to its ledger, with its records thinned if they are too many."""
+    closing = _closing(ledger, due.stream.window, _moment(due, ledger), output, replace(due.stream.counts))
+    filed = _as_filed(due.stream, closing)
+    sifting.thin(closing, filed, filed.withdrawals, FOREVER, ledger.memory)
+    return closing, filed
 
 
 def _settle_empty_windows(ledger: Ledger, due: Due, output: Output) -> Iterator[Result]:

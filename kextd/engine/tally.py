@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 from kextd.engine.stream import Stream
 from kextd.errors import AtLimit
-from kextd.problem.options import YOUTH, Limits
-from kextd.solver import at_hand
+from kextd.problem.options import Limits
 
 STREAM_BYTES = 450
 SPARE_SHARE = 1 / 4
@@ -14,7 +13,6 @@ SPARE_SHARE = 1 / 4
 
 class _Size(NamedTuple):
     held: int = 0
-    levels: int = 0
     nbytes: int = 0
     load: int = 0
     """What it counts for against SPARE_SHARE."""
@@ -30,7 +28,6 @@ class Tally:
         self.limits = limits
         self.streams = 0
         self.held = 0
-        self.levels = 0
         self.nbytes = 0
         self._load = 0
         self._bytes_an_element = limits.max_state_bytes // limits.max_held_elements
@@ -38,9 +35,7 @@ class Tally:
         self._touched: dict[Stream, None] = {}
         """The streams that may have changed since the last `measure`."""
         self._uncounted: dict[Stream, None] = {}
-        """The streams of some size that have changed since `count_levels`."""
-        self._counted: dict[Stream, tuple[int, int]] = {}
-        """For a stream that is held whole: how many elements it had when its levels were counted, and those."""
+        """Those that may have changed since `take_uncounted`."""
         self._expected_elements = 0
         """The most that may have come since."""
         self._expected_bytes = 0
@@ -56,9 +51,8 @@ class Tally:
         self.streams -= 1
         self._touched.pop(stream, None)
         self._uncounted.pop(stream, None)
-        self._counted.pop(stream, None)
         if stream in self._sizes:
-            self._book(self._sizes.pop(stream), _NOTHING)
+            self._replace(self._sizes.pop(stream), _NOTHING)
 
     def add_bytes(self, nbytes: int) -> None:
         """For memory that is of no one stream."""
@@ -70,16 +64,11 @@ class Tally:
         self._expected_elements = 0
         self._expected_bytes = 0
 
-    def count_levels(self) -> None:
-        """For the metrics: count the levels that a stream which is held whole would have, whenever it has doubled."""
-        for stream in self._uncounted:
-            if stream.held >= 2 * self._counted.get(stream, (0, 0))[0]:
-                elements = [element for element in stream.elements() if element.weight > 0.0]
-                levels = at_hand.count_levels(stream.plan.system, elements, stream.selection.memory)
-                self._counted[stream] = stream.held, levels
-                self._touched[stream] = None
-        self._count()
+    def take_uncounted(self) -> list[Stream]:
+        """For the count of levels: the streams that may have changed since the last call."""
+        changed = list(self._uncounted | self._touched)
         self._uncounted.clear()
+        return changed
 
     def is_cheap_to_measure(self) -> bool:
         """A stream is measured once for several events, however short it is and however small the batches are."""
@@ -129,15 +118,12 @@ class Tally:
             load = 0
             if not stream.barrier:
                 load = max(held * stream.plan.system.element_bytes + stream.event_bytes, held * self._bytes_an_element)
-            built = stream.selection.levels()
-            size = _Size(held, built or self._counted.get(stream, (0, 0))[1], stream.nbytes() + STREAM_BYTES, load)
-            self._book(self._sizes.get(stream, _NOTHING), size)
+            size = _Size(held, stream.nbytes() + STREAM_BYTES, load)
+            self._replace(self._sizes.get(stream, _NOTHING), size)
             self._sizes[stream] = size
-            if held >= YOUTH and not built and not stream.plan.system.has_oracle:
-                self._uncounted[stream] = None
+        self._uncounted |= self._touched
 
-    def _book(self, before: _Size, after: _Size) -> None:
+    def _replace(self, before: _Size, after: _Size) -> None:
         self.held += after.held - before.held
-        self.levels += after.levels - before.levels
         self.nbytes += after.nbytes - before.nbytes
         self._load += after.load - before.load

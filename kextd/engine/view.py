@@ -24,7 +24,6 @@ class Size(NamedTuple):
     open_streams: int
     waiting_streams: int
     held: int
-    levels: int
     nbytes: int
     fullness: float
     """The greatest share of any limit."""
@@ -57,11 +56,7 @@ class View:
             self._store.measure()
         tally = self._store.tally
         waiting = len(self._barriers)
-        return Size(tally.streams - waiting, waiting, tally.held, tally.levels, tally.nbytes, tally.fullness())
-
-    def count_levels(self) -> None:
-        """Have `size` take in the levels of streams that are held whole."""
-        self._store.tally.count_levels()
+        return Size(tally.streams - waiting, waiting, tally.held, tally.nbytes, tally.fullness())
 
     def has_spare_memory(self) -> bool:
         return self._store.tally.has_spare_memory()

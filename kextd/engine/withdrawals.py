@@ -47,6 +47,8 @@ class Withdrawals:
         self._changes = changes.under(WITHDRAWALS)
         self._pages: dict[int, _Page] = {}
         self._newest = 0
+        self.revision = 0
+        """Counts up whenever one is added."""
         self._expiries: list[tuple[int, int]] = []
         """A heap of each page's number, under a time that is no later than its `until`."""
         self._by_target: dict[_Scope, dict[Id, list[FiledWithdrawal]]] = {}
@@ -68,6 +70,7 @@ class Withdrawals:
             page = self._pages[self._newest] = _Page(NEVER, [])
             heappush(self._expiries, (NEVER, self._newest))
         page.withdrawals.append(withdrawal)
+        self.revision += 1
         latest = max(newest, withdrawal.reach, withdrawal.release if withdrawal.release < FOREVER else NEVER)
         page.until = max(page.until, self._grid.wait_end(latest) if latest < FOREVER else FOREVER)
         self._changes.put(f"{self._newest:x}", partial(msgspec.msgpack.encode, page))

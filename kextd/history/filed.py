@@ -131,11 +131,12 @@ class Filed:
         """An estimate of the memory in use."""
         nbytes = 450 + len(self._packed) + WITHDRAWAL_BYTES * len(self.withdrawals)
         if whole := len(self._versions) + len(self.kept):
-            nbytes += whole * (self._plan.system.element_bytes + STAMP_BYTES) + self.event_bytes * whole // self.count
+            latest = (version.footprint for version in reversed(self._versions or self.kept))
+            each = self._plan.system.bytes_like(latest, whole) + STAMP_BYTES
+            nbytes += whole * each + self.event_bytes * whole // self.count
         if sifted := self.sifted:
-            nbytes += TRACE_BYTES * (len(sifted.traces) + len(sifted.limits)) + 100 * sum(
-                map(len, sifted.let_go.prices)
-            )
+            prices = sum(map(len, sifted.let_go.prices))
+            nbytes += TRACE_BYTES * (len(sifted.traces) + len(sifted.limits)) + 100 * prices
         return nbytes
 
     def add(self, versions: Sequence[Version]) -> None:

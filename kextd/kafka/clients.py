@@ -17,6 +17,7 @@ from kextd.errors import KextdError
 from kextd.kafka import msk
 from kextd.kafka.watchdog import Watched
 from kextd.logs import Throttle
+from kextd.timeouts import DEFAULT, Timeouts
 
 log = structlog.get_logger()
 C = TypeVar("C")
@@ -24,7 +25,6 @@ C = TypeVar("C")
 Properties = Mapping[str, object]
 """None takes a property out."""
 QUEUE_KBYTES = 32768
-TRANSACTION_SECONDS = 60
 LONGEST_TRANSACTION_SECONDS = 900
 """What brokers allow by default."""
 THROTTLED_SECONDS = 10.0
@@ -101,15 +101,16 @@ def error_of(exception: KafkaException) -> KafkaError:
 class Clients:
     """Makes clients from the user's properties and kextd's own, and remembers the trouble that they report."""
 
-    def __init__(self, kafka: Kafka) -> None:
+    def __init__(self, kafka: Kafka, timeouts: Timeouts = DEFAULT) -> None:
         self.kafka = kafka
+        self.timeouts = timeouts
         self.trouble: KafkaError | None = None
         """The latest error that a client reported in passing, which often explains a time-out."""
         self.reached = False
         """Whether the broker has ever answered."""
         self._throttle = Throttle(log)
         self._throttled_until = -math.inf
-        self._transaction_seconds = TRANSACTION_SECONDS
+        self._transaction_seconds = timeouts.transaction
         self.properties = {name: value.get_secret_value() for name, value in kafka.client.items()}
         for name, path in kafka.client_files.items():
             try:
@@ -135,7 +136,7 @@ class Clients:
         offline.producer("vetting")
 
     def admin(self) -> AdminClient:
-        return _watched(self._make(AdminClient, {}, {"enable.idempotence": None}))
+        return self._watched(self._make(AdminClient, {}, {"enable.idempotence": None}))
 
     def reader(self, *, prefetches: bool = True, one_of: int = 1) -> Consumer:
         """A consumer for partitions that are assigned by hand. It never joins the group.
@@ -153,7 +154,7 @@ class Clients:
             defaults |= {"queued.min.messages": 1, "max.partition.fetch.bytes": 1, "fetch.wait.max.ms": 10}
         no_identity = dict.fromkeys(("group.instance.id", "group.protocol", "group.remote.assignor"))
         ours = {"group.id": self.kafka.group, "enable.partition.eof": True, **no_identity}
-        return _watched(self._make(Consumer, defaults, ours))
+        return self._watched(self._make(Consumer, defaults, ours))
 
     def member(self) -> Consumer:
         """The consumer that joins the group. It reads nothing. Its callbacks may take long, so it is not `Watched`."""
@@ -186,7 +187,10 @@ class Clients:
             # stays in its cache as the group's coordinator, and send_offsets_to_transaction waits for it with no
             # time-out. This producer need not bootstrap again: after an error it is replaced.
             defaults["metadata.recovery.strategy"] = "none"
-        return _watched(self._make(Producer, defaults, ours))
+        return self._watched(self._make(Producer, defaults, ours))
+
+    def _watched(self, client: C) -> C:
+        return cast(C, Watched(client, self.timeouts.overdue_call))
 
     def _make(self, kind: Callable[..., C], defaults: Properties, ours: Properties) -> C:
         common = {"client.id": "kextd", "reconnect.backoff.max.ms": 2000, "log_level": 2}
@@ -293,10 +297,6 @@ class Clients:
                 advice = "It did answer at first. Check the brokers' health and advertised addresses"
             cause = self.describe(error_of(exception))
             raise KextdError(f"Kafka at {self.kafka.bootstrap_servers} failed: {cause}{last}. {advice}") from None
-
-
-def _watched(client: C) -> C:
-    return cast(C, Watched(client))
 
 
 def _vet(name: str, value: str) -> None:

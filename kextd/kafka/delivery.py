@@ -8,19 +8,17 @@ from confluent_kafka import KafkaError, KafkaException, Producer
 
 from kextd.kafka.topics import Topics
 
-PATIENCE_SECONDS = 30.0
-"""For so long, the broker may take nothing, unless it is known to throttle."""
-ASK_WHY_SECONDS = 3.0
 _COORDINATORS = "__transaction_state", "__consumer_offsets"
 
 
 class Delivery:
-    """Of one transaction."""
+    """The delivery of one transaction's records."""
 
     def __init__(self, producer: Producer, topics: Topics, on_delay: Callable[[str | None], None]) -> None:
         """`on_delay` is called again and again once it has taken long, with the cause if that is known."""
         self._producer = producer
         self._topics = topics
+        self._timeouts = topics.clients.timeouts
         self._on_delay = on_delay
         self._asked_at = time.monotonic()
 
@@ -28,19 +26,19 @@ class Delivery:
         """Wait for as long as the queue gets shorter. The transaction's own time-out bounds that."""
         queued = 0
         moved_at = time.monotonic()
-        while left := self._producer.flush(ASK_WHY_SECONDS / 3):
+        while left := self._producer.flush(self._timeouts.slow_delivery / 3):
             now = time.monotonic()
             if left != queued or self._topics.clients.is_throttled():
                 queued = left
                 moved_at = now
-            elif now - moved_at > PATIENCE_SECONDS:
-                cause = f"the broker has taken none of {left:,} records in {PATIENCE_SECONDS:g} s"
+            elif now - moved_at > self._timeouts.delivery:
+                cause = f"the broker has taken none of {left:,} records in {self._timeouts.delivery:g} s"
                 raise KafkaException(KafkaError(KafkaError._TIMED_OUT, cause))
             self.meanwhile()
 
     def meanwhile(self) -> None:
         """Call it while waiting for room in the queue."""
-        if time.monotonic() - self._asked_at >= ASK_WHY_SECONDS:
+        if time.monotonic() - self._asked_at >= self._timeouts.slow_delivery:
             self._on_delay(hindrance(self._topics))
             self._asked_at = time.monotonic()
 

@@ -73,7 +73,10 @@ class Topics:
             self.clients.raise_if_locked_out()
 
         try:
-            answers = {key: outcome(future, "an admin request", listen) for key, future in request(admin).items()}
+            answers = {
+                key: outcome(future, "an admin request", self.clients.timeouts.overdue_call, listen)
+                for key, future in request(admin).items()
+            }
             admin.poll(0)
         except KafkaException as exception:
             # A client does not look again for a controller that has died, or for a leader that a partition once lacked.
@@ -176,7 +179,7 @@ class Topics:
 
         try:
             asked = own[0].describe_consumer_groups([group], request_timeout=3600)[group]
-            return list(outcome(asked, "an admin request", listen).members)
+            return list(outcome(asked, "an admin request", self.clients.timeouts.overdue_call, listen).members)
         except KafkaException as exception:
             if error_of(exception).code() == KafkaError.GROUP_ID_NOT_FOUND:
                 return []

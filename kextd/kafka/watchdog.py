@@ -17,8 +17,6 @@ T = TypeVar("T")
 
 TIMEOUT = 10.0
 """Seconds that one request to the broker may take."""
-OVERDUE_SECONDS = 15.0
-"""A call that takes this long has ignored its time-out."""
 _SLICE = 0.1
 _LOST = KafkaError(KafkaError._FATAL, "the Kafka client failed for good; its own log lines have the cause", fatal=True)
 _LOCAL = "consume", "produce", "position"
@@ -37,21 +35,21 @@ class Overdue(KafkaException):
     """A call did not return. Its client is of no further use."""
 
 
-def outcome(future: Future[T], call: str, meanwhile: Callable[[], object] = lambda: None) -> T:
+def outcome(future: Future[T], call: str, seconds: float, meanwhile: Callable[[], object] = lambda: None) -> T:
     """Wait for a client's answer. Counting slices leaves out any time that the process was frozen."""
     try:
-        for _ in range(round(OVERDUE_SECONDS / _SLICE)):
+        for _ in range(round(seconds / _SLICE)):
             with suppress(TimeoutError):
                 return future.result(_SLICE)
             meanwhile()
     finally:
         del future  # it holds its exception, whose traceback holds this frame and the caller's state
-    log.warning("a call into the Kafka client is overdue; the client is dropped", call=call, seconds=OVERDUE_SECONDS)
-    raise _overdue(call)
+    log.warning("a call into the Kafka client is overdue; the client is dropped", call=call, seconds=seconds)
+    raise _overdue(call, seconds)
 
 
-def _overdue(call: str) -> Overdue:
-    return Overdue(KafkaError(KafkaError._TIMED_OUT, f"{call} did not return in {OVERDUE_SECONDS:g} s"))
+def _overdue(call: str, seconds: float) -> Overdue:
+    return Overdue(KafkaError(KafkaError._TIMED_OUT, f"{call} did not return in {seconds:g} s"))
 
 
 class Watched:
@@ -61,7 +59,9 @@ class Watched:
     would keep the exception being handled alive for good, and with it all that its frames refer to.
     """
 
-    def __init__(self, client: object) -> None:
+    def __init__(self, client: object, seconds: float) -> None:
+        """A call that takes so many `seconds` is overdue."""
+        self._seconds = seconds
         self._client = client
         self._jobs: SimpleQueue[_Job | None] = SimpleQueue()
         self._stuck_in: str | None = None
@@ -76,9 +76,9 @@ class Watched:
 
     def _call(self, name: str, method: Callable[..., object], /, *args: object, **kwargs: object) -> object:
         if self._stuck_in:
-            raise _overdue(self._stuck_in)
+            raise _overdue(self._stuck_in, self._seconds)
         try:
-            return outcome(self._submit(partial(method, *args, **kwargs)), name)
+            return outcome(self._submit(partial(method, *args, **kwargs)), name, self._seconds)
         except Overdue:
             self._stuck_in = name
             raise

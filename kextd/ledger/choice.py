@@ -57,10 +57,7 @@ class Missed(NamedTuple):
 def choose(ledger: Ledger, versions: list[Version], prices: list[float] | None, missed: Missed | None) -> Choice:
     """Each of the versions fits beside the pins. With `prices`, each counts for its weight less its price."""
     system, whole = residual(ledger.plan.system, ledger.pins.usages, versions)
-    offered = whole
-    if prices:
-        margins = map(sub, [element.weight for element in whole], prices)
-        offered = [Stored(e.id, w, e.event, e.footprint) for e, w in zip(whole, margins, strict=True) if w > 0.0]
+    offered = _less_prices(whole, prices)
     answer, errors = at_hand.solve(system, offered, ledger.memory)
     failures = []
     chosen = answer.elements
@@ -90,6 +87,20 @@ def choose(ledger: Ledger, versions: list[Version], prices: list[float] | None, 
     guarantee = proven_ratio(bound, weight)
     answer = answer._replace(elements=chosen, weight=weight, upper_bound=bound, method=method, guarantee=guarantee)
     return Choice(answer, paced, failures)
+
+
+def count_levels(ledger: Ledger, versions: list[Version], prices: list[float] | None) -> int:
+    """The `levels` of what `choose` would answer."""
+    system, whole = residual(ledger.plan.system, ledger.pins.usages, versions)
+    return at_hand.count_levels(system, _less_prices(whole, prices), ledger.memory)
+
+
+def _less_prices(elements: Sequence[Element], prices: list[float] | None) -> Sequence[Element]:
+    """Those that outweigh their prices, each with what is left of its weight."""
+    if not prices:
+        return elements
+    margins = map(sub, [element.weight for element in elements], prices)
+    return [Stored(e.id, w, e.event, e.footprint) for e, w in zip(elements, margins, strict=True) if w > 0.0]
 
 
 def residual(system: System, usages: Usages, elements: Sequence[Element]) -> tuple[System, Sequence[Element]]:

@@ -15,12 +15,9 @@ from kextd.problem.rereading import Reread
 from kextd.problem.windows import FOREVER, NEVER
 from kextd.solver import Element, Id, Memory
 
-PIN_BYTES = 520
-PART_BYTES = 220
-WAITER_BYTES = 300
+LEDGER_BYTES = 6000
 TRACE_BYTES = 400
-"""Estimates of memory, beside events: for a pin and for each of its rules; for a waiting element beyond what a held
-one takes; and for a trace or a carried limit."""
+"""Estimates of memory: for an empty ledger, and for a trace or a carried limit."""
 
 
 class Ledger:
@@ -80,13 +77,9 @@ class Ledger:
 
     def nbytes(self) -> int:
         """An estimate of the memory in use."""
-        system = self.plan.system
-        has_pieces = system.has_oracle or self.plan.replaces
-        pin = PIN_BYTES + PART_BYTES * len(self.pins.books) + system.element_bytes * has_pieces
-        pins = len(self.pins) * pin + self.pins.event_bytes
-        waiting = len(self.waiting) * (WAITER_BYTES + system.element_bytes) + self.waiting.event_bytes
         remembered = TRACE_BYTES * (len(self.traces) + len(self.limits))
-        return 3000 + pins + waiting + remembered + sum([pacer.demand.nbytes() for pacer in self.pacers])
+        samples = sum([pacer.demand.nbytes() for pacer in self.pacers])
+        return LEDGER_BYTES + self.pins.nbytes() + self.waiting.nbytes() + remembered + samples
 
     def next_change(self) -> int:
         """Nothing happens to a pin or a waiting element in a window with no events that ends before this."""

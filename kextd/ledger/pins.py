@@ -1,7 +1,7 @@
 """The elements that earlier windows chose, and what they take up of each rule."""
 
 from collections.abc import Iterable, Sequence
-from itertools import count
+from itertools import count, islice
 from typing import Any
 
 import msgspec
@@ -23,6 +23,10 @@ Place = tuple[int, str]
 """The number of a rule, and one of its keys."""
 Part = tuple[int, Use] | None
 """Until when a pin counts against a rule, and what it takes up."""
+
+PIN_BYTES = 480
+PART_BYTES = 130
+"""Estimates of memory: for a pin without its event, and for its part in each rule without the use."""
 
 
 class Pin(msgspec.Struct, array_like=True, gc=False):
@@ -89,13 +93,22 @@ class Pins:
         """Of the rules that last, and of those whose limits come with the events."""
         self.pages: Pages[Pin] = Pages(changes, lambda pins: state.encode((signatures(plan), pins, plan.key)))
         self._by_handle: IdsByKey[str] = IdsByKey()
-        self.event_bytes = 0
+        self._event_bytes = 0
 
     def __len__(self) -> int:
         return len(self.pages)
 
     def __contains__(self, id: Id) -> bool:
         return id in self.pages
+
+    def nbytes(self) -> int:
+        """An estimate of the memory in use."""
+        each = PIN_BYTES + PART_BYTES * len(self.books)
+        if self._plan.replaces:  # then a pin keeps its footprint
+            each += self._plan.system.bytes_like(
+                filter(None, (pin.footprint for pin in islice(self.pages, 64))), len(self)
+            )
+        return each * len(self) + self._event_bytes + sum([usage.nbytes() for usage in self.usages.values()])
 
     def with_handle(self, handle: str) -> list[Id]:
         return self._by_handle.of(handle)
@@ -146,7 +159,7 @@ class Pins:
                 book.usage.add(part[1], pin.id)
         if pin.handle is not None:
             self._by_handle.add(pin.handle, pin.id)
-        self.event_bytes += len(pin.event)
+        self._event_bytes += len(pin.event)
 
     def release(self, id: Id) -> list[Place]:
         """Returns where there may be more room now."""
@@ -176,7 +189,7 @@ class Pins:
         pin = self.pages.pop(id, has_run_out=has_run_out)
         if pin.handle is not None:
             self._by_handle.discard(pin.handle, id)
-        self.event_bytes -= len(pin.event)
+        self._event_bytes -= len(pin.event)
         return pin
 
     def next_expiry(self) -> int:

@@ -185,7 +185,7 @@ def explain(closing: Closing, candidates: Candidates, choice: Choice) -> list[Li
     return tightest(ledger.plan, elements, weights, choice.answer.elements, ledger.pins.usages, paced)
 
 
-def book(closing: Closing, candidates: Candidates, choice: Choice) -> None:
+def conclude(closing: Closing, candidates: Candidates, choice: Choice) -> None:
     """Pin what is chosen, let the rest wait if it may, and give the reasons."""
     ledger = closing.ledger
     end = closing.moment.end

@@ -18,7 +18,7 @@ from kextd.constraints.rule import Usage, Usages
 from kextd.decisions import reasons
 from kextd.decisions.records import LET_GO
 from kextd.history import limits
-from kextd.history.filed import LetGo
+from kextd.history.filed import LetGo, Sifted
 from kextd.ledger.choice import Missed, residual
 from kextd.ledger.pins import Place
 from kextd.ledger.steps import Closing
@@ -151,10 +151,11 @@ def _worth(closing: Closing, n: int, usage: Usage[Piece], prices: Mapping[RowNam
     return {row: price * room(row) for row, price in prices.items()}
 
 
-def missed(closing: Closing, let_go: LetGo) -> Missed | None:
+def missed(closing: Closing, sifted: Sifted | None) -> Missed | None:
     """What is proven at the close of all that was let go; None if that cannot matter."""
-    if not let_go.weight:
+    if not sifted or not sifted.let_go.weight:
         return None
+    let_go = sifted.let_go
     system = closing.ledger.plan.system
     usages = [closing.ledger.pins.usages.get(n) or rule.usage() for n, rule in enumerate(system.rules)]
     tables = let_go.prices

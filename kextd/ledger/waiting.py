@@ -27,6 +27,9 @@ from kextd.solver import Id, state
 
 COHORT = 1024
 """The most elements of one."""
+WAITER_BYTES = 300
+COHORT_BYTES = 1500
+"""Estimates of memory: for a waiting element beyond what a held one takes, and for an empty cohort."""
 
 _id = attrgetter("id")
 _event = attrgetter("event")
@@ -83,7 +86,7 @@ class Waiting:
         """The numbers of the cohorts."""
         self._timers = Timers()
         self._numbers = count(1)
-        self.event_bytes = 0
+        self._event_bytes = 0
         self.last_end = NEVER
         """None of them competes in a window that ends after this."""
 
@@ -98,6 +101,12 @@ class Waiting:
 
     def __iter__(self) -> Iterator[Id]:
         return iter(self._cohort_of)
+
+    def nbytes(self) -> int:
+        """An estimate of the memory in use."""
+        latest = (cohort.elements[id].footprint for id, cohort in reversed(self._cohort_of.items()))
+        each = WAITER_BYTES + self._plan.system.bytes_like(latest, len(self))
+        return each * len(self) + COHORT_BYTES * len(self._cohorts) + self._event_bytes
 
     def among(self, ids: Iterable[Id]) -> list[Id]:
         """Those of some ids that it has."""
@@ -127,7 +136,7 @@ class Waiting:
         for handle in cohort.by_handle:
             self._by_handle.add(handle, number)
         self._timers.add(last_end, number)
-        self.event_bytes += cohort.event_bytes
+        self._event_bytes += cohort.event_bytes
         self.last_end = max(self.last_end, last_end)
         return cohort
 
@@ -136,7 +145,7 @@ class Waiting:
         element = cohort.elements.pop(id)
         cohort.free.discard(id)
         cohort.event_bytes -= len(element.event)
-        self.event_bytes -= len(element.event)
+        self._event_bytes -= len(element.event)
         if not cohort.elements:
             self._drop(cohort)
         elif cohort.gone is not None and len(cohort.gone) + 1 < len(cohort.elements):
@@ -165,7 +174,7 @@ class Waiting:
             self._by_handle.discard(handle, cohort.number)
         self._timers.discard(cohort.last_end, cohort.number)
         self._rewrite(cohort)
-        self.event_bytes -= cohort.event_bytes
+        self._event_bytes -= cohort.event_bytes
 
     def next_expiry(self) -> int:
         return self._timers.earliest()

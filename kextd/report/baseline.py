@@ -8,8 +8,13 @@ from kextd.offline.sorting import Portion
 from kextd.problem.options import Limits, SolverOptions
 from kextd.problem.plan import Plan
 from kextd.report.run import Earnings
+from kextd.solver.columns import Columns
 
 _NO_LIMIT = 2**60
+
+
+def _first_come(columns: Columns) -> list[int]:
+    return columns.sets.greedy(range(len(columns)))
 
 
 class Baseline:
@@ -25,7 +30,7 @@ class Baseline:
         setup = dataclasses.replace(plan.setup, decides=may_release, explains=False)
         self._run: Offline | None = Offline(
             Plan(plan.problem.model_copy(update={"constraints": constraints}), setup),
-            SolverOptions(hold_elements=_NO_LIMIT).memory()._replace(first_come=True),
+            SolverOptions(hold_elements=_NO_LIMIT).memory()._replace(chooser=_first_come),
             Limits(max_open_streams=_NO_LIMIT, max_held_elements=_NO_LIMIT, max_state_bytes=_NO_LIMIT),
             Listeners(on_decisions=self._note_releases),
         )

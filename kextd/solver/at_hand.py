@@ -64,5 +64,7 @@ def thin(system: System, footprints: list[Footprint], weights: list[float], cove
 
 
 def count_levels(system: System, elements: Sequence[Element], memory: Memory) -> int:
-    """How many levels the algorithm would have, had it been fed these elements."""
-    return Sieve(system, _holding_all(memory)).run(elements).levels
+    """How many levels the algorithm would have, had it been fed these elements. It is not for oracles."""
+    sieve = Sieve(system, _holding_all(memory))
+    sieve.held.hold_all(elements)
+    return sieve.levels()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from kextd.constraints.base import Footprint, Piece, groups
 from kextd.solver.columns import Columns
 from kextd.solver.elements import Element, Held, total, weight_of
-from kextd.solver.levels import WORD, Built, Group, Range, at_once, highest_first
+from kextd.solver.levels import WORD, Built, Group, Range, at_once, depth, highest_first
 from kextd.solver.system import System
 
 _ABOVE_ALL = 4 << WORD
@@ -54,17 +54,28 @@ def run(columns: Columns, ell: int, arrivals: Sequence[int]) -> Outcome:
     return Outcome(solutions[0] if solutions else [], levels, held, all_fit)
 
 
+def count_levels(columns: Columns, ell: int) -> int:
+    """The `levels` of `run`, at a fraction of its cost: a group's range follows from its one unweighted set."""
+    found = _members(columns, ell, range(len(columns)))
+    return sum([depth(len(columns.sets.greedy(members)), ell) + 1 for _, members, _ in found])
+
+
 def _groups(columns: Columns, ell: int, arrivals: Sequence[int]) -> Iterator[tuple[int, int, Built]]:
     """For each group that has elements: its number, how many elements it has, and its sets."""
+    for r, members, levels in _members(columns, ell, arrivals):
+        yield r, len(members), at_once(columns.sets, ell, members, levels)
+
+
+def _members(columns: Columns, ell: int, arrivals: Sequence[int]) -> Iterator[tuple[int, Sequence[int], list[int]]]:
+    """For each group that has elements: its number, their places in order of arrival, and their levels."""
     logarithms = columns.exponents()
     if not isinstance(arrivals, range):
         logarithms = list(map(logarithms.__getitem__, arrivals))
     if ell == 1 and arrivals:
-        yield 0, len(arrivals), at_once(columns.sets, ell, arrivals, logarithms)
+        yield 0, arrivals, logarithms
         return
     for r, numbers in sorted(groups([logarithm % ell for logarithm in logarithms]).items()):
-        levels = [logarithms[n] // ell for n in numbers]
-        yield r, len(numbers), at_once(columns.sets, ell, [arrivals[n] for n in numbers], levels)
+        yield r, [arrivals[n] for n in numbers], [logarithms[n] // ell for n in numbers]
 
 
 def _by_group(ell: int, elements: Iterable[Element]) -> dict[int, list[Element]]:

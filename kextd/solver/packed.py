@@ -69,9 +69,6 @@ class Packed:
     def complete(self) -> bool:
         return True
 
-    def levels(self) -> int:
-        return 0
-
     def nbytes(self) -> int:
         return 250 + self._data.__sizeof__() + len(self._ids)
 

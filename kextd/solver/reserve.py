@@ -13,6 +13,7 @@ from typing import NamedTuple
 import msgspec
 
 from kextd.constraints.base import Footprint, Piece, RowName
+from kextd.solver.columns import Columns
 from kextd.solver.cover import Cover
 from kextd.solver.elements import Element, Held, heaviest_first
 from kextd.solver.parameters import Parameters
@@ -40,8 +41,8 @@ class Memory(NamedTuple):
     parameters: Parameters = Parameters()
     lists_losses: bool = False
     """Whether a selection lists the elements that leave it."""
-    first_come: bool = False
-    """Whether the answer is just what fits, in the order of arrival. That is a baseline to compare with."""
+    chooser: Callable[[Columns], list[int]] | None = None
+    """Chooses among all that is held in the solver's place, and proves nothing. That gives a baseline."""
 
     def places(self, size: int) -> int:
         """How many elements fill the reserve, beside a solution of this size, in a shard with no room to spare."""

@@ -351,8 +351,8 @@ class Selection:
         return 0.0 if self.complete() else self._seen_as_sieve().bound_on_let_go()
 
     def levels(self) -> int:
-        """How many levels the algorithm has built. It builds none while the stream is held whole."""
-        return self._holding.levels()
+        """The `levels` of its answer. While it is held whole, that takes a look at each element."""
+        return self._seen_as_sieve().levels() if self._holding.count else 0
 
     @property
     def memory(self) -> Memory:

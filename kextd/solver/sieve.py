@@ -196,13 +196,17 @@ class Sieve(Phases):
         return self.held.event_bytes
 
     def levels(self) -> int:
-        """How many levels its groups have. A young stream has built none."""
-        return self.greedies.levels() if self.greedies else 0
+        """How many levels its groups have, or would have if they were built."""
+        if self.greedies:
+            return self.greedies.levels()
+        columns = self.columns(list(self.held.values()))
+        return greedies.count_levels(columns, log_k(self.system.k(self.spans_with(columns))))
 
     def nbytes(self) -> int:
         """An estimate of the memory in use."""
         parts = (self.greedies.nbytes() if self.greedies else 0) + (self.reserve.nbytes() if self.reserve else 0)
-        return 400 + parts + self.held.__sizeof__() + self.system.element_bytes * self.count + self.event_bytes
+        each = self.system.bytes_like(map(attrgetter("footprint"), reversed(self.held.values())), self.count)
+        return 400 + parts + self.held.__sizeof__() + each * self.count + self.event_bytes
 
     def answer(self, *, ties_by_id: bool = False) -> Answer:
         """The best set so far. Changes nothing, so it may run beside a snapshot.
@@ -210,8 +214,8 @@ class Sieve(Phases):
         With `ties_by_id`, the finish sees the elements in the order of their ids, and not of their arrival.
         """
         elements = list(self.held.values())
-        if self.memory.first_come:
-            taken = [elements[i] for i in self.columns(elements).sets.greedy(range(len(elements)))]
+        if chooser := self.memory.chooser:
+            taken = [elements[i] for i in chooser(self.columns(elements))]
             return Answer(taken, weight_of(taken), weight_of(elements), "paper", 0, 0, 0.0, len(elements), 0)
         arrivals: Sequence[int] = range(len(elements))
         if ties_by_id and self.refined and (order := _by_id(list(self.held))):

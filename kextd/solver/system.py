@@ -2,20 +2,20 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from operator import itemgetter
 
 from kextd.constraints.base import Footprint, Piece, Prices, RowName, Span
 from kextd.constraints.conditional import Conditional
-from kextd.constraints.rule import Index, Rule
+from kextd.constraints.rule import PIECE_BYTES, Index, Rule
 from kextd.errors import BadEvent
 
 Spans = tuple[Span | None, ...]
 """For each rule, the sizes that a stream has had; None where they do not bear on k."""
 
 ELEMENT_BYTES = 220
-PIECE_BYTES = 110
+"""What holding an element takes, beyond its event, its pieces and the indexes."""
 ORACLE_BYTES = 1600
-"""What holding an element takes, beyond its event and the indexes. An oracle's is also kept parsed, and for undoing."""
 
 
 class Indexes:
@@ -66,10 +66,17 @@ class System:
         self.has_rows = all(rule.has_rows for rule in rules)
         self.has_oracle = any(rule.is_oracle for rule in rules)
         self.element_bytes = ELEMENT_BYTES + PIECE_BYTES * len(rules) + ORACLE_BYTES * self.has_oracle
+        """What an element counts for in deciding when to thin. `bytes_like` is closer to the truth."""
         self.no_spans: Spans = (None,) * len(rules)
         self.least_k = self.k(self.no_spans)
         self.lasting_matroid = self.least_k == 1 and not self.sized and not withdrawals
         """Whether it is a matroid and stays one, so that an element that heavier ones block will never be needed."""
+
+    def bytes_like(self, footprints: Iterable[Footprint], count: int) -> int:
+        """An estimate of an element's memory, apart from its event, going by the first few of so many."""
+        sample = list(islice(footprints, 1 + min(count // 32, 63)))
+        pieces = [rule.piece_bytes(piece) for one in sample for rule, piece in zip(self.rules, one, strict=True)]
+        return ELEMENT_BYTES + sum(pieces) // max(len(sample), 1)
 
     def k(self, spans: Spans) -> int:
         return sum([rule.extendibility(span) for rule, span in zip(self.rules, spans, strict=True)])

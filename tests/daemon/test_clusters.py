@@ -164,7 +164,7 @@ def paused_reader(rig, stack):
     """One that has read the log, and is then not fetching, as under backpressure."""
     topics = Topics(Clients(Kafka(bootstrap_servers=rig.servers, input_topic=rig.input)))
     reader = stack.enter_context(closing(topics.clients.reader()))
-    source = KafkaSource(topics, reader, INPUT, rig.input, lambda _: None, Progress())
+    source = KafkaSource(topics, reader, INPUT, rig.input, lambda _: None, Progress(topics.clients.timeouts))
     source.follow_epochs(SimpleNamespace(offsets={0: 0}, epochs={}))
     source.start({input_partition(0): 0})
     until(lambda: any(fetched.end == 50 for fetched in list(source.fetch(100, 0.05))))

@@ -13,7 +13,7 @@ from kextd.config import Kafka
 from kextd.daemon import shard
 from kextd.kafka.clients import Clients
 from kextd.kafka.joint import Question
-from kextd.kafka.shared_reader import MOST_BYTES, SharedReader, Subscription
+from kextd.spread.shared_reader import MOST_BYTES, SharedReader, Subscription
 from tests.daemon.test_windows import WINDOWS, timed
 from tests.support.instances import matching
 from tests.support.waiting import until

@@ -90,15 +90,16 @@ def test_the_second_release_is_taken_over_in_the_middle_of_a_window(new_rig, lay
     check()
 
 
-def test_in_layout_spread_both_releases_work_side_by_side(new_rig):
+def test_in_layout_spread_the_last_release_works_beside_this_one(new_rig):
+    released.python(released.THIRD)
     rig, send, check = windowed(new_rig, "spread")
-    old = start_released(rig, released.SECOND).active(2)
+    old = start_released(rig, released.THIRD).active(2)
     send(0)
     new = rig.start().active(1)
     old.active(1)
     send(1)
     until(lambda: len(rig.published()) == 2)
-    assert {shard["format"] for shard in json.loads(rig.run("inspect", "--json").stdout)} == {2, 4}
+    assert {shard["format"] for shard in json.loads(rig.run("inspect", "--json").stdout)} == {3, 4}
     old.stop()
     new.active(2)
     send(2)

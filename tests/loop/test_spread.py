@@ -13,8 +13,8 @@ from msgspec.structs import replace
 import kextd
 from kextd.changes import Change
 from kextd.checkpoints.records import Checkpoint
-from kextd.exchange.merger import stored_shares
 from kextd.problem.problem import Problem
+from kextd.spread.merger import stored_shares
 from tests.support.deployment import Deployment, Link
 from tests.support.instances import matching
 from tests.support.shards import ANYTHING, NOW

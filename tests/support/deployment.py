@@ -6,6 +6,7 @@ how Kafka behaves is tested on Kafka, in tests/daemon.
 
 import json
 import time
+from functools import partial
 
 import structlog
 from msgspec.structs import replace
@@ -14,15 +15,19 @@ from structlog.testing import CapturingLogger
 import kextd
 from kextd.checkpoints.records import Checkpoint, Head, Places
 from kextd.config import Kafka, Settings
-from kextd.daemon.connections import Connections, Fetched, Received
+from kextd.daemon.connections import Fetched
 from kextd.daemon.context import Context
 from kextd.daemon.crowd import Crowd
+from kextd.daemon.local import LocalCoordinator
 from kextd.daemon.progress import Progress
-from kextd.daemon.shard import Shard, Start
+from kextd.daemon.shard import Connections, Shard, Start
 from kextd.engine.cursor import INPUT, MARKERS, Partition
 from kextd.metrics import Metrics
 from kextd.problem.options import Limits, SolverOptions
 from kextd.problem.windows import WindowOptions
+from kextd.spread.coordinator import SpreadCoordinator
+from kextd.spread.transport import Received
+from kextd.timeouts import DEFAULT
 from tests.support.shards import ANYTHING, NOW, record
 
 METRICS = Metrics(Limits(), list, bool)
@@ -173,7 +178,7 @@ class Deployment:
         self.input, self.markers, self.open_transactions = [[] for _ in range(partitions)], [[]], {}
         self.notes, self.shares = [], {n: [] for n in range(partitions)}
         self.checkpoints, self.committed, self.solutions, self.dead_letters = {}, {}, [], []
-        self.decisions, self.running, self.crowd = [], {}, Restless(1)
+        self.decisions, self.running, self.links, self.crowd = [], {}, {}, Restless(1)
 
     def reconfigure(self, **sections):
         self.settings = self.settings.model_copy(update=sections)
@@ -219,14 +224,18 @@ class Deployment:
             checkpoint, new = Checkpoint(), self.new_head(number)
             entries = checkpoint.load(dict(self.checkpoints.get(number, {})))
             head = replace(checkpoint.head, offsets=new.offsets | checkpoint.head.offsets) if checkpoint.head else new
-            connections = Connections(
-                Source(INPUT, self.input, self.open_transactions),
-                Committer(self, number),
-                Source(MARKERS, self.markers, {}) if self.settings.kafka.marker_topic else None,
-                Link(self, number, head.exchange) if head.exchange else None,
-            )
+            markers = Source(MARKERS, self.markers, {}) if self.settings.kafka.marker_topic else None
+            coordinate = LocalCoordinator
+            if head.exchange:
+                self.links[number] = Link(self, number, head.exchange)
+                coordinate = partial(SpreadCoordinator, self.links[number], markers)
+                markers = None if number else markers
+            input = Source(INPUT, self.input, self.open_transactions)
+            connections = Connections(input, Committer(self, number), markers, coordinate)
             log = structlog.wrap_logger(self.log, processors=[])
-            context = Context(number, self.settings, self.plan, self.clock, Progress(), METRICS, log, self.crowd)
+            context = Context(
+                number, self.settings, self.plan, self.clock, Progress(DEFAULT), METRICS, log, self.crowd, DEFAULT
+            )
             self.running[number] = Shard(context, Start(checkpoint, head, entries), connections), connections, context
         return self.running[number][0]
 
@@ -236,8 +245,8 @@ class Deployment:
         shard = self.shard(number)
         connections = self.running[number][1]
         connections.input.most, connections.input.only = most, only
-        if connections.transport:
-            connections.transport.most = heard
+        if number in self.links:
+            self.links[number].most = heard
         shard.step()
         return self
 

@@ -21,20 +21,24 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
 from kextd import cli
+from kextd.kafka import clients
+from kextd.timeouts import Timeouts
 
-TIMERS = {
-    "kextd.kafka.watchdog": {"OVERDUE_SECONDS": 4},
-    "kextd.daemon.progress": {"STALLED_SECONDS": 2, "STUCK_IN_CLIENT_SECONDS": 4},
-    "kextd.daemon.starvation": {"STARVED_SECONDS": 1, "HOPELESS_SECONDS": 3, "TRANSACTION_SECONDS": 2},
-    "kextd.daemon.owner": {"GIVE_UP_SECONDS": 8},
-    "kextd.daemon.membership": {"LATE_SECONDS": 1, "REJOIN_SECONDS": 4},
-    "kextd.daemon.replica": {"STALLED_SECONDS": 2, "FORMING_SECONDS": 1},
-}
+HASTY = Timeouts(
+    overdue_call=4,
+    stalled=2,
+    stuck_in_client=4,
+    starved=1,
+    hopeless=3,
+    open_transaction=2,
+    failing=8,
+    outside_group=1,
+    rejoin=4,
+    forming_cluster=1,
+)
+BRIEF = Timeouts(transaction=3, delivery=1.5, slow_delivery=0.5)
 how, _, target = sys.argv.pop(1).partition(":")
 client, _, method = target.partition(".")
-if how == "brief":
-    TIMERS = {"kextd.kafka.clients": {"TRANSACTION_SECONDS": 3}}
-    TIMERS["kextd.kafka.delivery"] = {"PATIENCE_SECONDS": 1.5, "ASK_WHY_SECONDS": 0.5}
 
 
 def faulty(base, role):
@@ -61,12 +65,7 @@ def faulty(base, role):
     return Faulty
 
 
-for name, timers in TIMERS.items():
-    known = vars(sys.modules[name]) if name in sys.modules else {}
-    assert timers.keys() <= known.keys() or "OTHER_KEXTD_PYTHON" in os.environ, f"{name} lacks one of {timers}"
-    known.update(timers)
-clients = sys.modules["kextd.kafka.clients"]
 clients.Producer = faulty(Producer, lambda config: "producer")
 clients.Consumer = faulty(Consumer, lambda config: "reader" if config.get("enable.partition.eof") else "member")
 clients.AdminClient = faulty(AdminClient, lambda config: "admin")
-cli.main()
+cli.main(BRIEF if how == "brief" else HASTY)

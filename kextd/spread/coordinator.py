@@ -1,4 +1,4 @@
-"""Layout `spread`, in which a shard reads one partition in step with the other shards. See `kextd.exchange`."""
+"""A shard's reading of its one partition, in step with the other shards."""
 
 import math
 from collections import deque
@@ -12,9 +12,9 @@ from kextd.checkpoints.store import Answered, Merged
 from kextd.codecs.base import Record
 from kextd.daemon.backpressure import Backpressure
 from kextd.daemon.buffers import FETCH
-from kextd.daemon.connections import Connections
+from kextd.daemon.connections import RecordSource
 from kextd.daemon.context import Context
-from kextd.daemon.coordinator import Commit
+from kextd.daemon.coordinator import Commit, Coordinator
 from kextd.daemon.idle import IdleNames
 from kextd.daemon.input import Input
 from kextd.daemon.marker_topic import MarkerTopic
@@ -24,11 +24,11 @@ from kextd.engine.cursor import INPUT, MARKERS, Offsets, Partition, by_number
 from kextd.engine.entries import Contents
 from kextd.engine.watermark import Observation
 from kextd.errors import BadEvent, KextdError
-from kextd.exchange import notes
-from kextd.exchange.aligner import count_below
-from kextd.exchange.exchange import Exchange, Seat
-from kextd.exchange.notes import FoundMarker, MarkersFound, Unreadable, source_number
-from kextd.exchange.scanner import found_marker
+from kextd.spread import notes
+from kextd.spread.aligner import count_below, found_marker
+from kextd.spread.exchange import Exchange, Member
+from kextd.spread.notes import FoundMarker, MarkersFound, Unreadable, source_number
+from kextd.spread.transport import Transport
 
 AHEAD_RECORDS = 20_000
 """How far a shard scans ahead. That bounds how far shards drift apart in a backlog, and so what mergers hold."""
@@ -37,7 +37,7 @@ FULLY_AHEAD = 3
 """More shards than this on a replica divide among them what so many would scan ahead."""
 AHEAD_MARKERS = 2000
 """How many markers of the marker topic are told of that some shard has not come to."""
-TURN = 10
+MOST_BATCHES = 10
 """The most batches that a shard takes in a row. Shards that alternate drive each other's state out of the cache."""
 TELL_SECONDS = 0.5
 """How often a shard says how far it has come."""
@@ -53,38 +53,44 @@ REFRESH_SECONDS = 1.5
 """How old what it knows of its own lag may be. Short windows are observed far more often."""
 STAGGER_SECONDS = 0.03
 """Each shard's idle time-out is this much longer than the last one's, so that usually only one ends a stream."""
-HELD_SECONDS = 20.0
-"""Held back for so long, it says for whom, and is not ready."""
 _HELD = "other shards"
 
 
-class SpreadCoordinator:
-    """A `Coordinator` that scans its partition, swaps notes and shares, and takes what the other shards allow."""
+class SpreadCoordinator(Coordinator):
+    """Scans its partition, swaps notes and shares, and takes what the other shards allow."""
 
     def __init__(
-        self, context: Context, input: Input, stored: Contents, outbox: Outbox, head: Head, connections: Connections
+        self,
+        transport: Transport,
+        markers: RecordSource | None,
+        context: Context,
+        input: Input,
+        stored: Contents,
+        outbox: Outbox,
+        head: Head,
     ) -> None:
         assert head.exchange
-        assert connections.transport
+        if context.shard >= head.exchange.mergers and not stored.entries:  # its partition is new
+            context.warn_of_moved_keys()
         settings = context.settings
         self._context = context
         self._clock = context.clock
         self._input = input
         self._outbox = outbox
-        self._transport = connections.transport
-        self._marker_source = connections.markers
+        self._transport = transport
+        self._marker_source = markers
         grid = context.plan.setup.grid
         self._has_windows = grid is not None
         self._tell_seconds = min(TELL_SECONDS, grid.idle / SECOND / 2) if grid else TELL_SECONDS
 
-        seat = Seat(context.shard, head.exchange.mergers, {INPUT: head.input_id, MARKERS: head.marker_id})
+        member = Member(context.shard, head.exchange.mergers, {INPUT: head.input_id, MARKERS: head.marker_id})
         self._exchange = Exchange(
-            context.plan, settings.solver, settings.limits, input.cursor, seat, stored, context.progress.tick
+            context.plan, settings.solver, settings.limits, input.cursor, member, stored, context.progress.tick
         )
         self.engine = self._exchange.engine
         self._partition = self._exchange.partition
         self._buffer = input.group.buffers[self._partition]
-        self._backpressure = Backpressure(input, self.engine.view, grid, settings.limits)
+        self._backpressure = Backpressure(context, input, self.engine.view)
         self._idle = None
         if timeout := settings.limits.idle_timeout_seconds:
             timeout += context.shard * STAGGER_SECONDS
@@ -124,7 +130,9 @@ class SpreadCoordinator:
         self._merge_shipped()
         self._input.mark_processed()
         taken = 0
-        for _ in range(TURN if self._notes_position >= self._notes_end else 0):
+        for _ in range(MOST_BATCHES):
+            if self._notes_position < self._notes_end:
+                break
             records = self._admit()
             if events := self._exchange.aligner.without_markers(records):
                 yield events
@@ -144,7 +152,7 @@ class SpreadCoordinator:
         if has_moved or not self._buffer.records:
             self._moved_at = now
             self._context.progress.done_waiting(_HELD)
-        elif now - self._moved_at > HELD_SECONDS:
+        elif now - self._moved_at > self._context.timeouts.held_back:
             shards = {partition.number if partition.topic == INPUT else 0 for partition in self._held_for}
             self._context.progress.waiting_for(_HELD, shards=sorted(shards))
         if self._input.markers:
@@ -160,7 +168,8 @@ class SpreadCoordinator:
             if buffer.fetched > self._exchange.scanned:
                 records = buffer.records[count_below(buffer.records, self._exchange.scanned) :]
                 latest = self._timestamps(len(buffer.records))[-1] if records else 0
-                self._context.progress.await_registry(partial(self._exchange.scan, records, buffer.fetched, latest))
+                scan = partial(self._exchange.scan, records, buffer.fetched, latest)
+                self._context.progress.await_registry(scan, self._input.measure_lag)
             if fetched < FETCH:
                 break
         return total
@@ -279,6 +288,9 @@ class SpreadCoordinator:
         if not self.is_starving or self._has_talked or self._shipped or self._exchange.is_urgent():
             return 0
         return self._idle.next_due() if self._idle else math.inf
+
+    def has_news(self) -> bool:
+        return self._transport.has_news()
 
     def observe(self) -> Observation:
         """Each shard judges for itself which partitions are idle."""

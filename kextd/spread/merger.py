@@ -10,9 +10,9 @@ from kextd.engine import ids
 from kextd.engine.barrier import Barrier, Ticket
 from kextd.engine.ended import Ended
 from kextd.engine.engine import Engine
-from kextd.exchange.combiner import Combiner
-from kextd.exchange.shares import Part, Share
 from kextd.problem.windows import NEVER, Window
+from kextd.spread.combiner import Combiner
+from kextd.spread.shares import Part, Share
 
 SHARE = "share."
 """The entries of a checkpoint that hold shares."""

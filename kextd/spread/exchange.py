@@ -16,11 +16,13 @@ from kextd.engine.entries import Contents
 from kextd.engine.plans import Plans
 from kextd.engine.watermark import Report
 from kextd.errors import KextdError
-from kextd.exchange import parcels
-from kextd.exchange.aligner import BarrierAligner, SavedAligner, count_below
-from kextd.exchange.combiner import Combiner
-from kextd.exchange.merger import Merger, Watermarks, merger_of
-from kextd.exchange.notes import (
+from kextd.problem.options import Limits, SolverOptions
+from kextd.problem.plan import Plan
+from kextd.problem.windows import NEVER, Window
+from kextd.spread.aligner import BarrierAligner, MarkerScanner, SavedAligner, count_below
+from kextd.spread.combiner import Combiner
+from kextd.spread.merger import Merger, Watermarks, merger_of
+from kextd.spread.notes import (
     TIME_OUTS,
     ActiveNames,
     EndsFollowed,
@@ -32,12 +34,7 @@ from kextd.exchange.notes import (
     WindowsEnded,
     source_number,
 )
-from kextd.exchange.parcels import Parcel, Reassembly
-from kextd.exchange.scanner import MarkerScanner
-from kextd.exchange.shares import Share, ShareSink
-from kextd.problem.options import Limits, SolverOptions
-from kextd.problem.plan import Plan
-from kextd.problem.windows import NEVER, Window
+from kextd.spread.shares import Parcel, Reassembly, Share, ShareSink, slices
 
 PEER = "peer"
 """Its entry in the checkpoint."""
@@ -50,8 +47,8 @@ class _Saved(msgspec.Struct, array_like=True):
     last_marker: int = 0
 
 
-class Seat(NamedTuple):
-    """Which shard this is."""
+class Member(NamedTuple):
+    """Which shard this is, among how many mergers."""
 
     shard: int
     mergers: int
@@ -68,21 +65,21 @@ class Exchange:
         options: SolverOptions,
         limits: Limits,
         cursor: Cursor,
-        seat: Seat,
+        member: Member,
         stored: Contents,
         tick: Callable[[], None] = lambda: None,
     ) -> None:
         self._cursor = cursor
-        self._seat = seat
+        self._member = member
         self._grid = plan.setup.grid
-        self.partition = input_partition(seat.shard)
-        self.shards = seat.shard + 1
+        self.partition = input_partition(member.shard)
+        self.shards = member.shard + 1
         """How many there are, as far as it knows."""
 
         memory = options.memory()
         self._plans = Plans(plan)
-        self._sink = ShareSink(seat.shard)
-        share_memory = memory._replace(hold=memory.hold // seat.mergers)
+        self._sink = ShareSink(member.shard)
+        share_memory = memory._replace(hold=memory.hold // member.mergers)
         self.engine = Engine(self._plans, share_memory, limits, cursor, stored=stored, tick=tick, sink=self._sink)
         ended = self.engine.ended
         view = self.engine.view
@@ -93,7 +90,7 @@ class Exchange:
         has_windows = self._grid is not None
         self._scanner = MarkerScanner(plan, view, cursor)
         self.aligner = BarrierAligner(
-            self.engine, ended, self.partition, seat.topic_ids, saved.aligner, has_windows=has_windows
+            self.engine, ended, self.partition, member.topic_ids, saved.aligner, has_windows=has_windows
         )
         whole_memory = memory._replace(has_room=view.has_spare_memory)
         self._combiner = Combiner(self._plans, whole_memory, self.engine.output, tick)
@@ -201,7 +198,7 @@ class Exchange:
                     self.last_marker = max(self.last_marker, offset + 1)
             case ShardProgress():
                 self._hear_progress(note)
-            case ActiveNames() if note.shard != self._seat.shard:
+            case ActiveNames() if note.shard != self._member.shard:
                 self._active_elsewhere.update(note.names)
             case EndsFollowed():
                 for name, text in note.ends:
@@ -213,7 +210,7 @@ class Exchange:
                     self.engine.barrier(WindowEnded(name, window))
 
     def _hear_progress(self, note: ShardProgress) -> None:
-        if note.topic_id != self._seat.topic_ids[INPUT]:
+        if note.topic_id != self._member.topic_ids[INPUT]:
             return
         known = self._progress.get(note.shard)
         if known and known.shipped and (not note.shipped or note.shipped < known.shipped):  # from a former owner
@@ -221,9 +218,9 @@ class Exchange:
         self._progress[note.shard] = note
         if note.shipped:
             self.shards = max(self.shards, note.shipped.shards)
-        if self._grid and note.shard != self._seat.shard:
+        if self._grid and note.shard != self._member.shard:
             # The mergers have not waited for a partition that was added later.
-            is_binding = self._seat.shard >= self._seat.mergers and self.engine.view.watermark() == NEVER
+            is_binding = self._member.shard >= self._member.mergers and self.engine.view.watermark() == NEVER
             report = Report(input_partition(note.shard), note.stream_time, note.watermark, note.is_alive, is_binding)
             self.engine.hear(report)
 
@@ -246,7 +243,7 @@ class Exchange:
 
     def take_notes(self, input_ends: Callable[[], list[int]]) -> list[Note]:
         """What the others have not been told. `input_ends` asks where each input partition ends now."""
-        input_id = self._seat.topic_ids[INPUT]
+        input_id = self._member.topic_ids[INPUT]
         notes: list[Note] = []
         if self._found or self._told_scanned != (self.scanned, self.shards):  # a new shard may not find the last note
             notes.append(
@@ -265,7 +262,7 @@ class Exchange:
                 MarkersFound(source_number(TIME_OUTS), input_id, 0, markers=self._timed_out, ends=input_ends())
             )
         if self._active:
-            notes.append(ActiveNames(self._seat.shard, sorted(self._active)))
+            notes.append(ActiveNames(self._member.shard, sorted(self._active)))
         if self._windows_ended:
             notes.append(WindowsEnded(self._windows_ended))
         notes += self._progress_notes()
@@ -279,8 +276,8 @@ class Exchange:
     def _progress_notes(self) -> Iterator[Note]:
         view = self.engine.view
         progress = ShardProgress(
-            shard=self._seat.shard,
-            topic_id=self._seat.topic_ids[INPUT],
+            shard=self._member.shard,
+            topic_id=self._member.topic_ids[INPUT],
             position=self.position(self.partition),
             stream_time=view.stream_time(self.partition),
             watermark=view.watermark(),
@@ -332,25 +329,21 @@ class Exchange:
         by_merger: dict[int, list[Share]] = {}
         if self._has_closed_pane():
             self._shipping = Shipped(self.engine.view.watermark(), self.shards)
-            by_merger = {merger: [] for merger in range(self._seat.mergers) if not self._hears_of_shipping(merger)}
+            if self._member.shard < self._member.mergers:  # the other mergers hear of that by a note
+                by_merger[self._member.shard] = []
         for share in self._sink.shares:
-            by_merger.setdefault(merger_of(share.name, self._seat.mergers), []).append(share)
+            by_merger.setdefault(merger_of(share.name, self._member.mergers), []).append(share)
         packed = {merger: self._parcel(shares) for merger, shares in by_merger.items()}
         self._sink.clear()
-        if own := packed.pop(self._seat.shard, None):
+        if own := packed.pop(self._member.shard, None):
             self._receive(own)
-        return [(merger, value) for merger, parcel in packed.items() for value in parcels.slices(parcel, max_bytes)]
-
-    def _hears_of_shipping(self, merger: int) -> bool:
-        """Whether a note will do. Then a merger gets a parcel only if there are shares for it."""
-        note = self._progress.get(merger)
-        return merger != self._seat.shard and note is not None and note.shipped is not None
+        return [(merger, value) for merger, parcel in packed.items() for value in slices(parcel, max_bytes)]
 
     def _parcel(self, shares: list[Share]) -> Parcel:
         keys = {part.plan for share in shares for part in share.parts}
         plans = {key: self._sink.plans[key].problem.to_json() for key in keys}
         schemas = self._plans.export_schemas() if keys else {}
-        return Parcel(self._seat.shard, self.shards, self.engine.view.watermark(), shares, plans, schemas)
+        return Parcel(self._member.shard, self.shards, self.engine.view.watermark(), shares, plans, schemas)
 
     def receive(self, value: bytes) -> None:
         """Take a record of the shares topic."""

@@ -1,4 +1,4 @@
-"""Layout `spread` on Kafka: the notes topic and the shares topic. A replica's shards use the same two clients."""
+"""The notes topic and the shares topic. On Kafka, a replica's shards use the same two clients for them."""
 
 import math
 import threading
@@ -6,22 +6,55 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from typing import NamedTuple, Protocol
 
 import structlog
 from confluent_kafka import KafkaError, KafkaException, Message
 
-from kextd.checkpoints import places
 from kextd.checkpoints.records import Places
 from kextd.checkpoints.store import Outgoing, Store
-from kextd.daemon.connections import Received
 from kextd.daemon.progress import Progress
 from kextd.kafka import io
-from kextd.kafka.shared_reader import SharedReader, Subscription
 from kextd.kafka.watchdog import TIMEOUT
 from kextd.logs import Throttle
+from kextd.spread import places
+from kextd.spread.shared_reader import SharedReader, Subscription
 
 CHECK_SECONDS = 1.5
 """The least time between two looks at whether the topics have been replaced."""
+
+
+class Received(NamedTuple):
+    """A record that another shard wrote or, with no value, an offset that holds none."""
+
+    is_note: bool
+    """Otherwise it is of the shares topic."""
+    offset: int
+    value: bytes | None
+
+
+class Transport(Protocol):
+    """The notes topic, and the shard's partition of the shares topic."""
+
+    max_record_bytes: int
+
+    def notes_end(self) -> int:
+        """Raises if either topic is no longer what it was."""
+
+    def shares_end(self) -> int:
+        """The offset after the last record of its partition, committed or not."""
+
+    def poll(self, seconds: float) -> Sequence[Received]:
+        """What has come, or what comes first within so long."""
+
+    def has_news(self) -> bool:
+        """Whether `poll` has anything to give at once."""
+
+    def send_note(self, value: bytes) -> None:
+        """Returns once it is written. A note counts on those before it, so none may follow one that failed."""
+
+    def share(self, merger: int, value: bytes) -> Outgoing:
+        """A record of the shares topic, to go out in the shard's transaction."""
 
 
 class _SharedClients:

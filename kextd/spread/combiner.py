@@ -7,12 +7,12 @@ from kextd.engine import snapshots, upgrade
 from kextd.engine.plans import Plans
 from kextd.engine.stream import Stream, absorb, decide_departures, offer, outcomes_of
 from kextd.errors import BadEvent
-from kextd.exchange.shares import Part
 from kextd.history.filed import Filed
 from kextd.problem.plan import Plan
 from kextd.problem.rereading import reread
 from kextd.problem.windows import iso
 from kextd.solver import Element, Memory
+from kextd.spread.shares import Part
 
 _MEASURING = {"weight", "fields", "constraints"}
 """Problems that agree in these give an element the same weight and footprint."""

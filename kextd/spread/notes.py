@@ -80,7 +80,7 @@ class ShardProgress(msgspec.Struct, array_like=True, tag="Reached"):
     is_alive: bool = False
     """Whether the partition has shown a sign of life since the last such note."""
     shipped: Shipped | None = None
-    """None from a replica that writes checkpoint format 2. That tells and hears this only by parcels."""
+    """None in a note from the time of checkpoint format 2, which may still be unread."""
 
 
 class ActiveNames(msgspec.Struct, array_like=True, tag="Active"):

@@ -1,4 +1,4 @@
-"""Layout `spread`: deciding where a shard reads on in the notes topic and in the shares topic."""
+"""Deciding where a shard reads on in the notes topic and in the shares topic."""
 
 from msgspec.structs import replace
 
@@ -27,7 +27,7 @@ def _spans(topics: Topics, shard: int) -> tuple[Places, Span, Span]:
 
 
 def _exist(topics: Topics) -> bool:
-    return topics.kafka.layout == "spread" and all(map(topics.find, topics.kafka.internal_topics))
+    return all(map(topics.find, topics.kafka.internal_topics))
 
 
 def first(head: Head, topics: Topics, shard: int) -> Head:
