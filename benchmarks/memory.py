@@ -1,4 +1,4 @@
-"""The daemon's resident memory against its gauges, for each family of constraints and each place that elements lie in."""
+"""The daemon's resident memory against its gauges, for each family and each place that its elements lie in."""
 
 from benchmarks import runs
 from benchmarks.report import header, row
@@ -23,7 +23,7 @@ def _ratio(servers: str, family: str, place: str) -> float:
         readings = []
         for start, stop in (0, WARM_UP), (WARM_UP, len(events)):
             runs.fill(rig, events[start:stop], lambda *_: None)
-            daemon.until(lambda stop=stop: daemon.metric("kextd_events_total") >= stop, 600)  # type: ignore[misc]
+            daemon.until(lambda stop=stop: daemon.metric("kextd_events_total") >= stop, 600)
             daemon.until(lambda: not daemon.metric("kextd_finishing_streams"), 600)
             daemon.checkpointed()
             shown = daemon.metric("kextd_state_bytes") + daemon.metric("kextd_ledger_bytes")

@@ -28,9 +28,9 @@ class Closer:
         streams = list(map(snapshots.copy, closed.streams)) if is_peek else closed.streams
         output = Output(decides=False) if is_peek else self._store.output
         for number, stream in enumerate(streams):
-            later = [] if not self._looks_ahead(stream) else list(streams[number + 1 :])
-            if self._looks_ahead(stream) and not is_peek:
-                later += self._store.windows_of(stream.name)
+            later: list[Stream] = []
+            if self._looks_ahead(stream):
+                later = [*streams[number + 1 :], *(() if is_peek else self._store.windows_of(stream.name))]
             if stream.window:
                 self._give_withdrawals(stream, later)
             if stream.filed:

@@ -139,7 +139,7 @@ class Engine:
         """Give each record its horizon, take them, and close the windows that the watermark has passed by then."""
         assert self._watermark
         batch = intake.result.batch
-        for partition, indexes in _by_partition(batch.records, run).items():
+        for partition, indexes in _by_partition(batch, run).items():
             arrivals = Arrivals(
                 times=pick(batch.times, indexes),
                 timestamps=pick(batch.timestamps, indexes),
@@ -312,11 +312,11 @@ def _releases(batch: Batch, indexes: Sequence[int]) -> set[int]:
     }
 
 
-def _by_partition(records: Sequence[Record], run: range) -> Mapping[Partition, Sequence[int]]:
+def _by_partition(batch: Batch, run: range) -> Mapping[Partition, Sequence[int]]:
     """The indexes of each partition's records."""
     if not run:
         return {}
-    numbers = list(map(type(records[0]).partition, records[run.start : run.stop]))
+    numbers = batch.partitions[run.start : run.stop]
     if numbers.count(numbers[0]) == len(numbers):
         return {input_partition(numbers[0]): run}
     found: dict[int, list[int]] = {}

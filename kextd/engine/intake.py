@@ -10,6 +10,8 @@ Only a `BadEvent` is a record's own fault. Any other error passes through, and t
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
+from itertools import groupby, islice
+from operator import lt
 from typing import NamedTuple, cast
 
 from msgspec.structs import replace
@@ -43,6 +45,8 @@ WORST_BYTES = 5000
 """The most that holding an element is taken to add, beyond its record."""
 GROUP = 4
 """Elements are taken stream by stream if their streams have at least so many each, on average."""
+RUN = 32
+"""And run by run, if so many in a row have the same stream."""
 _NO_WINDOW = (None,)
 _UNKNOWN_TIME = StandIn(NEVER, FOREVER)
 
@@ -113,7 +117,8 @@ class Intake:
         if self._grid:
             self._panes = self._grid.panes(batch.times)
             self._horizons = [NEVER] * len(batch.records)
-            self._keys = list(zip(batch.names, self._panes, strict=True))
+            has_one_name = batch.names.count(DEFAULT_STREAM) == len(batch.names)
+            self._keys = list(self._panes if has_one_name else zip(batch.names, self._panes, strict=True))
 
         tally = parts.store.tally
         overlap = self._grid.overlap if self._grid else 1
@@ -146,11 +151,11 @@ class Intake:
             for index, horizon in zip(indexes, timing.horizons, strict=True):
                 self._horizons[index] = horizon
         times = pick(self._batch.times, indexes)
-        behind = [
-            i for i, time, at in zip(indexes, times, timing.horizons, strict=True) if time is not None and time < at
-        ]
-        for index in behind:  # some of its windows may be closed to it
-            self._keys[index] = (self._keys[index], self._grid.pane(self._horizons[index]))
+        if None not in times and not any(map(lt, cast("Sequence[int]", times), timing.horizons)):
+            return
+        for index, time, horizon in zip(indexes, times, timing.horizons, strict=True):
+            if time is not None and time < horizon:  # some of its windows may be closed to it
+                self._keys[index] = (self._keys[index], self._grid.pane(horizon))
 
     # Runs of records
 
@@ -178,8 +183,9 @@ class Intake:
             self._take_each(rows)
             return
         keys = pick(self._keys, pick(self._batch.indexes, rows))
-        if keys[0] == keys[-1] and keys.count(keys[0]) == len(keys):
-            self._take_group(keys[0], rows)
+        if runs := _long_runs(keys, rows):
+            for key, run in runs:
+                self._take_group(key, run)
         elif len(set(keys)) * GROUP > len(rows) or self._may_thin_for_room():
             self._take_each(rows)
         else:
@@ -380,7 +386,9 @@ class Intake:
 
     def _count_filed(self, weights: Sequence[float]) -> None:
         kept = len(weights) if min(weights) > 0.0 else sum([weight > 0.0 for weight in weights])
-        self._counts += Counter(kept=kept, ignored=len(weights) - kept)
+        self._counts["kept"] += kept
+        if kept < len(weights):
+            self._counts["ignored"] += len(weights) - kept
 
     def _file(
         self, plan: Plan, streams: list[Stream], rows: Sequence[int], versions: list[Version] | None = None
@@ -506,6 +514,15 @@ class Intake:
 def needs_holders(plans: Iterable[Plan], ledgers: Ledgers) -> bool:
     """Whether a record may have to find the names that hold an id. A window finds its own withdrawals by its ids."""
     return any(plan.withdraws_anywhere and (ledgers.are_in_use or not plan.setup.grid) for plan in plans)
+
+
+def _long_runs(keys: Sequence[Hashable], rows: range) -> list[tuple[Hashable, range]]:
+    """The rows as runs with one key each, as when windows follow one another. None at all if the runs are short."""
+    runs = []
+    start = rows.start
+    for key, run in islice(groupby(keys), len(rows) // RUN + 1):
+        runs.append((key, range(start, start := start + len(list(run)))))
+    return runs if start == rows.stop else []
 
 
 def _shifted(places: list[int], first: int) -> Sequence[int]:

@@ -13,7 +13,7 @@ import msgspec
 from msgspec.structs import replace
 
 from kextd.decisions import reasons
-from kextd.decisions.limits import tightest
+from kextd.decisions.limits import LimitUse, tightest
 from kextd.decisions.outcomes import Counts, Outcomes, Output
 from kextd.engine import ids, sifting
 from kextd.engine.barrier import Barrier
@@ -23,7 +23,7 @@ from kextd.engine.stream import Stream
 from kextd.history.filed import Filed, Sifted
 from kextd.ledger import steps, thinning
 from kextd.ledger.changing import change_pins
-from kextd.ledger.choice import choose, count_levels
+from kextd.ledger.choice import Choice, choose, count_levels
 from kextd.ledger.ledger import Ledger
 from kextd.ledger.steps import Candidates, Closing
 from kextd.problem import payloads
@@ -80,6 +80,19 @@ class _Heading(NamedTuple):
     solution_id: str
 
 
+class _Closed(NamedTuple):
+    """What a ledger's stream has chosen, and for `solver.explain` how full the limits are with that."""
+
+    choice: Choice
+    limits: list[LimitUse] | None
+
+    def result(self, closing: Closing, heading: _Heading) -> Result:
+        solution = _written(closing.ledger.plan, heading, self.choice.answer, closing.outcomes.counts)
+        solution.paced = self.choice.paced
+        solution.limits = self.limits
+        return Result(solution, self.choice.chosen)
+
+
 def settle(due: Due) -> Settled:
     """Call it once for each due stream."""
     stream, barrier, ledger, _ = due
@@ -94,7 +107,7 @@ def settle(due: Due) -> Settled:
     return Settled(due, results, output, LedgerUpdate.of(ledger))
 
 
-def _close(closing: Closing, filed: Filed, heading: _Heading) -> Result:
+def _close(closing: Closing, filed: Filed) -> _Closed:
     """The steps of one window, or of one stream that a marker ends."""
     ledger = closing.ledger
     candidates = _candidates(closing, filed)
@@ -102,17 +115,15 @@ def _close(closing: Closing, filed: Filed, heading: _Heading) -> Result:
     choice = choose(ledger, candidates.fitting, prices, thinning.missed(closing, filed.sifted))
     limits = steps.explain(closing, candidates, choice)
     steps.conclude(closing, candidates, choice)
-
-    solution = _written(ledger.plan, heading, choice.answer, closing.outcomes.counts)
-    solution.paced = choice.paced
-    solution.limits = limits
-    return Result(solution, choice.chosen)
+    return _Closed(choice, limits)
 
 
 def _candidates(closing: Closing, filed: Filed) -> Candidates:
     """The steps that find what competes."""
     versions = sorted([*filed.kept, *filed.versions()], key=by_stamp)
     steps.expire(closing)
+    if not versions and not filed.withdrawals and not filed.sifted:
+        return steps.find_candidates(closing, [])
     steps.take_limits(closing, versions)
     history = steps.follow_histories(closing, versions, filed.withdrawals, filed.sifted.traces if filed.sifted else {})
     change_pins(closing, history.changes)
@@ -149,7 +160,8 @@ def solve_alone(stream: Stream, trigger: Trigger, solution_id: str, output: Outp
 def _settle_beside(ledger: Ledger, due: Due, output: Output) -> list[Result]:
     stream, barrier, _, _ = due
     closing, filed = _begin(ledger, due, output)
-    result = _close(closing, filed, _Heading(stream.name, stream.window, barrier.trigger, barrier.solution_id))
+    heading = _Heading(stream.name, stream.window, barrier.trigger, barrier.solution_id)
+    result = _close(closing, filed).result(closing, heading)
     if stream.window and not result.chosen and closing.outcomes.counts.are_all_rejected:
         return []
     has_let_go = not stream.selection.complete() or bool(stream.filed and stream.filed.sifted)
@@ -172,10 +184,11 @@ def _settle_empty_windows(ledger: Ledger, due: Due, output: Output) -> Iterator[
         window = grid.first_ending_from(time)
         if window.end >= last.end:
             return
-        heading = _Heading(ledger.name, window, "window", ids.of_window(due.origin, ledger.name, window))
-        result = _close(_closing(ledger, window, Moment.of(window), output, Counts()), Filed(ledger.plan), heading)
-        if result.chosen:
-            yield result
+        closing = _closing(ledger, window, Moment.of(window), output, Counts())
+        closed = _close(closing, Filed(ledger.plan))
+        if closed.choice.chosen:
+            solution_id = ids.of_window(due.origin, ledger.name, window)
+            yield closed.result(closing, _Heading(ledger.name, window, "window", solution_id))
 
 
 def _closing(ledger: Ledger, window: Window | None, moment: Moment, output: Output, counts: Counts) -> Closing:

@@ -16,7 +16,8 @@ reaches their end. So a window never closes on a record that could still reach i
 """
 
 from collections.abc import Collection, Container, Iterable, Sequence
-from typing import NamedTuple
+from operator import gt
+from typing import NamedTuple, cast
 
 import msgspec
 
@@ -150,7 +151,11 @@ class Watermark:
         self.include([partition], own=True)
         state = self._times[partition]
         newest_before = state.newest
-        horizons, stand_ins = self._advance(state, records, now)
+        if times := self._times_in_order(state, records, now):  # the last does to the stream time what all would
+            _, stand_ins = self._advance(state, Arrivals(times[-1:], records.timestamps[-1:], (), 0), now)
+            horizons = [time - self._grid.grace for time in times] if self._grid.grace else times
+        else:
+            horizons, stand_ins = self._advance(state, records, now)
         state.is_live = records.timestamps[-1] >= now * SECOND - LIVE
         if horizons[0] < self.value:  # the partition was idle
             horizons = [max(horizon, self.value) for horizon in horizons]
@@ -162,6 +167,17 @@ class Watermark:
         if self._observed and records.last_offset >= self._observed.ends.get(partition, 0):
             self._is_outrun = True
         return Timing(horizons, stand_ins)
+
+    def _times_in_order(self, state: StreamTime, records: Arrivals, now: float) -> list[int] | None:
+        """The records' times if each is the newest so far, none is ahead of its clock, and none follows a silence."""
+        if None in records.times:
+            return None
+        times = sorted(cast("Sequence[int]", records.times))
+        timestamps = sorted(records.timestamps)
+        if times != records.times or timestamps != records.timestamps or times[0] < max(state.time, state.newest):
+            return None
+        has_silence = timestamps[0] <= 0 or timestamps[-1] - state.heard_at >= self._grid.idle
+        return None if has_silence or timestamps[-1] > now * SECOND or any(map(gt, times, timestamps)) else times
 
     def _advance(self, state: StreamTime, records: Arrivals, now: float) -> Timing:
         """The two rules of this module, record by record."""

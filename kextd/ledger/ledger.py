@@ -59,9 +59,14 @@ class Ledger:
             else:
                 meant.append(withdrawal.target)
         traces = self.traces.items.pages
-        found = {id: Current.of_trace(traces[id]) for id in traces.among(meant)}
-        found |= {id: Current.of(self.waiting[id], "waiting") for id in self.waiting.among(meant)}
-        return found | {id: self.pins.pages[id].current() for id in self.pins.pages.among(meant)}
+        found = {}
+        for id in traces.among(meant):
+            found[id] = Current.of_trace(traces[id])
+        for id in self.waiting.among(meant):
+            found[id] = Current.of(self.waiting[id], "waiting")
+        for id in self.pins.pages.among(meant):
+            found[id] = self.pins.pages[id].current()
+        return found
 
     def prices(self, elements: Sequence[Element]) -> list[float] | None:
         """Pacing's price for each element. None if all are 0."""

@@ -194,14 +194,14 @@ def conclude(closing: Closing, candidates: Candidates, choice: Choice) -> None:
     for version, error in choice.failures:
         closing.outcomes.reject(version, error)
     others = [version for version in candidates.fresh if version.id not in decided]
-    refused = _let_wait(closing, others) if ledger.plan.waits else others
+    refused = _let_wait(closing, others) if others and ledger.plan.waits else others
     if overdue := ledger.waiting.running_out(end):
         refused = [*[version for version in overdue if version.id not in decided], *refused]
     _announce(closing, chosen, refused)
 
     for id in ledger.waiting.among(decided):
         ledger.waiting.remove(id)
-    if ledger.plan.needs_ledger:
+    if chosen and ledger.plan.needs_ledger:
         _pin(closing, chosen)
     _remember_refused(closing, refused)
     _hold_up(ledger, candidates)

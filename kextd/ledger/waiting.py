@@ -104,6 +104,8 @@ class Waiting:
 
     def nbytes(self) -> int:
         """An estimate of the memory in use."""
+        if not self._cohorts:
+            return 0
         latest = (cohort.elements[id].footprint for id, cohort in reversed(self._cohort_of.items()))
         each = WAITER_BYTES + self._plan.system.bytes_like(latest, len(self))
         return each * len(self) + COHORT_BYTES * len(self._cohorts) + self._event_bytes

@@ -85,6 +85,11 @@ class Batch:
         self.terms: list[TermsTuple] | None = None
         """By row, if elements have any."""
 
+    @cached_property
+    def partitions(self) -> list[int]:
+        """By index: the number of the record's partition."""
+        return list(map(type(self.records[0]).partition, self.records))
+
     def rows_in(self, indexes: range) -> range:
         return range(bisect_left(self.indexes, indexes.start), bisect_left(self.indexes, indexes.stop))
 
@@ -98,9 +103,8 @@ class Batch:
         """The elements with their stamps. With no windows, the time in each is 0."""
         indexes = pick(self.indexes, rows)
         records = pick(self.records, indexes)
-        kind = type(records[0])
         times = cast("Sequence[int]", pick(self.times, indexes)) if self.times else repeat(0)
-        stamps = zip(times, map(kind.partition, records), map(kind.offset, records), strict=False)
+        stamps = zip(times, pick(self.partitions, indexes), map(type(records[0]).offset, records), strict=False)
         columns = self._columns(rows, id_of, keeps_records=keeps_records or self.keeps_records)
         return list(map(Stamped, *columns, repeat(0), repeat(False), stamps))
 

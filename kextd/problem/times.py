@@ -49,9 +49,9 @@ class TimeReader:
         if types <= {int, float, Decimal}:
             numbers = cast("list[float]", column)
             in_range = min(numbers) * self._unit > _EARLIEST and max(numbers) * self._unit <= latest
+            if in_range and types == {int}:
+                return cast("list[int | None]", column if self._unit == 1 else [n * self._unit for n in numbers])
             if in_range and sum(numbers) < 1e30:  # which a NaN is not
-                if types == {int}:
-                    return cast("list[int | None]", column if self._unit == 1 else [n * self._unit for n in numbers])
                 return [round(number * self._unit) for number in numbers]
         if types == {str, NoneType}:  # some events have no time, which must not slow the others
             has_time = [value is not None for value in column]

@@ -85,6 +85,7 @@ class Period(msgspec.Struct, frozen=True):
         return cls(iso(window.start), iso(window.end))
 
 
+@lru_cache(16)  # a window begins where the last one ended, and all names have the same
 def iso(time: int) -> str:
     return (_EPOCH + timedelta(microseconds=time)).isoformat(timespec="milliseconds").removesuffix(".000") + "Z"
 

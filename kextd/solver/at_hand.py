@@ -1,6 +1,7 @@
 """Working on elements that are all at hand, and not on a stream: solving, bounding and thinning them."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import compress
 
 from msgspec.structs import replace
@@ -24,6 +25,8 @@ def _holding_all(memory: Memory) -> Memory:
 
 def solve(system: System, elements: Sequence[Element], memory: Memory) -> tuple[Answer, dict[Id, BadEvent]]:
     """The best set, with ties decided by id; and the elements on which an oracle raised. No element is changed."""
+    if not elements:
+        return _empty_answer(system, is_refined=memory.reserve is not None), {}
     memory = _holding_all(memory)
     failures: dict[Id, BadEvent] = {}
     sieve = Sieve(system, memory)
@@ -32,6 +35,12 @@ def solve(system: System, elements: Sequence[Element], memory: Memory) -> tuple[
     while system.has_oracle and not _offer_all(sieve, elements, failures):
         sieve = Sieve(system, memory)  # the oracle may have been left half changed
     return sieve.answer(ties_by_id=True), failures
+
+
+@lru_cache(16)
+def _empty_answer(system: System, *, is_refined: bool) -> Answer:
+    """Beside pins, many windows have nothing that fits."""
+    return Sieve(system, Memory(reserve=1.0 if is_refined else None, youth=_ALL)).answer()
 
 
 def _offer_all(sieve: Sieve, elements: Sequence[Element], failures: dict[Id, BadEvent]) -> bool:

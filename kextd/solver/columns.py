@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from math import frexp
-from operator import attrgetter, itemgetter
+from operator import itemgetter
 from typing import TYPE_CHECKING, Protocol
 
 from kextd.constraints.base import Footprint, Piece
@@ -11,9 +11,6 @@ from kextd.solver.system import System
 
 if TYPE_CHECKING:
     from kextd.constraints.arrays import Shapes
-
-_weight = attrgetter("weight")
-_footprint = attrgetter("footprint")
 
 
 class GreedySets(Protocol):
@@ -45,7 +42,7 @@ class Columns:
 
     @classmethod
     def of(cls, system: System, elements: Sequence[Element]) -> "Columns":
-        return cls(system, list(map(_footprint, elements)), list(map(_weight, elements)))
+        return cls(system, [element.footprint for element in elements], [element.weight for element in elements])
 
     def __len__(self) -> int:
         return len(self.weights)

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from functools import cached_property
-from operator import attrgetter, itemgetter
+from operator import itemgetter
 from typing import Generic, Protocol, TypeVar
 
 import msgspec
@@ -62,7 +62,7 @@ class NewElements:
 
     def __init__(self, elements: Sequence[Element]) -> None:
         self._elements = elements
-        self.weights = list(map(attrgetter("weight"), elements))
+        self.weights = [element.weight for element in elements]
 
     @cached_property
     def pieces(self) -> list[list[Piece]]:
@@ -157,7 +157,7 @@ def ids_of(elements: Iterable[Element]) -> list[Id]:
 
 
 def event_bytes_of(elements: Iterable[Element]) -> int:
-    return sum([len(element.event) for element in elements])
+    return sum(map(len, [element.event for element in elements]))
 
 
 def columns_of(elements: Iterable[Element], rules: int) -> list[list[Piece]]:
