@@ -4,7 +4,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest
 FUZZ_SECONDS ?= 600
 
-.PHONY: help demo install test lint test-tools test-docker test-oldest debezium producers broker registry chaos fuzz mutants bench bench-formats bench-spread quality lock
+.PHONY: help demo install test test-quick lint test-tools test-docker test-oldest debezium producers broker registry chaos fuzz mutants bench bench-formats bench-spread quality lock
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -17,6 +17,9 @@ install: .venv/.has-base ## kextd itself, as .venv/bin/kextd
 test: .venv/.has-dev ## unit, property and fault tests, on Apache Kafka and Apicurio Registry
 	$(BIN)/python -m compileall -q kextd tests/support # hundreds of processes import them, even where none may write bytecode
 	$(PYTEST) -n 4 --dist loadgroup
+
+test-quick: .venv/.has-dev ## those of them that need no broker and no registry
+	$(PYTEST) -n auto -m 'not (server or slow or tools or docker or debezium)'
 
 lint: .venv/.has-dev ## ruff, strict mypy and the import rules
 	$(BIN)/ruff check

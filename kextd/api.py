@@ -72,7 +72,7 @@ class Solver:
         self._options = SolverOptions(mode=mode, reserve=reserve, hold_elements=hold_elements, effort=effort)
         self._memory = self._options.memory()
         if mode == "paper" and not any(constraint.has_open_range() for constraint in problem.constraints):
-            self._memory = self._memory._replace(youth=0)  # so that `add` says what the published algorithm does
+            self._memory = self._memory._replace(buffer=0)  # so that `add` says what the published algorithm does
         self._interrupted: object = None
         """An iterator that `extend` stopped in."""
         self._read_ahead: list[bytes | BadEvent] = []

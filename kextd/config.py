@@ -16,7 +16,7 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 from kextd import files, suggestions
 from kextd.codecs import SchemaCatalog, open_format
 from kextd.codecs.base import Format
-from kextd.codecs.options import Input
+from kextd.codecs.options import InputOptions
 from kextd.constraints import AnyConstraint
 from kextd.constraints.stated import Roles
 from kextd.errors import KextdError, quote
@@ -37,6 +37,8 @@ _CONSTRAINTS = {kind.type: kind for kind in get_args(AnyConstraint)}
 
 
 class Kafka(Section):
+    """The section `[kafka]`."""
+
     bootstrap_servers: str = Field("localhost:9092", min_length=1)
     input_topic: Name = "kextd.elements"
     solution_topic: Name = "kextd.solutions"
@@ -100,31 +102,39 @@ class Kafka(Section):
         return self
 
 
-class Checkpoint(Section):
+class CheckpointOptions(Section):
+    """The section `[checkpoint]`."""
+
     interval_seconds: float = Field(10, gt=0, allow_inf_nan=False)
     shutdown_seconds: float = Field(20, gt=0, le=3600)
 
 
 class Http(Section):
+    """The section `[http]`."""
+
     host: str = "127.0.0.1"
     port: int = Field(9464, ge=0, le=65535)
 
 
 class Log(Section):
+    """The section `[log]`."""
+
     level: Level = "info"
 
 
 class Settings(BaseSettings):
+    """The whole configuration: its file, with the environment laid over it."""
+
     model_config = SettingsConfigDict(
         env_prefix="KEXTD_", env_nested_delimiter="__", extra="forbid", frozen=True, hide_input_in_errors=True
     )
 
-    input: Input = Input()
+    input: InputOptions = InputOptions()
     problem: Problem
     window: WindowOptions | None = None
     solver: SolverOptions = SolverOptions()
     kafka: Kafka = Kafka()
-    checkpoint: Checkpoint = Checkpoint()
+    checkpoint: CheckpointOptions = CheckpointOptions()
     limits: Limits = Limits()
     http: Http = Http()
     log: Log = Log()
@@ -146,18 +156,18 @@ class Settings(BaseSettings):
 
     def has_ledger(self) -> bool:
         """Whether anything outlasts a window."""
-        return self.plan(Input()).needs_ledger
+        return self.plan(InputOptions()).needs_ledger
 
     def may_release(self) -> bool:
         """Whether an element may be taken back after it was chosen."""
-        plan = self.plan(Input())  # for plain JSON, which needs no schema and no registry
+        plan = self.plan(InputOptions())  # for plain JSON, which needs no schema and no registry
         return plan.needs_ledger and bool(self.problem.withdraw_when or self.input.envelope or plan.by_key)
 
     def roles(self) -> Roles:
         """The fields of an event that are read, and what each holds."""
         return self.problem.roles(self.window.roles() if self.window else None)
 
-    def plan(self, file_input: Input | None = None, *, decides: bool = False, explains: bool = False) -> Plan:
+    def plan(self, file_input: InputOptions | None = None, *, decides: bool = False, explains: bool = False) -> Plan:
         """The plan for the input topic or, given how they are encoded, for the rows of a file."""
         input = file_input or self.input
         catalog = SchemaCatalog()
@@ -198,11 +208,11 @@ class _GivenSettings(Settings):
         return (init_settings,)
 
 
-def _key_formats(input: Input, topic: str) -> list[Format]:
+def _key_formats(input: InputOptions, topic: str) -> list[Format]:
     """Debezium writes a row's key as JSON, with or without its schema, or through the registry."""
-    inputs = [Input(format="connect"), Input(format="json")]
+    inputs = [InputOptions(format="connect"), InputOptions(format="json")]
     if input.format == "registry":
-        inputs.append(Input(format="registry", registry=input.registry))
+        inputs.append(InputOptions(format="registry", registry=input.registry))
     return [open_format(one, SchemaCatalog(), topic, of_keys=True) for one in inputs]
 
 
@@ -220,7 +230,7 @@ def load(path: Path | None = None) -> Settings:
 
 
 def from_mapping(table: Mapping[str, Any]) -> Settings:
-    """The same from a program. The environment plays no part."""
+    """The settings that a program gives as a mapping. The environment plays no part."""
     return _checked(table, "the mapping", _unknown_sections(table), _GivenSettings)
 
 
@@ -257,8 +267,9 @@ def _place_files(table: object, folder: Path) -> None:
                 table[key] = str(folder / name)
         for key in "input", "problem", "constraints":
             _place_files(table.get(key), folder)
-    for item in table if isinstance(table, list) else ():
-        _place_files(item, folder)
+    if isinstance(table, list):
+        for item in table:
+            _place_files(item, folder)
 
 
 def _unknown_sections(table: Mapping[str, object]) -> list[str]:

@@ -60,7 +60,7 @@ def _refusal(text: str, examples: str) -> ValueError:
 
 
 def in_words(time: int) -> str:
-    """In the largest unit of which it is a whole number."""
+    """A duration in the largest unit of which it is a whole number."""
     names = {"d": "d", "h": "h", "m": "min", "s": "s"}
     unit = next((unit for unit in names if time and time % UNITS[unit] == 0), "s")
     return f"{time / UNITS[unit]:,.10g} {names[unit]}"

@@ -83,6 +83,8 @@ class _Common(TypedDict):
 
 
 class Metrics:
+    """A replica's Prometheus metrics."""
+
     def __init__(self, limits: Limits, readings: Callable[[], Sequence[Reading]], ready: Callable[[], bool]) -> None:
         disable_created_metrics()
         self.registry = CollectorRegistry()

@@ -31,10 +31,10 @@ def replay(
     takes the error instead. `on_decision` is called with each decision, before the solution that it goes with.
     """
     from kextd import config  # which `Solver` does without
-    from kextd.codecs.options import Input
+    from kextd.codecs.options import InputOptions
 
     loaded = config.from_mapping(settings) if isinstance(settings, Mapping) else config.load(Path(settings))
-    plan = loaded.plan(Input(), decides=on_decision is not None)
+    plan = loaded.plan(InputOptions(), decides=on_decision is not None)
 
     def hand_over(page: Page) -> None:
         assert on_decision

@@ -10,6 +10,8 @@ FieldName = Annotated[str, Field(min_length=1)]
 
 
 class Section(BaseModel):
+    """A table of the configuration. An unknown key in it is an error."""
+
     model_config = STRICT | {"frozen": True}
 
 

@@ -12,6 +12,13 @@ settings.register_profile("thorough", quick, max_examples=5000, derandomize=Fals
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"servers", "new_rig", "registry", "cluster"} & set(item.fixturenames):
+            item.add_marker("server")
+
+
 @pytest.fixture(autouse=True)
 def no_settings_from_the_shell(monkeypatch):
     for name in list(os.environ):

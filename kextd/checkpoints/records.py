@@ -27,7 +27,7 @@ _Mark = tuple[int, int]
 """A chunk's checksum and size."""
 
 
-class Places(msgspec.Struct, kw_only=True):
+class SpreadOffsets(msgspec.Struct, kw_only=True):
     """In layout spread: where a shard reads on in the notes topic and in its partition of the shares topic."""
 
     topic_ids: tuple[str, str]
@@ -68,7 +68,7 @@ class Head(msgspec.Struct, kw_only=True):
     marker_offsets: dict[int, int] = {}
     began_with: int = 0
     """How many partitions the input had when reading began. `kafka.start` is not for later ones."""
-    exchange: Places | None = None
+    exchange: SpreadOffsets | None = None
     other_inputs: list[OtherInput] = []
     """The topics of tables have a place here. This release reads one input, and refuses a checkpoint with more."""
     time: float = 0.0

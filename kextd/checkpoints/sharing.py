@@ -2,7 +2,7 @@
 
 import msgspec
 
-from kextd.checkpoints.records import HEAD, Places
+from kextd.checkpoints.records import HEAD, SpreadOffsets
 from kextd.errors import KextdError
 from kextd.kafka import io
 from kextd.kafka.topics import Topics
@@ -14,7 +14,7 @@ class Deployment(msgspec.Struct):
     input_topic: str
     layout: str
     began_with: int = 0
-    exchange: Places | None = None
+    exchange: SpreadOffsets | None = None
 
 
 def check_group(topics: Topics) -> bool:

@@ -16,7 +16,7 @@ from kextd.kafka.delivery import Delivery
 from kextd.kafka.topics import Topic, Topics
 from kextd.kafka.watchdog import TIMEOUT
 
-Outgoing = tuple[str, io.Record | io.Records]
+Outgoing = tuple[str, io.ProducerRecord | io.Records]
 """A topic, and what is written to it."""
 
 FRAMING = 1024

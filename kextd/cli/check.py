@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from kextd import codecs, config, files
 from kextd.cli import findings, options, reading, terminal
-from kextd.client import preflight, sampling
+from kextd.client import preflight
 from kextd.codecs.base import WHOLE, Behind, Record, Unavailable
 from kextd.diagnostics.report import CheckReport
 from kextd.engine.cursor import Cursor, position_as_id
@@ -79,7 +79,7 @@ def _check_file(settings: config.Settings, rows: Iterator[files.Row]) -> None:
 def _check_sample(settings: config.Settings, count: int) -> None:
     topic = settings.kafka.input_topic
     with connected(settings.kafka) as topics, terminal.busy("Reading"):
-        records = cast("list[Record]", sampling.last_records(topics, count))
+        records = cast("list[Record]", preflight.last_records(topics, count))
     if not records:
         terminal.say(f"Topic {topic} has no records.")
         return

@@ -8,7 +8,7 @@ from itertools import chain, islice
 from kextd import files
 from kextd.cli import terminal
 from kextd.codecs import sniffing
-from kextd.codecs.options import Input
+from kextd.codecs.options import InputOptions
 from kextd.config import Settings
 from kextd.diagnostics.notices import Notices
 from kextd.errors import BadEvent, KextdError
@@ -66,7 +66,7 @@ class Origins:
         return self._flaws.pop(number, error)
 
 
-def events(input: Input, rows: Iterator[files.Row]) -> Iterator[files.Row]:
+def events(input: InputOptions, rows: Iterator[files.Row]) -> Iterator[files.Row]:
     """The rows as the topic would have them. With an envelope, one that is no change is an insert.
 
     A dump's tombstones are left out: they have lost their keys, and each follows the delete that says it all.
@@ -89,12 +89,12 @@ def planned(
         raise KextdError("a file's rows have no timestamps: set window.time to the field that has an event's time")
     rows = events(settings.input, rows)
     first: list[files.Row] = []
-    input = Input(envelope=settings.input.envelope)
+    input = InputOptions(envelope=settings.input.envelope)
     for row in islice(rows, SNIFFED if settings.input.format == "connect" else 0):
         first.append(row)
         if (event := sniffing.json_object(row.value)) and not sniffing.is_marker(row.value):
             if sniffing.is_wrapped(event):
-                input = Input(format="connect", envelope=input.envelope)
+                input = InputOptions(format="connect", envelope=input.envelope)
             break
     return settings.plan(input, decides=decides, explains=explains), batches(chain(first, rows))
 

@@ -1,5 +1,8 @@
 """`kextd result`."""
 
+import os
+import select
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -12,11 +15,12 @@ from zoneinfo import ZoneInfo
 from typer import Option
 
 from kextd import config
-from kextd.cli import following, options, output, saving, terminal
+from kextd.cli import options, output, saving, terminal
 from kextd.client import lookup
-from kextd.client.history import History
+from kextd.client.history import Published
 from kextd.client.results import SolutionTopic
 from kextd.client.search import MOST_NAMES, Search
+from kextd.config import Kafka
 from kextd.engine.solutions import Solution
 from kextd.errors import KextdError, quote
 from kextd.kafka.topics import connected
@@ -53,7 +57,7 @@ def result(
     elif follow:
         if window is not None or wait:
             raise KextdError("--follow prints every new solution until Ctrl-C, so it takes neither --window nor --wait")
-        following.follow(config.load(config_path).kafka, stream, as_json, as_csv)
+        _follow(config.load(config_path).kafka, stream, as_json, as_csv)
     else:
         output.show([_find(config.load(config_path), stream, window, wait)], as_json, as_csv)
 
@@ -99,7 +103,7 @@ def _look_back(
             spared = [config_path or config.DEFAULT_PATH]
             stack.enter_context(saving.reported(report_path, run, settings, kafka.input_topic, spared))
         grid = settings.grid()
-        history = History(stack.enter_context(connected(kafka)), grid, stream, since, until)
+        history = Published(stack.enter_context(connected(kafka)), grid, stream, since, until)
         solutions = history.solutions()
         if not (first := next(solutions, None)):
             which = f" for stream {quote(stream)}" if stream else ""
@@ -110,7 +114,7 @@ def _look_back(
         output.show_run(solutions, settings, as_json, as_csv, is_brief=bool(report_path))
 
 
-def _gathering(history: History, solutions: Iterator[Solution], run: Run) -> Iterator[Solution]:
+def _gathering(history: Published, solutions: Iterator[Solution], run: Run) -> Iterator[Solution]:
     """Fill a report as the solutions go by."""
     for solution in solutions:
         run.add_solution(solution)
@@ -162,3 +166,24 @@ def _others(search: Search) -> str:
     names = ", ".join(map(quote, list(search.others)[:MOST_NAMES]))
     more = " and more" if len(search.others) > MOST_NAMES else ""
     return f"There are solutions for {names}{more}. --stream NAME picks one, and --follow shows all as they come."
+
+
+def _follow(kafka: Kafka, stream: str | None, as_json: bool, as_csv: bool) -> None:
+    try:
+        with connected(kafka) as topics:
+            solutions = SolutionTopic(topics, stream).follow(each_turn=_check_reader)
+            which = f"stream {quote(stream)}" if stream else "every stream"
+            terminal.tell(f"Following {which} in {kafka.solution_topic}. Ctrl-C stops.")
+            output.show_each(solutions, as_json, as_csv)
+    except KeyboardInterrupt:
+        pass
+    except (BrokenPipeError, SystemExit):  # rich turns the first into the second
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit would fail again
+
+
+def _check_reader() -> None:
+    """`| head -1` must not have to wait for a second solution."""
+    if hasattr(select, "poll"):
+        (pipe := select.poll()).register(sys.stdout, 0)
+        if any(events & (select.POLLERR | select.POLLHUP) for _, events in pipe.poll(0)):
+            raise BrokenPipeError

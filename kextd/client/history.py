@@ -21,7 +21,7 @@ from kextd.problem.windows import Grid, Period
 CLOCK_SKEW = 3600
 
 
-class History:
+class Published:
     """A window lies in the span if the two overlap. What has no window does if it was published in it."""
 
     def __init__(

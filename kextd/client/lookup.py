@@ -48,7 +48,7 @@ class StoredShard(NamedTuple):
     nbytes: int
     ended: Ended
     streams: list[StoredStream]
-    ledgers: list[storage.Head]
+    ledgers: list[storage.LedgerHead]
 
 
 def checkpoints(topics: Topics) -> Iterator[StoredShard]:

@@ -13,6 +13,8 @@ MOST_NAMES, NEAREST = 10, 3
 
 
 class Search:
+    """Looks through solutions for the one that was asked for, and notes what else there is."""
+
     def __init__(self, topic: SolutionTopic, stream: str, at: datetime | None = None) -> None:
         self._topic, self._stream, self._at = topic, stream, at
         self.found: Solution | None = None

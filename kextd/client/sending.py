@@ -24,6 +24,8 @@ SAFE_BATCH_BYTES = 16384
 
 
 class Sender:
+    """Writes events and markers for one command."""
+
     def __init__(self, topics: Topics) -> None:
         self.topics, self.kafka = topics, topics.kafka
         self.partitions = topics.ensure_input().partitions
@@ -47,7 +49,9 @@ class Sender:
         producer = self.topics.clients.producer(batch_bytes=batch_bytes)
         try:
             for count, ((stream, value), partition) in enumerate(zip(events, cycle(partitions))):
-                record = io.Record(key=stream.encode(), value=value, partition=partition, on_delivery=self._delivered)
+                record = io.ProducerRecord(
+                    key=stream.encode(), value=value, partition=partition, on_delivery=self._delivered
+                )
                 io.produce(producer, topic, **record)
                 if count % 500 == 0:
                     producer.poll(0)

@@ -7,7 +7,7 @@ from kextd.codecs.dispatch import Dispatch
 from kextd.codecs.extras import extra
 from kextd.codecs.json import Json
 from kextd.codecs.local import BareAvro, BareProtobuf, local_schema
-from kextd.codecs.options import Input
+from kextd.codecs.options import InputOptions
 from kextd.codecs.schemas import Schema, SchemaCatalog
 from kextd.codecs.sniffing import detect
 
@@ -17,7 +17,7 @@ _TLS_FILE_SETTINGS = ("ssl.ca.location", "ssl.certificate.location", "ssl.key.lo
 
 
 def open_format(
-    input: Input, catalog: SchemaCatalog, topic: str = "", *, offline: bool = False, of_keys: bool = False
+    input: InputOptions, catalog: SchemaCatalog, topic: str = "", *, offline: bool = False, of_keys: bool = False
 ) -> Format:
     """The format that `[input]` names. It enters each schema that it meets in `catalog`.
 
@@ -42,5 +42,5 @@ def open_format(
         identify = BareAvro(schema, catalog) if schema.kind == "avro" else BareProtobuf(schema, catalog)
         return Dispatch(identify, catalog)
     # Debezium's JSON is read whether or not it carries its schema.
-    handle = catalog.enter(Schema("connect", envelope=input.envelope))
-    return Dispatch(lambda values, _: [handle] * len(values), catalog)
+    schema_hash = catalog.enter(Schema("connect", envelope=input.envelope))
+    return Dispatch(lambda values, _: [schema_hash] * len(values), catalog)

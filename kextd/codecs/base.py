@@ -58,7 +58,7 @@ class Decoded(NamedTuple):
     failures: dict[int, BadEvent]
     """Why records failed, by their place in the batch."""
     schemas: list[bytes] | None = None
-    """The handle of each record's schema. None if all are plain JSON, for which the handle is empty."""
+    """The hash of each record's schema. None if all are plain JSON, for which the hash is empty."""
 
 
 def columns_of(events: Column, fields: Iterable[str]) -> dict[str, Column]:
@@ -96,7 +96,7 @@ class Catalog(Protocol):
         """All that is known of a schema, for a checkpoint."""
 
     def adopt(self, exported: Mapping[bytes, bytes]) -> None:
-        """Take in exported schemas, by handle."""
+        """Take in exported schemas, by hash."""
 
 
 class NotOfEvents(ValueError):

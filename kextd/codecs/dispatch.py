@@ -9,7 +9,7 @@ from kextd.codecs.sniffing import markers
 from kextd.errors import BadEvent
 
 Identify = Callable[[list[bytes], Sequence[Record]], list[bytes | BadEvent]]
-"""The handle of each record's schema, or why it has none."""
+"""The hash of each record's schema, or why it has none."""
 
 
 class Dispatch:
@@ -40,26 +40,28 @@ class DispatchDecoder:
 
         places: defaultdict[bytes, list[int]] = defaultdict(list)
         failures: dict[int, BadEvent] = {}
-        for n, handle in enumerate(found):
-            if isinstance(handle, bytes):
-                places[handle].append(n)
+        for n, schema_hash in enumerate(found):
+            if isinstance(schema_hash, bytes):
+                places[schema_hash].append(n)
             else:
-                failures[n] = handle
+                failures[n] = schema_hash
         columns: dict[str, Column] = {name: [None] * len(values) for name in self._fields}
-        for handle, some in places.items():
-            part = self._read(handle, [values[n] for n in some])
+        for schema_hash, some in places.items():
+            part = self._read(schema_hash, [values[n] for n in some])
             failures.update((some[n], failure) for n, failure in part.failures.items())
             for name, column in columns.items():
                 for n, value in zip(some, part.columns[name], strict=True):
                     column[n] = value
-        return Decoded(columns, failures, [handle if isinstance(handle, bytes) else b"" for handle in found])
+        return Decoded(
+            columns, failures, [schema_hash if isinstance(schema_hash, bytes) else b"" for schema_hash in found]
+        )
 
-    def _read(self, handle: bytes, values: list[bytes]) -> Decoded:
-        if handle not in self._readers:
-            schema = self._format.catalog[handle]
+    def _read(self, schema_hash: bytes, values: list[bytes]) -> Decoded:
+        if schema_hash not in self._readers:
+            schema = self._format.catalog[schema_hash]
             fields = {name: kind for name, kind in self._fields.items() if schema.envelope or name != CHANGE}
-            self._readers[handle] = schema.reader(fields)
-        decoded = self._readers[handle](values)
+            self._readers[schema_hash] = schema.reader(fields)
+        decoded = self._readers[schema_hash](values)
         if CHANGE in self._fields:
             decoded.columns.setdefault(CHANGE, [None] * len(values))
         return decoded

@@ -15,12 +15,12 @@ from msgspec.structs import replace
 from kextd.codecs import framing
 from kextd.codecs.base import WHOLE, Record
 from kextd.codecs.extras import extra
-from kextd.codecs.options import Input
+from kextd.codecs.options import InputOptions
 from kextd.codecs.schemas import Schema, SchemaCatalog
 from kextd.errors import BadEvent, KextdError
 
 
-def local_schema(input: Input, path: Path) -> Schema:
+def local_schema(input: InputOptions, path: Path) -> Schema:
     """Read and check the schema in a file. Raises KextdError if it cannot be used."""
     try:
         content = path.read_bytes().removeprefix(BOM_UTF8)
@@ -44,7 +44,7 @@ def local_schema(input: Input, path: Path) -> Schema:
     return schema
 
 
-def _kind(input: Input, path: Path, content: bytes) -> Literal["avro", "protobuf", "json"]:
+def _kind(input: InputOptions, path: Path, content: bytes) -> Literal["avro", "protobuf", "json"]:
     if input.format == "avro" or input.format == "protobuf":
         return input.format
     if path.suffix == ".json":
@@ -53,7 +53,7 @@ def _kind(input: Input, path: Path, content: bytes) -> Literal["avro", "protobuf
 
 
 class BareAvro:
-    """Gives each record its schema's handle. It accepts plain Avro and Avro's single-object encoding.
+    """Gives each record its schema's hash. It accepts plain Avro and Avro's single-object encoding.
 
     A value that also decodes as some other framing followed by an event is ambiguous, and is rejected.
     """
@@ -81,16 +81,16 @@ class BareAvro:
 
 
 class BareProtobuf:
-    """Gives each record its schema's handle. A message may have its length before it, as `writeDelimitedTo` writes."""
+    """Gives each record its schema's hash. A message may have its length before it, as `writeDelimitedTo` writes."""
 
     def __init__(self, schema: Schema, catalog: SchemaCatalog) -> None:
         from kextd.codecs.protobuf.reading import fits
 
-        self._handles = [catalog.enter(replace(schema, start=size)) for size in range(5)]
+        self._hashes = [catalog.enter(replace(schema, start=size)) for size in range(5)]
         self._fits = fits(schema.definition, schema.message)
 
     def __call__(self, values: list[bytes], records: Sequence[Record]) -> list[bytes | BadEvent]:
-        bare = self._handles[0]
+        bare = self._hashes[0]
         return [
             self._delimited(value) if value and (value[0] > 127 or value[0] == len(value) - 1) else bare
             for value in values
@@ -102,6 +102,6 @@ class BareProtobuf:
             length |= (byte & 0x7F) << 7 * (size - 1)
             if byte < 0x80:
                 if length == len(value) - size and not self._fits(value) and self._fits(value[size:]):
-                    return self._handles[size]
+                    return self._hashes[size]
                 break
-        return self._handles[0]
+        return self._hashes[0]

@@ -8,10 +8,12 @@ from pydantic import Field, SecretStr, field_validator, model_validator
 
 from kextd.settings import Section, as_properties
 
-warnings.filterwarnings("ignore", 'Field name "schema" in "Input" shadows')  # a method that pydantic has deprecated
+warnings.filterwarnings(
+    "ignore", 'Field name "schema" in "InputOptions" shadows'
+)  # a method that pydantic has deprecated
 
 
-class Input(Section):
+class InputOptions(Section):
     """The section `[input]`: how the input topic's values are encoded."""
 
     format: Literal["json", "registry", "avro", "protobuf", "connect"] = "json"

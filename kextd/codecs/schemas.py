@@ -63,7 +63,7 @@ JSON = Schema("json")
 
 
 class SchemaCatalog:
-    """Schemas by handle. A handle is a hash of its schema, or empty for plain JSON.
+    """Schemas by their hashes. That of plain JSON is empty.
 
     Threads share it with no lock: an entry never changes, and two threads that add one add the same.
     """
@@ -73,13 +73,13 @@ class SchemaCatalog:
         self._readers: dict[bytes, Reader] = {}
 
     def enter(self, schema: Schema) -> bytes:
-        """Add a schema, and return its handle."""
-        handle = sha256(msgspec.msgpack.encode(schema)).digest()[:8]
-        self._schemas[handle] = schema
-        return handle
+        """Add a schema, and return its hash."""
+        schema_hash = sha256(msgspec.msgpack.encode(schema)).digest()[:8]
+        self._schemas[schema_hash] = schema
+        return schema_hash
 
-    def __getitem__(self, handle: bytes) -> Schema:
-        return self._schemas[handle]
+    def __getitem__(self, schema_hash: bytes) -> Schema:
+        return self._schemas[schema_hash]
 
     def render(self, schema: bytes, value: bytes) -> bytes:
         known = self._schemas[schema]
@@ -96,8 +96,8 @@ class SchemaCatalog:
         return msgspec.msgpack.encode(self._schemas[schema])
 
     def adopt(self, exported: Mapping[bytes, bytes]) -> None:
-        for handle, data in exported.items():
+        for schema_hash, data in exported.items():
             try:
-                self._schemas[handle] = msgspec.msgpack.decode(data, type=Schema)
+                self._schemas[schema_hash] = msgspec.msgpack.decode(data, type=Schema)
             except (msgspec.DecodeError, ValueError) as error:
                 raise KextdError(f"a stored schema cannot be read ({error})") from None

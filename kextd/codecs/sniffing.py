@@ -12,7 +12,7 @@ import msgspec
 from kextd.codecs import framing
 from kextd.codecs.base import WHOLE, Record, headers_of
 from kextd.codecs.json import JsonDecoder
-from kextd.codecs.options import Input
+from kextd.codecs.options import InputOptions
 
 _objects = JsonDecoder({WHOLE: Decimal})
 
@@ -35,7 +35,7 @@ class Detected(NamedTuple):
             return f"{settings}, with input.schema"
         return f'{settings} and input.envelope = "debezium"' if self.changes else settings
 
-    def fits(self, input: Input) -> bool:
+    def fits(self, input: InputOptions) -> bool:
         if self.changes and not input.envelope:
             return False
         reads_connect_too = input.format == "json" and bool(input.envelope)

@@ -25,7 +25,7 @@ class Entries(NamedTuple):
     amount: Vector
 
     def placed(self, places: Sequence[int]) -> "Entries":
-        """For a longer list, in which these pieces have these places."""
+        """The same for a longer list of pieces, in which these have the given places."""
         return self._replace(column=np.array(places, np.intp)[self.column])
 
 
@@ -39,7 +39,7 @@ class Quota(NamedTuple):
     room: Places
 
     def placed(self, places: Sequence[int], size: int) -> "Quota":
-        """For a longer list, in which these pieces have these places."""
+        """The same for a longer list of pieces, in which these have the given places."""
         return Quota(_spread(self.key, places, size, NO_KEY), self.room)
 
 
@@ -51,7 +51,7 @@ class Runs(NamedTuple):
     room: Places
 
     def placed(self, places: Sequence[int], size: int) -> "Runs":
-        """For a longer list, in which these pieces have these places."""
+        """The same for a longer list of pieces, in which these have the given places."""
         return Runs(_spread(self.first, places, size, 0), _spread(self.end, places, size, 0), self.room)
 
 
@@ -63,7 +63,7 @@ class Charges(NamedTuple):
     room: list[int]
 
     def placed(self, places: Sequence[int], size: int) -> "Charges":
-        """For a longer list, in which these pieces have these places."""
+        """The same for a longer list of pieces, in which these have the given places."""
         spread = Charges([0] * size, [0] * size, self.room)
         for i, account, cost in zip(places, self.account, self.cost, strict=True):
             spread.account[i] = account

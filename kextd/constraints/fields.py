@@ -59,7 +59,7 @@ class Fields:
         return len(self.places)
 
     def where(self, flags: Sequence[object]) -> "Fields":
-        """Those of the events whose flag is true."""
+        """The events whose flag is true."""
         if all(flags):
             return self
         some = Fields(self._given, self._computed, list(compress(self.places, flags)), self.failures, zone=self.zone)
@@ -76,7 +76,7 @@ class Fields:
         return compress(column, [place not in self.failures for place in self.places])
 
     def sound(self) -> "Fields":
-        """Those of the events that have not failed so far."""
+        """The events that have not failed so far."""
         return self.where([place not in self.failures for place in self.places]) if self.failures else self
 
     def __getitem__(self, name: str) -> Column:
@@ -133,9 +133,10 @@ class Fields:
 
     def _missing(self, name: str, row: int) -> str:
         """The field to blame when this one is null."""
-        for other in self._computed[name].inputs if name in self._computed else ():
-            if not is_within(other, name) and self[other][row] is None:
-                return self._missing(other, row)
+        if name in self._computed:
+            for other in self._computed[name].inputs:
+                if not is_within(other, name) and self[other][row] is None:
+                    return self._missing(other, row)
         return name
 
     def rule_out(self, flags: Iterable[object]) -> None:

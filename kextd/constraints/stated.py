@@ -90,7 +90,7 @@ class Constraint(ABC):
 
     @abstractmethod
     def meaning(self) -> str:
-        """In plain words, apart from its `where`."""
+        """The constraint in plain words, apart from its `where`."""
 
     def _rules(self) -> Sequence[Rule[Piece]]:
         """Its rules, apart from its `where`."""

@@ -13,7 +13,7 @@ from confluent_kafka import Message
 
 from kextd.codecs.base import Record
 from kextd.daemon.connections import RecordSource
-from kextd.daemon.crowd import Crowd
+from kextd.daemon.siblings import Siblings
 from kextd.engine.cursor import Offsets, Partition
 
 FETCH = 1000
@@ -88,9 +88,9 @@ class PartitionBuffer:
 class PartitionGroup:
     """The buffers of the partitions that are read from one source."""
 
-    def __init__(self, source: RecordSource, offsets: Offsets, crowd: Crowd) -> None:
+    def __init__(self, source: RecordSource, offsets: Offsets, siblings: Siblings) -> None:
         self._source = source
-        self._crowd = crowd
+        self._siblings = siblings
         self.buffers: dict[Partition, PartitionBuffer] = {}
         self.add(offsets)
 
@@ -126,8 +126,8 @@ class PartitionGroup:
         return count
 
     def _pause_or_resume(self) -> None:
-        most_records = self._crowd.part_of(MOST_RECORDS // len(self.buffers), least=5 * FETCH)
-        most_bytes = self._crowd.part_of(MOST_BYTES // len(self.buffers), least=2**20)
+        most_records = self._siblings.part_of(MOST_RECORDS // len(self.buffers), least=5 * FETCH)
+        most_bytes = self._siblings.part_of(MOST_BYTES // len(self.buffers), least=2**20)
         for partition, buffer in self.buffers.items():
             load = max(len(buffer.records) / most_records, buffer.nbytes / most_bytes)
             if not buffer.is_paused and load > 1:

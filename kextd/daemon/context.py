@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 from structlog.typing import FilteringBoundLogger
 
 from kextd.config import Settings
-from kextd.daemon.crowd import Crowd
 from kextd.daemon.progress import Progress
+from kextd.daemon.siblings import Siblings
 from kextd.metrics import Metrics
 from kextd.problem.plan import Plan
 from kextd.timeouts import Timeouts
@@ -34,7 +34,7 @@ class Context(NamedTuple):
     progress: Progress
     metrics: Metrics
     log: FilteringBoundLogger
-    crowd: Crowd
+    siblings: Siblings
     timeouts: Timeouts
 
     def warn_of_moved_keys(self) -> None:

@@ -29,7 +29,7 @@ SLICE_SECONDS = 0.2
 """How long small streams are solved before the shard gets on with its other work."""
 
 
-class Finished(NamedTuple):
+class FinishedStream(NamedTuple):
     """A stream with its solutions."""
 
     settled: Settled
@@ -38,7 +38,7 @@ class Finished(NamedTuple):
 
 
 class _Job(NamedTuple):
-    future: "Future[Finished]"
+    future: "Future[FinishedStream]"
     began: float
 
 
@@ -48,7 +48,7 @@ class Finisher:
     def __init__(self, context: Context, max_record_bytes: int) -> None:
         self._clock = context.clock
         self._stalled = context.timeouts.stalled
-        self._crowd = context.crowd
+        self._siblings = context.siblings
         self._metrics = context.metrics
         self._max_record_bytes = max_record_bytes
         self._max_state_bytes = context.settings.limits.max_state_bytes
@@ -66,7 +66,7 @@ class Finisher:
         self._quick_size = 0
         """Streams of up to so many elements have lately been quick."""
 
-    def step(self, ready: Iterator[Due]) -> Iterator[Finished]:
+    def step(self, ready: Iterator[Due]) -> Iterator[FinishedStream]:
         """Take due streams for a while, and yield the solutions that are ready."""
         pause_at = self._clock.monotonic() + SLICE_SECONDS
         for due in ready:
@@ -75,7 +75,7 @@ class Finisher:
                 yield self._solve(due)
             else:
                 self._queues.setdefault(name, deque()).append(due)
-                self._book(due, 1)
+                self._count_in(due, 1)
             if self._clock.monotonic() >= pause_at:
                 break
         for name, job in list(self._jobs.items()):
@@ -84,9 +84,10 @@ class Finisher:
                 yield self._collect(name)
             elif seconds > self._stalled:
                 self._throttle.warn(0, "a solution is taking long", stream=name, seconds=round(seconds))
-        for name in list(self._queues) if self._quick_size else ():
-            while self._clock.monotonic() < pause_at and self._is_next_quick(name):
-                yield self._solve(self._dequeue(name))
+        if self._quick_size:
+            for name in list(self._queues):
+                while self._clock.monotonic() < pause_at and self._is_next_quick(name):
+                    yield self._solve(self._dequeue(name))
         self._start_threads()
 
     def _is_quick(self, due: Due) -> bool:
@@ -97,14 +98,14 @@ class Finisher:
     def _is_next_quick(self, name: str) -> bool:
         return name in self._queues and name not in self._jobs and self._is_quick(self._queues[name][0])
 
-    def _collect(self, name: str) -> Finished:
+    def _collect(self, name: str) -> FinishedStream:
         self._dequeue(name)
         return self._jobs.pop(name).future.result()
 
     def _dequeue(self, name: str) -> Due:
         queue = self._queues.pop(name)
         due = queue.popleft()
-        self._book(due, -1)
+        self._count_in(due, -1)
         if queue:
             self._queues[name] = queue  # to the back, so that one name cannot keep a thread
         return due
@@ -128,7 +129,9 @@ class Finisher:
 
     def is_behind(self, due: int) -> bool:
         """Whether reading should pause, with so many more streams due."""
-        is_queue_long = self.count > 2 * THREADS and self._final_bytes >= self._crowd.part_of(QUEUE_BYTES, least=2**20)
+        is_queue_long = self.count > 2 * THREADS and self._final_bytes >= self._siblings.part_of(
+            QUEUE_BYTES, least=2**20
+        )
         return is_queue_long or self.count + due >= MOST_STREAMS or self.nbytes >= self._max_state_bytes
 
     def is_stalled(self) -> bool:
@@ -136,20 +139,20 @@ class Finisher:
         now = self._clock.monotonic()
         return bool(self._jobs) and all(now - job.began > self._stalled for job in self._jobs.values())
 
-    def _book(self, due: Due, sign: int) -> None:
+    def _count_in(self, due: Due, sign: int) -> None:
         change = sign * due.stream.nbytes()
         self.count += sign
         self.nbytes += change
         if not due.barrier.is_peek:
             self._final_bytes += change
 
-    def _work(self, due: Due, future: "Future[Finished]") -> None:
+    def _work(self, due: Due, future: "Future[FinishedStream]") -> None:
         try:
             future.set_result(self._solve(due))
         except BaseException as error:  # noqa: BLE001 - `step` raises it again
             future.set_exception(error)
 
-    def _solve(self, due: Due) -> Finished:
+    def _solve(self, due: Due) -> FinishedStream:
         began = self._clock.monotonic()
         began_working = time.thread_time()
         size = due.size()
@@ -166,7 +169,7 @@ class Finisher:
                 is_exact and time.thread_time() - began_working <= QUICK_SECONDS and seconds <= 10 * QUICK_SECONDS
             )
             self._quick_size = min(max(self._quick_size, 2 * size), LARGE) if was_quick else 0
-        return Finished(settled, parts)
+        return FinishedStream(settled, parts)
 
 
 def _is_large(due: Due) -> bool:

@@ -24,7 +24,7 @@ class Input:
         self._clock = context.clock
         self._log = context.log
         offsets = on_topic(INPUT, head.offsets)
-        self.group = PartitionGroup(source, offsets, context.crowd)
+        self.group = PartitionGroup(source, offsets, context.siblings)
         self.cursor = Cursor(
             origin=head.origin,
             is_endless=True,
@@ -113,7 +113,7 @@ class Input:
         self._target = self._target or (self.refreshed_at, self.ends)
 
     def observe(self) -> Observation:
-        """Of the shard's own partitions."""
+        """Ask how far the shard's own partitions reach."""
         now = self._clock.time()
         self.refresh_ends()
         self.read_clock()

@@ -13,13 +13,13 @@ from kextd.checkpoints.store import Answered, Outgoing, Store
 from kextd.codecs.base import Record
 from kextd.daemon.connections import Fetched
 from kextd.daemon.context import Context
-from kextd.daemon.epochs import Epochs
 from kextd.daemon.layout import Layout
 from kextd.daemon.progress import Progress
 from kextd.daemon.shard import Connections, Start
 from kextd.engine.cursor import INPUT, MARKERS, Offsets, Partition, on_topic
 from kextd.errors import KextdError
 from kextd.kafka import io
+from kextd.kafka.epochs import Epochs
 from kextd.kafka.topics import Topic, Topics
 
 T = TypeVar("T")
@@ -43,7 +43,7 @@ def connect(
         recovery.warn_of_moved_offsets(topics, checkpoint.head)
 
     def source(role: str, name: str, check: Callable[[Head, str, Topic], None]) -> KafkaSource:
-        reader = resources.enter_context(closing(topics.clients.reader(one_of=context.crowd.size)))
+        reader = resources.enter_context(closing(topics.clients.reader(one_of=context.siblings.count)))
         return KafkaSource(topics, reader, role, name, lambda topic: check(head, name, topic), progress)
 
     input = source(INPUT, kafka.input_topic, lambda head, _, topic: recovery.check_identity(head, topic))
@@ -161,7 +161,7 @@ class KafkaSource:
 
 
 class KafkaCommitter:
-    """A `Committer`."""
+    """A shard's `Committer` on Kafka: one transaction for each checkpoint."""
 
     def __init__(self, store: Store, group: Callable[[], object], reader: Consumer, progress: Progress) -> None:
         self._store = store

@@ -38,7 +38,7 @@ class MarkerTopic:
         self._clock = context.clock
         self._patience = context.timeouts.open_marker_transaction
         self._progress = context.progress
-        self._group = PartitionGroup(source, offsets, context.crowd)
+        self._group = PartitionGroup(source, offsets, context.siblings)
         self.queue: deque[QueuedMarker] = deque()
         self.cleared: Offsets = {}
         """The offsets up to which the input may be read, if no marker is in the queue."""

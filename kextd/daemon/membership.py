@@ -15,10 +15,10 @@ import structlog
 from confluent_kafka import OFFSET_END, Consumer, KafkaError, KafkaException, TopicPartition
 
 from kextd.config import Settings
-from kextd.daemon.crowd import Crowd
 from kextd.daemon.layout import Layout
 from kextd.daemon.owner import Owner, Shared
 from kextd.daemon.progress import Progress
+from kextd.daemon.siblings import Siblings
 from kextd.errors import KextdError
 from kextd.kafka.clients import error_of, member_epoch
 from kextd.kafka.topics import Topics
@@ -42,7 +42,7 @@ class Membership(threading.Thread):
         self._reachable_for = reachable_for
         self._group: object = None
         self.plan = cache(settings.plan)
-        self._shared = Shared(settings, self.plan, topics, metrics, lambda: self._group, Crowd(), layout)
+        self._shared = Shared(settings, self.plan, topics, metrics, lambda: self._group, Siblings(), layout)
         self.progress = Progress(topics.clients.timeouts, group=settings.kafka.group)
         self.owners: dict[int, Owner] = {}
         self._retired: list[Owner] = []
@@ -132,7 +132,7 @@ class Membership(threading.Thread):
             return
         self._group = member.consumer_group_metadata()
         numbers = self._shards(partitions)
-        self._shared.crowd.size = max(len(self.owners) + len(numbers), 1)
+        self._shared.siblings.count = max(len(self.owners) + len(numbers), 1)
         for number in numbers:
             self.owners[number] = Owner(self._shared, number, self._reachable_for)
             self.owners[number].start()
@@ -161,7 +161,7 @@ class Membership(threading.Thread):
                 owner.join(min(left, 1))
             owner.lost = True
         self._retired += owners
-        self._shared.crowd.size = max(len(self.owners), 1)
+        self._shared.siblings.count = max(len(self.owners), 1)
         if owners:
             log.info("lost" if lost else "released", shards=[owner.number for owner in owners])
         return not any(owner.unsaved for owner in owners)

@@ -1,25 +1,28 @@
 """What a shard has to publish with its next checkpoint."""
 
 import sys
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain, repeat
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain, count, repeat
 from operator import attrgetter
 from typing import cast
 
+import msgspec
 from confluent_kafka import Message
 
 from kextd.changes import Change
 from kextd.checkpoints.store import Outgoing
 from kextd.codecs import base
+from kextd.codecs.base import LOST_HEADERS, headers_of
 from kextd.config import GROUP_HEADER
 from kextd.daemon.context import Context
-from kextd.daemon.dead_letters import dead_letter, size_of
-from kextd.daemon.decision_queue import DecisionQueue
-from kextd.daemon.finisher import Finished
+from kextd.daemon.finisher import FinishedStream
 from kextd.decisions.outcomes import Output
+from kextd.decisions.records import Kind, Page, Reason
+from kextd.engine.entries import DECISIONS
 from kextd.engine.solutions import Solution
 from kextd.errors import BadEvent, KextdError, blamed
-from kextd.kafka.io import Header, Record
+from kextd.kafka.io import Header, ProducerRecord, Records
 from kextd.logs import Throttle
 from kextd.problem import payloads
 from kextd.solver import Element
@@ -41,7 +44,7 @@ class Outbox:
         self._limits = settings.limits
         self._metrics = context.metrics
         self._max_record_bytes = max_record_bytes
-        self._crowd = context.crowd
+        self._siblings = context.siblings
         self._log = context.log
         self._throttle = Throttle(context.log)
         self._records: list[Outgoing] = []
@@ -71,7 +74,7 @@ class Outbox:
 
     def is_full(self, more_bytes: int) -> bool:
         """Whether it is time for a commit, however recent the last one is, if so much more goes out with it."""
-        most = self._crowd.part_of(MOST_BYTES, least=2**20)
+        most = self._siblings.part_of(MOST_BYTES, least=2**20)
         return self._nbytes + 2 * self.decisions.nbytes + more_bytes >= most or self.decisions.has_left_over
 
     def take(self) -> tuple[Iterable[Outgoing], list[Change]]:
@@ -92,7 +95,7 @@ class Outbox:
             self._reject(record, error)
             self._metrics.events.labels("rejected").inc()
 
-    def add_solutions(self, finished: Finished) -> None:
+    def add_solutions(self, finished: FinishedStream) -> None:
         due, results, output, _ = finished.settled
         self.add_output(output)
         key = due.stream.name.encode()
@@ -114,7 +117,7 @@ class Outbox:
         if solution.window:
             ours.append(("kextd.window_start", solution.window.start.encode()))
         for original in [payloads.unpack(element.event) for element in chosen]:
-            record = Record(key=original.key, value=original.value, headers=[*original.headers, *ours])
+            record = ProducerRecord(key=original.key, value=original.value, headers=[*original.headers, *ours])
             size = size_of(record)
             most = self._max_record_bytes
             if size <= most:
@@ -123,7 +126,7 @@ class Outbox:
                 error = BadEvent(f"was chosen, but has {size:,} bytes, and a record in {topic} may have {most:,}")
                 self._reject(Message(self._kafka.input_topic, -1, -1, **record), error)  # type: ignore[misc]
 
-    def _add(self, topic: str, record: Record, size: int) -> None:
+    def _add(self, topic: str, record: ProducerRecord, size: int) -> None:
         self._records.append((topic, record))
         self._nbytes += size + RECORD_OVERHEAD
 
@@ -152,7 +155,7 @@ class Outbox:
                 )
 
     def add_bad_marker(self, record: base.Record, error: BadEvent) -> None:
-        """For a record of the marker topic."""
+        """Dead-letter a record of the marker topic."""
         self._metrics.events.labels("rejected").inc()
         self.add_rejected([record], [(0, blamed(error))])
 
@@ -161,8 +164,8 @@ class Outbox:
         self._metrics.chosen_weight.inc(self._chosen_weight)
         for due_at in self._due_times:
             self._metrics.solution_delay.observe(max(now - due_at, 0.0))
-        for (kind, reason), count in self.decisions.taken.items():
-            self._metrics.decisions.labels(kind, reason or "").inc(count)
+        for (kind, reason), number in self.decisions.taken.items():
+            self._metrics.decisions.labels(kind, reason or "").inc(number)
         self._metrics.dead_letters.inc(self._dead_letters)
         self._metrics.solutions.inc(len(self._solutions))
         if self._solutions:
@@ -176,3 +179,110 @@ class Outbox:
         self._nbytes = 0
         self._solutions = []
         self._dead_letters = 0
+
+
+_HEADER_FRAMING = 10
+
+
+def dead_letter(record: Message, error: BadEvent, group: str, max_bytes: int) -> ProducerRecord:
+    """What has to be cut to fit `max_bytes` is named in a header."""
+    ours = {
+        "kextd.reason": str(error)[:1000],
+        "kextd.field": error.field[:250],
+        "kextd.topic": record.topic(),
+        "kextd.partition": record.partition(),
+        "kextd.offset": record.offset(),
+        GROUP_HEADER: group,
+    }
+    added = [(name, str(value).encode(errors="replace")) for name, value in ours.items()]
+    key = record.key()
+    value = record.value() or b""
+    cut = []
+    theirs = cast(list[Header], headers_of(cast(base.Record, record)))
+    if theirs == LOST_HEADERS:
+        theirs = []
+        cut = ["headers"]
+
+    left = max_bytes - _size(added) - 100
+    if len(key or b"") + len(value) + _size(theirs) > left:
+        if _size(theirs) > left // 4:
+            theirs = []
+            cut = ["headers"]
+        if key and len(key) > left // 4:
+            key = key[: left // 4]
+            cut.append("key")
+        fits = left - _size(theirs) - len(key or b"")
+        if len(value) > fits:
+            value = value[:fits]
+            cut.append("value")
+    headers = [*theirs, *added]
+    if cut:
+        headers.append(("kextd.cut", ",".join(cut).encode()))
+    return {"key": key, "value": value, "headers": headers}
+
+
+def size_of(record: ProducerRecord) -> int:
+    return len(record["key"] or b"") + len(record["value"] or b"") + _size(record["headers"])
+
+
+def _size(headers: Sequence[Header]) -> int:
+    return sum(len(name.encode()) + len(value or b"") + _HEADER_FRAMING for name, value in headers)
+
+
+MOST_BYTES = 16 * 2**20
+"""Of refusals, in one transaction."""
+
+
+class DecisionQueue:
+    """Pages of decisions, in order. Each is in the checkpoint if a commit has left it over."""
+
+    def __init__(self) -> None:
+        self._stored: dict[int, Page] = {}
+        self._numbers = count(1)
+        self._fresh: list[Page] = []
+        self.nbytes = 0
+        self.taken: Counter[tuple[Kind, Reason | None]] = Counter()
+        """What the last `take` gave."""
+
+    def restore(self, stored: Mapping[str, bytes]) -> None:
+        entries = {entry: data for entry, data in stored.items() if entry.startswith(DECISIONS)}
+        numbered = {int(entry.removeprefix(DECISIONS), 16): data for entry, data in entries.items()}
+        self._stored = {n: msgspec.msgpack.decode(numbered[n], type=Page) for n in sorted(numbered)}
+        self._numbers = count(max(numbered, default=0) + 1)
+        self.nbytes = sum([page.nbytes for page in self._stored.values()])
+
+    def __len__(self) -> int:
+        return sum([page.count for page in [*self._stored.values(), *self._fresh]])
+
+    @property
+    def has_left_over(self) -> bool:
+        return bool(self._stored)
+
+    def add(self, pages: list[Page]) -> None:
+        self._fresh += pages
+        self.nbytes += sum([page.nbytes for page in pages])
+
+    def take(self) -> tuple[Iterator[Records], list[Change]]:
+        """What goes into the next transaction: records, and changes to the checkpoint."""
+        going = []
+        changes = []
+        bytes_left = MOST_BYTES
+        for number in list(self._stored):
+            if bytes_left > 0:
+                going.append(self._stored.pop(number))
+                changes.append(Change(f"{DECISIONS}{number:x}", None))
+                bytes_left -= going[-1].nbytes
+        for page in self._fresh:
+            if bytes_left > 0 or not page.has_only_refusals:
+                going.append(page)
+                bytes_left -= page.nbytes
+            else:
+                number = next(self._numbers)
+                self._stored[number] = page.compressed()
+                changes.append(Change(f"{DECISIONS}{number:x}", msgspec.msgpack.encode(self._stored[number])))
+        self._fresh = []
+        self.nbytes = sum([page.nbytes for page in self._stored.values()])
+        self.taken = Counter()
+        for page in going:
+            self.taken.update({(kind, reason): number for kind, reason, number in page.tally})
+        return (Records(*page.records()) for page in going), changes

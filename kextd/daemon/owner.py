@@ -13,11 +13,11 @@ from confluent_kafka import KafkaError, KafkaException
 from kextd.config import Settings
 from kextd.daemon import allocator
 from kextd.daemon.context import Context
-from kextd.daemon.crowd import Crowd
 from kextd.daemon.kafka_connections import connect
 from kextd.daemon.layout import Layout
 from kextd.daemon.progress import Abandoned, Progress
 from kextd.daemon.shard import Shard
+from kextd.daemon.siblings import Siblings
 from kextd.errors import KextdError
 from kextd.kafka.clients import error_of
 from kextd.kafka.delivery import hindrance
@@ -38,7 +38,7 @@ class Shared(NamedTuple):
     metrics: Metrics
     group: Callable[[], object]
     """Returns the replica's metadata as a member of the group."""
-    crowd: Crowd
+    siblings: Siblings
     layout: Layout
 
 
@@ -122,9 +122,9 @@ class Owner(threading.Thread):
                 self.unsaved = False
 
     def _restore(self, resources: ExitStack) -> Shard:
-        settings, plan, topics, metrics, group, crowd, layout = self._shared
+        settings, plan, topics, metrics, group, siblings, layout = self._shared
         log = structlog.get_logger().bind(shard=self.number)
-        context = Context(self.number, settings, plan(), time, self.progress, metrics, log, crowd, self._timeouts)
+        context = Context(self.number, settings, plan(), time, self.progress, metrics, log, siblings, self._timeouts)
         with metrics.restore_seconds.time():
             return Shard(context, *connect(context, topics, layout, group, resources))
 

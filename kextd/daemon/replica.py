@@ -43,7 +43,7 @@ class Replica:
         return time.monotonic() - self._ticked < self._timeouts.stuck
 
     def ready(self) -> bool:
-        """In touch with the broker, and at work or standing by."""
+        """Whether the replica is in touch with the broker, and at work or standing by."""
         group = self._group
         in_touch = time.monotonic() - self._in_touch < self._timeouts.out_of_touch
         going = group.joined and group.progress.going() and not self.stopping

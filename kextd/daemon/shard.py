@@ -153,7 +153,7 @@ class Shard:
         if is_paused:
             self._clock.sleep(0.005)
             return True
-        seconds = 0.002 if self._finishing_count() else self._context.crowd.poll_seconds()
+        seconds = 0.002 if self._finishing_count() else self._context.siblings.poll_seconds()
         for records in self._coordinator.read(0 if self._is_resting else seconds):
             self._process(records)
         holds_solutions = self._grid is not None or view.waiting_count() > 0
@@ -166,11 +166,11 @@ class Shard:
         next_work = self._coordinator.next_work()
         if next_work <= now or self._has_work_in_hand():
             self._worked_at = now
-        self._is_resting = self._context.crowd.may_rest() and now - self._worked_at >= REST_AFTER_SECONDS
+        self._is_resting = self._context.siblings.may_rest() and now - self._worked_at >= REST_AFTER_SECONDS
         # What an observation or a commit has changed is acted on in the step after it.
         if self._is_resting and self._stepped_at > max(self._observed_at, self._committed_at):
             until = min(next_work, self._next_observation(), self._next_commit())
-            self._context.crowd.rest(until - now + 0.001, self._has_news)
+            self._context.siblings.rest(until - now + 0.001, self._has_news)
         self._stepped_at = now
 
     def _has_work_in_hand(self) -> bool:
@@ -216,7 +216,7 @@ class Shard:
         self._outbox.add_rejected(records, processed.rejected)
         if context.settings.limits.idle_timeout_seconds:
             self._coordinator.note_active(processed.active_names())
-        closely = self._notices.events < context.crowd.part_of(NOTICED_EVENTS, least=500)
+        closely = self._notices.events < context.siblings.part_of(NOTICED_EVENTS, least=500)
         self._notices.observe(processed.batch, closely=closely)
 
     def _observe(self) -> None:
@@ -267,7 +267,7 @@ class Shard:
             log.warning("the configuration may not mean what it should", notice=notice)
 
     def reading(self) -> Reading:
-        """For the metrics."""
+        """The shard's gauges, for the metrics."""
         view = self._engine.view
         size = view.size()
         ledger = view.ledger_size()

@@ -104,7 +104,7 @@ class Outcomes:
             decisions.add(self.name, self.window, [ids[i] for i in places], [verdicts[i] for i in places], seconds)
 
     def decide_departures(self, departures: Iterable[Departure]) -> None:
-        """For what has left a selection before its answer."""
+        """Give their decisions to the elements that have left a selection before its answer."""
         for cause, elements, prices in departures:
             if prices:
                 self.decide_each(ids_of(elements), list(map(_let_go_at, elements, prices)))

@@ -91,7 +91,7 @@ class Page(msgspec.Struct, array_like=True, gc=False):
 
 
 class Decisions:
-    """Those that have been made and not yet taken, in order."""
+    """The decisions that have been made and not yet taken, in order."""
 
     def __init__(self) -> None:
         self._pages: list[Page] = []

@@ -28,7 +28,7 @@ from kextd.problem.windows import Window
 
 SKEW_MS = 5000
 """How far past a marker's timestamp the other partitions are read, if not up to `until`."""
-CROWD = 10_000
+MANY_WAITING = 10_000
 """With this many waiting, or a quarter of a limit in use, timestamps decide. At twice that, with no allowance."""
 
 
@@ -199,7 +199,7 @@ class Barriers:
         return stream
 
     def queue(self, stream: Stream) -> None:
-        """For a stream that is waiting."""
+        """Put a waiting stream in line behind the other barriers of its name."""
         barrier = _barrier(stream)
         self._waiting[stream.serial] = stream
         self._queues.setdefault(stream.name, []).append(stream)
@@ -277,7 +277,7 @@ class Barriers:
         """Keep a backlog from filling the shard. Returns the only partitions to read for now, if it is nearly full."""
         while self._waiting:
             self._store.measure()
-            pressure = max(len(self._waiting) / CROWD, 4 * self._store.tally.fullness())
+            pressure = max(len(self._waiting) / MANY_WAITING, 4 * self._store.tally.fullness())
             if pressure < 1:
                 break
             oldest = next(iter(self._waiting.values()))

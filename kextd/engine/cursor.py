@@ -32,7 +32,7 @@ def on_topic(topic: str, offsets: Mapping[int, int]) -> dict[Partition, int]:
 
 
 def by_number(offsets: Offsets) -> dict[int, int]:
-    """For the partitions of one topic."""
+    """The offsets of one topic, by the numbers of its partitions."""
     return {partition.number: offset for partition, offset in offsets.items()}
 
 

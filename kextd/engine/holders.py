@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from kextd.engine.ledgers import Ledgers
-from kextd.engine.stream import State, Stream
+from kextd.engine.stream import Stream, StreamState
 from kextd.solver import Id
 from kextd.solver.elements import ids_of
 
@@ -56,7 +56,7 @@ class Holders:
             self._tidy(name)
 
     def _tidy(self, name: str) -> None:
-        streams = {stream for stream in self._streams.pop(name, ()) if stream.state is not State.GONE}
+        streams = {stream for stream in self._streams.pop(name, ()) if stream.state is not StreamState.GONE}
         held = set(self._ledgers.ids(name)).union(*[ids_of(stream.elements()) for stream in streams])
         for id in self._ids.pop(name) - held:
             if others := tuple([other for other in self._names.pop(id) if other != name]):

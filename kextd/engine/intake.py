@@ -286,7 +286,7 @@ class Intake:
     # Routes
 
     def _windows(self, index: int) -> Sequence[Window | None]:
-        """Those that a record lies in, and that are not closed to it."""
+        """The windows that a record lies in, and that are not closed to it."""
         if not self._grid:
             return _NO_WINDOW
         return [window for window in self._grid.windows(self._panes[index]) if window.end > self._horizons[index]]
@@ -309,8 +309,8 @@ class Intake:
         assert grid
         assert time is not None
         last_end = grid.wait_end(time)
-        if grid.options.wait_until and batch.terms:
-            last_end = min(last_end, batch.terms[cast("int", batch.rows[index])][1])
+        if grid.options.wait_until and batch.lifetimes:
+            last_end = min(last_end, batch.lifetimes[cast("int", batch.rows[index])][1])
         end = max(grid.last_end(time), self._horizons[index], self._ledgers.closed_until(name))
         while (window := grid.first_ending_from(end + 1)).end <= last_end:
             if streams := self._barriers.route(name, [window], batch.records[index], create=True):

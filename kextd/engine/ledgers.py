@@ -86,7 +86,7 @@ class Ledgers:
         return list(self._ledgers)
 
     def ids(self, name: str) -> Iterable[Id]:
-        """Those in a name's ledger. No thread may be at that."""
+        """The ids in a name's ledger. No thread may be at work on that."""
         return self._ledgers[name].ids() if name in self._ledgers else ()
 
     # Lending

@@ -29,15 +29,17 @@ class Plans:
             setup = replace(self.current.setup, changes=key.endswith("+"))
             self._plans[key] = Plan(Problem.from_json(problem), setup, key)
 
-    def use_schemas(self, handles: Iterable[bytes]) -> None:
-        self._schemas.update(filter(None, handles))
+    def use_schemas(self, hashes: Iterable[bytes]) -> None:
+        self._schemas.update(filter(None, hashes))
 
     def adopt_schemas(self, exported: Mapping[bytes, bytes]) -> None:
-        self._catalog.adopt({handle: data for handle, data in exported.items() if handle not in self._schemas})
+        self._catalog.adopt(
+            {schema_hash: data for schema_hash, data in exported.items() if schema_hash not in self._schemas}
+        )
         self._schemas.update(exported)
 
     def export_schemas(self) -> dict[bytes, bytes]:
-        return {handle: self._catalog.export(handle) for handle in self._schemas}
+        return {schema_hash: self._catalog.export(schema_hash) for schema_hash in self._schemas}
 
     def restore(self, entries: Mapping[str, bytes]) -> None:
         for entry, data in entries.items():
@@ -52,7 +54,7 @@ class Plans:
         """What differs from the checkpoint. The plans that are not in use are forgotten."""
         self._plans = {plan.key: plan for plan in (self.current, *in_use)}
         plans = {PLAN + key: plan for key, plan in self._plans.items()}
-        schemas = {SCHEMA + handle.hex(): handle for handle in self._schemas}
+        schemas = {SCHEMA + schema_hash.hex(): schema_hash for schema_hash in self._schemas}
         for entry in plans.keys() - self._stored:
             yield Change(entry, plans[entry].problem.to_json())
         for entry in schemas.keys() - self._stored:

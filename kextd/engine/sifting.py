@@ -21,7 +21,7 @@ from kextd.history.records import Current, FiledWithdrawal
 from kextd.ledger import steps, thinning
 from kextd.ledger.steps import Closing
 from kextd.problem.options import HOLD
-from kextd.problem.payloads import terms_of
+from kextd.problem.payloads import lifetime_of
 from kextd.problem.plan import Plan
 from kextd.problem.versions import Version, by_stamp
 from kextd.problem.windows import FOREVER, Window
@@ -36,7 +36,7 @@ UNORDERED = 10_000
 
 def least_portion(memory: Memory) -> int:
     """No stream is sifted that has fewer records than this."""
-    return PAPER_PORTION if memory.reserve is None else memory.places(0)
+    return PAPER_PORTION if memory.reserve is None else memory.slots(0)
 
 
 def portion_size(plan: Plan, filed: Filed, selected: int, memory: Memory) -> int:
@@ -45,7 +45,7 @@ def portion_size(plan: Plan, filed: Filed, selected: int, memory: Memory) -> int
     if filed.sifted and not plan.solves_at_close:
         return max(least, selected // 2)
     hold = HOLD if memory.reserve is None and plan.solves_at_close else memory.hold
-    whole = hold if hold > least and filed.count > least and memory.has_room() else least
+    whole = hold if hold > least and filed.count > least and memory.has_spare_memory() else least
     return max(whole - len(filed.kept), len(filed.kept), 1)
 
 
@@ -144,7 +144,7 @@ def _before(stream: Stream, versions: list[Version], withdrawals: Sequence[Filed
     before = {id: Current.of_trace(sifted.traces[id]) for id in ids if id in sifted.traces} if sifted else {}
     ids += [one.target for one in withdrawals if not one.by_handle]
     if handles := {one.target for one in withdrawals if one.by_handle}:
-        ids += [id for id, version in held.items() if terms_of(version.event).handle in handles]
+        ids += [id for id, version in held.items() if lifetime_of(version.event).handle in handles]
     return before | {id: Current.of(held[id], "held") for id in ids if id in held}
 
 

@@ -13,7 +13,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 from kextd.decisions.outcomes import Output
 from kextd.engine.barrier import Barrier
-from kextd.engine.stream import State, Stream
+from kextd.engine.stream import Stream, StreamState
 from kextd.engine.tally import Tally
 from kextd.problem.options import Limits
 from kextd.problem.plan import Plan
@@ -32,7 +32,7 @@ class StreamStore:
         """The one that new streams begin under."""
         self.tally = Tally(limits)
         lists_losses = plan.setup.decides or (plan.replaces and plan.setup.grid is not None)
-        self.memory = memory._replace(has_room=self.tally.has_spare_memory, lists_losses=lists_losses)
+        self.memory = memory._replace(has_spare_memory=self.tally.has_spare_memory, lists_losses=lists_losses)
         self.output = Output(decides=plan.setup.decides)
         """What is found out before a stream is due. It goes out no later than the next checkpoint."""
         self._guides = guides
@@ -110,23 +110,23 @@ class StreamStore:
     def open(self, stream: Stream) -> None:
         self._count_in(stream)
         self._open.setdefault(stream.window, {})[stream.name] = stream
-        stream.state = State.OPEN
+        stream.state = StreamState.OPEN
 
     def wait(self, stream: Stream, barrier: Barrier) -> None:
-        """For an open stream, or one that is in no store."""
-        if stream.state is State.OPEN:
+        """Have a stream wait for a barrier. It is open, or in no store."""
+        if stream.state is StreamState.OPEN:
             self._remove_open(stream)
         else:
             self._count_in(stream)
         self._waiting[stream.serial] = stream
         stream.barrier = barrier
         stream.set_aside_by = 0
-        stream.state = State.WAITING
+        stream.state = StreamState.WAITING
         self.touch(stream)
 
     def close(self, stream: Stream) -> None:
-        """For a stream that is open or waiting."""
-        if stream.state is State.OPEN:
+        """Take a stream that is open or waiting out of the store."""
+        if stream.state is StreamState.OPEN:
             self._remove_open(stream)
         else:
             del self._waiting[stream.serial]
@@ -139,7 +139,7 @@ class StreamStore:
     def make_due(self, stream: Stream, barrier: Barrier, *, is_stored: bool = False) -> None:
         barrier.reached = True
         stream.barrier = barrier
-        stream.state = State.DUE
+        stream.state = StreamState.DUE
         self._due[stream.serial] = stream
         if not is_stored:
             self._changed[stream.serial] = stream
@@ -150,7 +150,7 @@ class StreamStore:
         self._drop(stream)
 
     def _drop(self, stream: Stream) -> None:
-        stream.state = State.GONE
+        stream.state = StreamState.GONE
         if stream.stored_bytes:
             self._changed[stream.serial] = None
         else:  # the checkpoint has never had it

@@ -13,7 +13,7 @@ from kextd.solver import Element, Memory, Selection
 from kextd.solver.selection import Outcome
 
 
-class State(Enum):
+class StreamState(Enum):
     """Where a stream is in its life. Only `StreamStore` moves it on."""
 
     OPEN = auto()
@@ -41,7 +41,7 @@ class Stream:
 
     serial: int = 0
     """Names its entry in the checkpoint."""
-    state: State = State.GONE
+    state: StreamState = StreamState.GONE
     barrier: Barrier | None = None
     """The one that it waits for, or is due at."""
     due_at: float = 0.0
@@ -61,7 +61,7 @@ class Stream:
 
     @property
     def takes_events(self) -> bool:
-        return self.state is State.OPEN or self.state is State.WAITING
+        return self.state is StreamState.OPEN or self.state is StreamState.WAITING
 
     @property
     def has_work(self) -> bool:

@@ -55,7 +55,7 @@ class Tally:
             self._replace(self._sizes.pop(stream), _NOTHING)
 
     def add_bytes(self, nbytes: int) -> None:
-        """For memory that is of no one stream."""
+        """Count in memory that belongs to no one stream."""
         self.nbytes += nbytes
 
     def measure(self) -> None:

@@ -51,7 +51,7 @@ class View:
     _cursor: Cursor
 
     def size(self, *, afresh: bool = False) -> Size:
-        """It may be a few batches old, unless it is measured afresh."""
+        """What the streams hold. It may be a few batches old, unless it is measured afresh."""
         if afresh:
             self._store.measure()
         tally = self._store.tally
@@ -67,7 +67,7 @@ class View:
         return len(self._barriers)
 
     def due_count(self) -> int:
-        """Of the streams that are not yet handed over."""
+        """How many due streams are not yet handed over."""
         return len(self._due)
 
     def open_names(self) -> set[str]:

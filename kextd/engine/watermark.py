@@ -315,9 +315,10 @@ class Watermark:
             is_old = newest > NEVER and not self._is_share and not any(s.is_punctual for s in self._times.values())
             last = min(over, self._grid.last_end(newest)) if is_old else over
             self.raise_to(max((end for end in open_ends if end <= last), default=NEVER))
-            for state in self._times.values() if self._grid.waits else ():
-                if state.heard_at:
-                    self.raise_to(min(self._own_until(state, open_ended=state.is_live), self._grid.closed_by(over)))
+            if self._grid.waits:
+                for state in self._times.values():
+                    if state.heard_at:
+                        self.raise_to(min(self._own_until(state, open_ended=state.is_live), self._grid.closed_by(over)))
 
     def _read_to_end(self, observation: Observation) -> dict[Partition, float]:
         """The partitions that are read to their ends, each with the time at which it had that end."""

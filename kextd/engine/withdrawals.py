@@ -18,7 +18,7 @@ from kextd.engine.stream import Stream
 from kextd.engine.tally import Tally
 from kextd.history.filed import WITHDRAWAL_BYTES
 from kextd.history.records import FiledWithdrawal
-from kextd.problem.payloads import terms_of
+from kextd.problem.payloads import lifetime_of
 from kextd.problem.windows import FOREVER, NEVER, Grid, Window
 from kextd.solver import Element, Id
 from kextd.solver.elements import ids_of
@@ -56,13 +56,13 @@ class Withdrawals:
         """By the window in which they take back what waits, or release; and by name, with None for any."""
 
     def windows(self) -> list[Window]:
-        """Those in which a withdrawal is yet to reach a ledger."""
+        """The windows in which a withdrawal is yet to reach a ledger."""
         return list(self._for_ledgers)
 
     # Reading
 
     def add(self, withdrawal: FiledWithdrawal, newest: int, *, for_ledgers: bool) -> None:
-        """It takes back nothing that is dated after `newest`."""
+        """File a withdrawal, which takes back nothing that is dated after `newest`."""
         assert self._grid
         page = self._pages.get(self._newest)
         if not page or len(page.withdrawals) >= PAGE:
@@ -198,4 +198,4 @@ def _is_own(withdrawal: FiledWithdrawal, stream: Stream) -> bool:
 def _targets(elements: Sequence[Element], by_handle: bool) -> Iterable[Id]:
     if not by_handle:
         return ids_of(elements)
-    return [handle for element in elements if (handle := terms_of(element.event).handle) is not None]
+    return [handle for element in elements if (handle := lifetime_of(element.event).handle) is not None]

@@ -12,8 +12,7 @@ from kextd.expressions import arithmetic, conditions
 from kextd.expressions.columns import Column, Value, choose, coalesce, each
 from kextd.expressions.conditions import negate, truths
 from kextd.expressions.functions import TEXT_FUNCTIONS, Function, flat_list, functions, item
-from kextd.expressions.syntax import Node
-from kextd.expressions.tokens import Mistake
+from kextd.expressions.syntax import Mistake, Node
 
 Step = Callable[[Sequence[Column], int], Column]
 """A node's values, from the inputs and the batch's size."""

@@ -9,8 +9,7 @@ from kextd.expressions.arithmetic import CONTEXT
 from kextd.expressions.columns import Column, Value
 from kextd.expressions.compiler import Compiler, Step, gives_text
 from kextd.expressions.conditions import truths
-from kextd.expressions.syntax import parse
-from kextd.expressions.tokens import Mistake, one_line
+from kextd.expressions.syntax import Mistake, one_line, parse
 from kextd.expressions.values import ZONE
 
 _CANCELLED = -15

@@ -28,12 +28,16 @@ _HALF_DEGREE = math.pi / 360
 
 
 class Parameter(NamedTuple):
+    """One argument that a function takes."""
+
     role: str
     """number, float, time or any: what a field in this place is plainly used as"""
     read: Callable[[Column], Column]
 
 
 class Function(NamedTuple):
+    """A function of the language, and what it takes."""
+
     usage: str
     body: Callable[..., Value]
     parameters: tuple[Parameter, ...]

@@ -124,7 +124,7 @@ class Filed:
 
     @property
     def count(self) -> int:
-        """Of its versions, kept or not yet sifted."""
+        """How many versions it has, kept or not yet sifted."""
         return self.unsifted + len(self.kept)
 
     def nbytes(self) -> int:

@@ -12,8 +12,8 @@ from kextd.constraints.stated import listing
 from kextd.decisions.outcomes import Outcomes
 from kextd.decisions.records import IGNORED, RELEASED, WITHDRAWN, Verdict
 from kextd.errors import BadEvent, quote
-from kextd.history.records import Current, FiledWithdrawal, Standing, Trace
-from kextd.problem.payloads import terms_of
+from kextd.history.records import Current, FiledWithdrawal, Status, Trace
+from kextd.problem.payloads import lifetime_of
 from kextd.problem.plan import Plan
 from kextd.problem.versions import Stamp, Version
 from kextd.problem.windows import FOREVER, Window
@@ -35,7 +35,7 @@ class History:
     """Elements that were held or waiting before, and are withdrawn or replaced."""
     released: list[Id] = field(default_factory=list)
     over: list[Current] = field(default_factory=list)
-    """All that is withdrawn, released or ignored, with its new standing. It may leave a trace."""
+    """All that is withdrawn, released or ignored, with its new status. It may leave a trace."""
     verdicts: list[tuple[Id, Verdict]] = field(default_factory=list)
     """The decisions, but for those of `dropped`."""
     conflicts: list[tuple[Version, BadEvent]] = field(default_factory=list)
@@ -66,7 +66,7 @@ def follow(
     eventful.update([version.id for version in versions if version.weight <= 0.0])
     eventful.update([withdrawal.target for withdrawal in withdrawals if not withdrawal.by_handle])
     if handles := {withdrawal.target for withdrawal in withdrawals if withdrawal.by_handle}:
-        eventful.update([version.id for version in versions if terms_of(version.event).handle in handles])
+        eventful.update([version.id for version in versions if lifetime_of(version.event).handle in handles])
     if not eventful:
         return History(versions)
 
@@ -75,16 +75,16 @@ def follow(
         if version.id in eventful:
             own.setdefault(version.id, []).append(version)
     follower = _Follower(plan, window, withdrawals)
-    standing = {id: follower.follow(before.get(id), its_versions) for id, its_versions in own.items()}
+    survivors = {id: follower.follow(before.get(id), its_versions) for id, its_versions in own.items()}
     history = follower.history
-    history.fresh = [version for version in versions if standing.get(version.id, version) is version]
+    history.fresh = [version for version in versions if survivors.get(version.id, version) is version]
     history.changes.sort(key=lambda version: version.stamp)
     return history
 
 
 def trace_of(plan: Plan, current: Current, until: int = FOREVER) -> Trace:
     digest = plan.digest(current.event) if current.digest is None else current.digest
-    return Trace(current.id, current.standing, current.stamp, current.handle, digest, until)
+    return Trace(current.id, current.status, current.stamp, current.handle, digest, until)
 
 
 class _Follower:
@@ -111,9 +111,9 @@ class _Follower:
             current = self._meet(current, version) if current else Current.of(version, "new")
         if current and (withdrawal := self._withdrawal_of(current)):
             self._take_back(current, withdrawal)
-        elif current and current.standing == "new" and _is_useless(current):
+        elif current and current.status == "new" and _is_useless(current):
             self._end_with(current, IGNORED, "ignored")
-        elif current and current.standing == "new":
+        elif current and current.status == "new":
             return current.version
         self.history.changes += self._changes
         return None
@@ -121,7 +121,7 @@ class _Follower:
     # Withdrawals
 
     def _withdrawals_of(self, current: Current) -> list[FiledWithdrawal]:
-        """Those that mean this version, and follow it."""
+        """The withdrawals that mean this version, and follow it."""
         meant = [*self._withdrawals.get((False, current.id), ()), *self._withdrawals.get((True, current.handle), ())]
         return [withdrawal for withdrawal in meant if withdrawal.follows(current.stamp)]
 
@@ -132,18 +132,18 @@ class _Follower:
         found = self._withdrawals_of(Current.of(self._changes[-1], "pinned") if self._changes else current)
         if before:
             found = [withdrawal for withdrawal in found if not withdrawal.follows(before.stamp)]
-        if current.standing in ("pinned", "chosen"):  # a later version shows that the release is due
-            until = FOREVER if before or current.standing == "chosen" else self._end
+        if current.status in ("pinned", "chosen"):  # a later version shows that the release is due
+            until = FOREVER if before or current.status == "chosen" else self._end
             found = [withdrawal for withdrawal in found if withdrawal.release < until]
         return found[0] if found else None
 
     def _take_back(self, current: Current, withdrawal: FiledWithdrawal) -> None:
         history = self.history
         if current.digest is not None:  # it has had its answer
-            if current.standing == "chosen":
-                history.over.append(current._replace(standing="over"))
+            if current.status == "chosen":
+                history.over.append(current._replace(status="over"))
             return
-        if current.standing == "pinned":
+        if current.status == "pinned":
             history.released.append(current.id)
             history.verdicts += [(current.id, WITHDRAWN)] * len(self._changes)
             self._end_with(Current.of(self._changes[-1], "pinned") if self._changes else current, RELEASED)
@@ -154,16 +154,16 @@ class _Follower:
             history.withdrawals.add(withdrawal.stamp)
 
     def _displace(self, current: Current) -> None:
-        """For a version that has not been chosen."""
-        if current.standing == "new":
+        """End a version that has not been chosen."""
+        if current.status == "new":
             self._end_with(current, IGNORED if _is_useless(current) else WITHDRAWN)
         else:
             self.history.dropped.append(current.id)
-            self.history.over.append(current._replace(standing="over"))
+            self.history.over.append(current._replace(status="over"))
 
-    def _end_with(self, current: Current, verdict: Verdict, standing: Standing = "over") -> None:
+    def _end_with(self, current: Current, verdict: Verdict, status: Status = "over") -> None:
         self.history.verdicts.append((current.id, verdict))
-        self.history.over.append(current._replace(standing=standing))
+        self.history.over.append(current._replace(status=status))
 
     # Versions
 
@@ -171,13 +171,13 @@ class _Follower:
         """What an id stands for once it has had another version."""
         replaces = self._plan.replaces
         new = Current.of(version, "new")
-        if current.standing == "pinned" and replaces and version.stamp > current.stamp:
+        if current.status == "pinned" and replaces and version.stamp > current.stamp:
             self._changes.append(version)
             return current
         if self._is_duplicate(current, new):
             self.history.duplicates += 1
-            return new if replaces and current.standing == "new" else current
-        if current.standing in ("ignored", "chosen", "over") or (replaces and current.standing == "let_go"):
+            return new if replaces and current.status == "new" else current
+        if current.status in ("ignored", "chosen", "over") or (replaces and current.status == "let_go"):
             return new
         if _is_useless(current):
             self._end_with(current, IGNORED, "ignored")
@@ -185,7 +185,7 @@ class _Follower:
         if replaces:
             self._displace(current)
             return new
-        reason = f"{quote(str(version.id))} {_ALREADY.get(current.standing, 'is already held')}, with other content"
+        reason = f"{quote(str(version.id))} {_ALREADY.get(current.status, 'is already held')}, with other content"
         self.history.conflicts.append((version, BadEvent(reason, listing(self._plan.problem.id))))
         return current
 
@@ -194,9 +194,9 @@ class _Follower:
         time, current_time = new.stamp[0], current.stamp[0]
         if new.stamp < current.stamp and (self._plan.replaces or self._withdrawals_of(new)):
             return True
-        if current.standing == "chosen":
+        if current.status == "chosen":
             is_in_time = time <= self._plan.remembered_until(current_time)
-        elif current.standing == "over":
+        elif current.status == "over":
             is_in_time = time <= current_time
         else:
             is_in_time = time == current_time or not self._plan.replaces or not self._window

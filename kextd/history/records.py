@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 import msgspec
 
-from kextd.problem.payloads import terms_of
+from kextd.problem.payloads import lifetime_of
 from kextd.problem.versions import Stamp, Version
 from kextd.problem.windows import FOREVER, NEVER
 from kextd.solver import Id
@@ -40,7 +40,7 @@ class FiledWithdrawal(msgspec.Struct, array_like=True, frozen=True, gc=False):
         return time > stamp[0]
 
 
-Standing = Literal["new", "held", "waiting", "pinned", "let_go", "ignored", "chosen", "over"]
+Status = Literal["new", "held", "waiting", "pinned", "let_go", "ignored", "chosen", "over"]
 """What an id stands for. The last four have had their answers; a `chosen` one is remembered against retries."""
 
 
@@ -48,7 +48,7 @@ class Trace(msgspec.Struct, array_like=True, gc=False):
     """What is remembered of an element that has had its answer, so that a copy of it gets no second one."""
 
     id: Id
-    standing: Standing
+    status: Status
     stamp: Stamp
     handle: str | None
     digest: int
@@ -60,7 +60,7 @@ class Current(NamedTuple):
     """The version that an id stands for, as far as its history has been followed."""
 
     id: Id
-    standing: Standing
+    status: Status
     stamp: Stamp
     handle: str | None
     event: bytes = b""
@@ -70,9 +70,9 @@ class Current(NamedTuple):
     version: Version | None = None
 
     @classmethod
-    def of(cls, version: Version, standing: Standing) -> "Current":
-        return cls(version.id, standing, version.stamp, terms_of(version.event).handle, version.event, None, version)
+    def of(cls, version: Version, status: Status) -> "Current":
+        return cls(version.id, status, version.stamp, lifetime_of(version.event).handle, version.event, None, version)
 
     @classmethod
     def of_trace(cls, trace: Trace) -> "Current":
-        return cls(trace.id, trace.standing, trace.stamp, trace.handle, digest=trace.digest)
+        return cls(trace.id, trace.status, trace.stamp, trace.handle, digest=trace.digest)

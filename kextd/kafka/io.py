@@ -18,7 +18,7 @@ _UNREADABLE = KafkaError._BAD_COMPRESSION, KafkaError._NOT_IMPLEMENTED, KafkaErr
 Header = tuple[str, bytes | str | None]
 
 
-class Record(TypedDict, total=False):
+class ProducerRecord(TypedDict, total=False):
     """The arguments of `produce`."""
 
     key: bytes | None
@@ -74,7 +74,7 @@ def read_failure(event: Message, error: KafkaError) -> Exception:
 
 
 def produce(
-    producer: Producer, topic: str, meanwhile: Callable[[], None] = lambda: None, **record: Unpack[Record]
+    producer: Producer, topic: str, meanwhile: Callable[[], None] = lambda: None, **record: Unpack[ProducerRecord]
 ) -> None:
     """Produce, and wait while the queue is full. It drains in the end, by delivery or by time-out."""
     drained = False

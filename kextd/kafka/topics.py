@@ -274,8 +274,9 @@ class Topics:
         ]
         if refused:
             raise KextdError("\n".join(["topics are missing, and kextd may not create them. Run:", *refused]))
-        for name in () if dry_run else wanted:
-            self.get(name, NEW_TOPIC_SECONDS)
+        if not dry_run:
+            for name in wanted:
+                self.get(name, NEW_TOPIC_SECONDS)
 
     def _create(self, name: str, partitions: int, config: dict[str, str], dry_run: bool) -> bool:
         """A managed cluster may refuse some settings. Only `cleanup.policy` is needed."""

@@ -14,7 +14,7 @@ from kextd.ledger.pins import Pin
 from kextd.ledger.steps import Closing
 from kextd.problem.batch import INFEASIBLE
 from kextd.problem.lasting import Moment
-from kextd.problem.payloads import terms_of
+from kextd.problem.payloads import lifetime_of
 from kextd.problem.versions import Version
 from kextd.problem.windows import NEVER
 from kextd.solver import at_hand
@@ -53,10 +53,10 @@ def _successor(closing: Closing, old: Pin, version: Version) -> Pin:
     now = closing.moment
     chosen_at = now.end if old.chosen_at == NEVER else old.chosen_at
     (new,) = pins.made_of([version], Moment(chosen_at, chosen_at, chosen_at - (now.end - now.last)))
-    for n, (book, part, before) in enumerate(zip(pins.books, new.parts, old.parts, strict=True)):
-        if part and old.chosen_at == NEVER and not book.lasting.is_in_terms:
+    for n, (rule_pins, part, before) in enumerate(zip(pins.by_rule, new.parts, old.parts, strict=True)):
+        if part and old.chosen_at == NEVER and not rule_pins.lasting.is_per_element:
             part = before and (before[0], part[1])
-        new.parts[n] = part if part and part[0] > book.lasting.clock(now) else None
+        new.parts[n] = part if part and part[0] > rule_pins.lasting.clock(now) else None
     return replace(new, chosen_at=old.chosen_at, weight=old.weight)
 
 
@@ -66,13 +66,15 @@ def _reads_the_same(old: Pin, new: Pin, unused: Sequence[Usage[Piece]]) -> bool:
     for usage, one, other in zip(unused, old.footprint, new.footprint, strict=True):
         if usage.use(one) != usage.use(other):
             return False
-    return terms_of(old.event).lasts == terms_of(new.event).lasts
+    return lifetime_of(old.event).lasts == lifetime_of(new.event).lasts
 
 
 def _usages_against(closing: Closing, pin: Pin, unused: Sequence[Usage[Piece]]) -> Usages:
     """For each rule, what a pin has to fit beside: the other pins, if it counts there, and otherwise nothing."""
-    books = closing.ledger.pins.books
-    counted = {book.lasting.number: book.usage for book, part in zip(books, pin.parts, strict=True) if part}
+    by_rule = closing.ledger.pins.by_rule
+    counted = {
+        rule_pins.lasting.number: rule_pins.usage for rule_pins, part in zip(by_rule, pin.parts, strict=True) if part
+    }
     return dict(enumerate(unused)) | counted
 
 

@@ -74,7 +74,7 @@ class Weighted(NamedTuple):
 
 
 class Demand:
-    """For one name and one kind of period."""
+    """The traffic that one name has had, by the slots of one kind of period."""
 
     def __init__(self, periods: Periods, changes: Changes) -> None:
         """A sample's entry is its number, in hexadecimal."""
@@ -156,8 +156,9 @@ class Demand:
             slot = _slot(period, number)
             time_left = slot.end - max(slot.start, moment.end)
             alike = self._alike(earlier, number) if level < UNUSUAL else []
-            for start in alike if time_left > 0 else ():
-                found += self._weighted(start, level * time_left / (slot.end - slot.start) / len(alike))
+            if time_left > 0:
+                for start in alike:
+                    found += self._weighted(start, level * time_left / (slot.end - slot.start) / len(alike))
             unknown += 0 if alike else max(time_left, 0)
         return found + self._repeated(period, moment, unknown) if unknown else found
 
@@ -172,7 +173,7 @@ class Demand:
         return [one._replace(source=period.start) for start in recent for one in self._weighted(start, times)]
 
     def _earlier_periods(self, period: Window) -> list[Window]:
-        """Those that had any traffic."""
+        """The earlier periods that had any traffic."""
         found = []
         for _ in range(PERIODS):
             period = self.periods.around(period.start - 1)

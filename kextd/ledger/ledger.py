@@ -35,7 +35,7 @@ class Ledger:
         self.traces = Traces(plan, changes.under(f"ledgertraces.{digest}"))
         self.limits = Expiring(changes.under(f"ledgerlimits.{digest}"), CarriedLimit)
         """The limits that events have carried, for the elements that wait."""
-        self.pacers = Pacer.for_each_period(plan, self.pins.books, changes.under(f"ledgersample.{digest}"))
+        self.pacers = Pacer.for_each_period(plan, self.pins.by_rule, changes.under(f"ledgersample.{digest}"))
         self.settled = NEVER
         """The end of the latest window."""
         self.has_news = False
@@ -44,7 +44,7 @@ class Ledger:
         """The waiting elements that a changed problem ignores or cannot read. The next window answers them."""
 
     def ids(self) -> Iterator[Id]:
-        """Those that a withdrawal may mean."""
+        """The ids that a withdrawal may mean."""
         yield from (pin.id for pin in self.pins.pages)
         yield from self.waiting
         yield from (trace.id for trace in self.traces.items.pages)
@@ -100,7 +100,7 @@ class Ledger:
         return min(self.next_change(), self.traces.items.next_expiry(), self.limits.next_expiry())
 
     def copy(self) -> "Ledger":
-        """For a peek."""
+        """A ledger that can be settled for a peek, without changing this one."""
         twin = Ledger(self.name, self.plan, self.memory)
         twin.pins.add_copies(self.pins)
         twin.waiting.add_copies(self.waiting)

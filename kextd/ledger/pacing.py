@@ -16,7 +16,7 @@ from kextd.changes import Changes
 from kextd.constraints.base import Cut, Footprint, Piece, groups
 from kextd.constraints.rule import Usage
 from kextd.ledger.demand import RECENT_ELEMENTS, SLOTS, Demand, Draws, Sample, Weighted
-from kextd.ledger.pins import Book
+from kextd.ledger.pins import RulePins
 from kextd.problem.lasting import Moment
 from kextd.problem.periods import Periods
 from kextd.problem.plan import Plan
@@ -39,27 +39,34 @@ class Pacer:
     """Sets the prices of the paced rules that have one kind of period."""
 
     def __init__(
-        self, system: System, periods: Periods, books: Sequence[Book], others: Sequence[Book], changes: Changes
+        self,
+        system: System,
+        periods: Periods,
+        by_rule: Sequence[RulePins],
+        others: Sequence[RulePins],
+        changes: Changes,
     ) -> None:
         self._system = system
-        self._books = books
+        self._by_rule = by_rule
         self._others = others
         self.demand = Demand(periods, changes)
-        self.tables: list[Prices] = [{} for _ in books]
+        self.tables: list[Prices] = [{} for _ in by_rule]
         self.due_at = NEVER
         """The prices are set anew in the first window that ends then or later."""
         self.are_tables_stored = True
-        self.signature = f"{periods.name} {periods.timezone} {[book.lasting.signature.base for book in books]}"
+        self.signature = (
+            f"{periods.name} {periods.timezone} {[rule_pins.lasting.signature.base for rule_pins in by_rule]}"
+        )
         """Its samples are of use to a later problem's pacer with the same."""
 
     @classmethod
-    def for_each_period(cls, plan: Plan, books: Sequence[Book], changes: Changes) -> list["Pacer"]:
-        paced = [book for book in books if book.lasting.constraint.pace]
+    def for_each_period(cls, plan: Plan, by_rule: Sequence[RulePins], changes: Changes) -> list["Pacer"]:
+        paced = [rule_pins for rule_pins in by_rule if rule_pins.lasting.constraint.pace]
         pacers: list[Pacer] = []
-        for places in groups([book.lasting.constraint.period for book in paced]).values():
+        for places in groups([rule_pins.lasting.constraint.period for rule_pins in paced]).values():
             own = [paced[place] for place in places]
             assert own[0].lasting.periods
-            others = [book for book in books if book not in own]
+            others = [rule_pins for rule_pins in by_rule if rule_pins not in own]
             pacers.append(cls(plan.system, own[0].lasting.periods, own, others, changes.under(str(len(pacers)))))
         return pacers
 
@@ -72,11 +79,11 @@ class Pacer:
     def prices(self, elements: Sequence[Element]) -> list[float] | None:
         """None if all are 0."""
         found = [0.0] * len(elements)
-        for book, table in zip(self._books, self.tables, strict=True):
+        for rule_pins, table in zip(self._by_rule, self.tables, strict=True):
             if not table:
                 continue
-            n = book.lasting.number
-            usage = book.usage
+            n = rule_pins.lasting.number
+            usage = rule_pins.usage
             for i, element in enumerate(elements):
                 if (piece := element.footprint[n]) is not None:
                     for key, amount, _ in usage.draws(piece) if usage.is_summed else [("", 1.0, 0.0)]:
@@ -84,15 +91,15 @@ class Pacer:
         return found if any(found) else None
 
     def tables_by_rule(self) -> dict[int, Prices]:
-        return {book.lasting.number: table for book, table in zip(self._books, self.tables, strict=True)}
+        return {rule_pins.lasting.number: table for rule_pins, table in zip(self._by_rule, self.tables, strict=True)}
 
     def observe(self, moment: Moment, fresh: Sequence[Element], *, has_waiting: bool) -> None:
         """Learn from a window, and set the prices for it if that is due."""
         demand = self.demand
         demand.expire(moment.end)
         is_due = moment.end >= self.due_at and bool(fresh or has_waiting)
-        for book in self._others:  # what is pinned under those is no demand for these
-            obstacles = book.usage.obstacles([element.footprint[book.lasting.number] for element in fresh])
+        for rule_pins in self._others:  # what is pinned under those is no demand for these
+            obstacles = rule_pins.usage.obstacles([element.footprint[rule_pins.lasting.number] for element in fresh])
             fresh = list(compress(fresh, [obstacle is None for obstacle in obstacles]))
         slot = demand.count(moment, len(fresh)) if fresh else None
         present = []
@@ -107,13 +114,13 @@ class Pacer:
     def _set_prices(self, moment: Moment, present: list[Weighted]) -> None:
         """That is due again sooner while little has been seen, and as the period runs out."""
         forecast = self.demand.forecast(moment)
-        self.tables = [{} for _ in self._books]
+        self.tables = [{} for _ in self._by_rule]
         if forecast:
             from kextd.ledger.duals import duals  # NumPy is loaded when it is first needed
 
-            tables = duals([*present, *forecast], [book.usage for book in self._books])
-            for n, book in enumerate(self._books):
-                table = tables[n] if book.usage.is_summed else _floor(book, n, forecast)
+            tables = duals([*present, *forecast], [rule_pins.usage for rule_pins in self._by_rule])
+            for n, rule_pins in enumerate(self._by_rule):
+                table = tables[n] if rule_pins.usage.is_summed else _floor(rule_pins, n, forecast)
                 self.tables[n] = {key: SHADE * price for key, price in table.items()}
         self.are_tables_stored = False
         period = self.demand.periods.around(moment.last)
@@ -131,12 +138,15 @@ class Pacer:
             members = [place_of[i] for i in cut.members if i in place_of]
             if members:
                 rooms.append((members, cut.limit * len(members) / len(cut.members)))
-        draws = [_draws(book.usage, [footprints[i][book.lasting.number] for i in kept]) for book in self._books]
+        draws = [
+            _draws(rule_pins.usage, [footprints[i][rule_pins.lasting.number] for i in kept])
+            for rule_pins in self._by_rule
+        ]
         return Sample(slot, [elements[i].weight for i in kept], rooms, draws)
 
     def _cuts(self, footprints: list[Footprint]) -> list[Cut]:
-        """Of the rules that it does not pace."""
-        paced = {book.lasting.number for book in self._books}
+        """The cuts of the rules that it does not pace."""
+        paced = {rule_pins.lasting.number for rule_pins in self._by_rule}
         cuts: list[Cut] = []
         for n, rule in enumerate(self._system.rules):
             if n not in paced:
@@ -170,9 +180,9 @@ def _draws(usage: Usage[Piece], pieces: list[Piece]) -> Draws:
     return draws
 
 
-def _floor(book: Book, n: int, forecast: list[Weighted]) -> Prices:
+def _floor(rule_pins: RulePins, n: int, forecast: list[Weighted]) -> Prices:
     """The least weight that greedy takes of a period's samples, if it cannot take all; the mean over the periods."""
-    decode = state.decoder(GenericAlias(list, book.lasting.rule.piece_type()))
+    decode = state.decoder(GenericAlias(list, rule_pins.lasting.rule.piece_type()))
     floors = []
     for places in groups([one.source for one in forecast]).values():
         samples = [forecast[place].sample for place in places]
@@ -181,10 +191,10 @@ def _floor(book: Book, n: int, forecast: list[Weighted]) -> Prices:
         except msgspec.ValidationError:  # of an earlier problem
             continue
         bound = [pair for pairs in each for pair in pairs if pair[1] is not None]
-        obstacles = book.usage.obstacles([piece for _, piece in bound])
+        obstacles = rule_pins.usage.obstacles([piece for _, piece in bound])
         fitting = [pair for pair, obstacle in zip(bound, obstacles, strict=True) if obstacle is None]
         if fitting:
-            rule, pieces = book.usage.residual([piece for _, piece in fitting])
+            rule, pieces = rule_pins.usage.residual([piece for _, piece in fitting])
             order = heaviest_first([weight for weight, _ in fitting])
             taken = System([rule]).greedy(list(zip(pieces, strict=True)), order)
             floors.append(fitting[taken[-1]][0] if 0 < len(taken) < len(fitting) else 0.0)

@@ -47,7 +47,7 @@ class Pages(Generic[T]):
         return None if number is None else self._pages[number][id]
 
     def among(self, ids: Iterable[Id]) -> list[Id]:
-        """Those of some ids that it has."""
+        """The given ids that it has."""
         return list(filter(self._page_of.__contains__, ids)) if self._page_of else []
 
     def add(self, id: Id, item: T) -> None:
@@ -121,7 +121,7 @@ class Timers:
         return heap[0] if heap else FOREVER
 
     def pop_until(self, time: int) -> list[Id]:
-        """Those that run out by this time."""
+        """Take out the ids that run out by this time."""
         found: list[Id] = []
         while self._heap and self._heap[0] <= time:
             found += self._ids.pop(heappop(self._heap))

@@ -10,16 +10,16 @@ from msgspec.structs import replace
 
 from kextd.changes import Changes
 from kextd.constraints.base import Footprint, IdsByKey, Use
-from kextd.history.records import Current, Standing
+from kextd.history.records import Current, Status
 from kextd.ledger.pages import Pages, Timers
 from kextd.problem.lasting import Lasting, Moment, Signature
-from kextd.problem.payloads import NO_TERMS, terms_of
+from kextd.problem.payloads import NO_LIFETIME, lifetime_of
 from kextd.problem.plan import Plan
 from kextd.problem.versions import NO_STAMP, Stamp, Version
 from kextd.problem.windows import FOREVER, NEVER
 from kextd.solver import Id, state
 
-Place = tuple[int, str]
+RuleKey = tuple[int, str]
 """The number of a rule, and one of its keys."""
 Part = tuple[int, Use] | None
 """Until when a pin counts against a rule, and what it takes up."""
@@ -44,8 +44,8 @@ class Pin(msgspec.Struct, array_like=True, gc=False):
     footprint: Footprint | None
     """Only where a later version may change the pin, and only under the problem that read it."""
 
-    def current(self, standing: Standing = "pinned") -> Current:
-        return Current(self.id, standing, self.stamp, self.handle, self.event)
+    def current(self, status: Status = "pinned") -> Current:
+        return Current(self.id, status, self.stamp, self.handle, self.event)
 
 
 class _StoredPin(msgspec.Struct, array_like=True):
@@ -70,7 +70,7 @@ class _StoredPage(msgspec.Struct, array_like=True):
 _decode_page = msgspec.msgpack.Decoder(_StoredPage).decode
 
 
-class Book:
+class RulePins:
     """One lasting rule's part of the pins."""
 
     def __init__(self, lasting: Lasting, *, names_ids: bool) -> None:
@@ -84,11 +84,11 @@ class Pins:
 
     def __init__(self, plan: Plan, changes: Changes) -> None:
         self._plan = plan
-        self._has_terms = bool(plan.problem.withdraw_by) or any(lasting.is_in_terms for lasting in plan.lasting)
+        self._has_lifetimes = bool(plan.problem.withdraw_by) or any(lasting.is_per_element for lasting in plan.lasting)
         decides = plan.setup.decides
-        self.books = [Book(lasting, names_ids=decides) for lasting in plan.lasting]
+        self.by_rule = [RulePins(lasting, names_ids=decides) for lasting in plan.lasting]
         usages = {n: rule.usage(names_ids=decides) for n, rule in plan.carriers}
-        usages |= {book.lasting.number: book.usage for book in self.books}
+        usages |= {rule_pins.lasting.number: rule_pins.usage for rule_pins in self.by_rule}
         self.usages = dict(sorted(usages.items()))
         """Of the rules that last, and of those whose limits come with the events."""
         self.pages: Pages[Pin] = Pages(changes, lambda pins: state.encode((signatures(plan), pins, plan.key)))
@@ -103,7 +103,7 @@ class Pins:
 
     def nbytes(self) -> int:
         """An estimate of the memory in use."""
-        each = PIN_BYTES + PART_BYTES * len(self.books)
+        each = PIN_BYTES + PART_BYTES * len(self.by_rule)
         if self._plan.replaces:  # then a pin keeps its footprint
             each += self._plan.system.bytes_like(
                 filter(None, (pin.footprint for pin in islice(self.pages, 64))), len(self)
@@ -113,9 +113,9 @@ class Pins:
     def with_handle(self, handle: str) -> list[Id]:
         return self._by_handle.of(handle)
 
-    def obstacles(self, versions: Sequence[Version]) -> list[Place | None]:
+    def obstacles(self, versions: Sequence[Version]) -> list[RuleKey | None]:
         """For each element, where the pins or a carried limit leave it no room; None if it fits."""
-        found: list[Place | None] = [None] * len(versions)
+        found: list[RuleKey | None] = [None] * len(versions)
         if not versions or not (self.pages or self._plan.carriers):
             return found
         for n, usage in reversed(self.usages.items()):
@@ -126,15 +126,19 @@ class Pins:
 
     def made_of(self, versions: Sequence[Version], chosen: Moment) -> list[Pin]:
         """The pins of elements that are chosen at this moment. Some may count against nothing."""
-        terms = [terms_of(version.event) for version in versions] if self._has_terms else [NO_TERMS] * len(versions)
+        lifetimes = (
+            [lifetime_of(version.event) for version in versions]
+            if self._has_lifetimes
+            else [NO_LIFETIME] * len(versions)
+        )
         own = count()
         columns: list[list[Part]] = []
-        for book in self.books:
-            lasting = book.lasting
-            n = next(own) if lasting.is_in_terms else None
-            untils = lasting.untils(chosen, [0 if n is None else one.lasts[n] for one in terms])
+        for rule_pins in self.by_rule:
+            lasting = rule_pins.lasting
+            n = next(own) if lasting.is_per_element else None
+            untils = lasting.untils(chosen, [0 if n is None else one.lasts[n] for one in lifetimes])
             pieces = [version.footprint[lasting.number] for version in versions]
-            use = book.usage.use
+            use = rule_pins.usage.use
             columns.append(
                 [
                     (until, use(piece)) if piece is not None and until > chosen.end else None
@@ -145,7 +149,7 @@ class Pins:
         may_change = self._plan.replaces
         return [
             Pin(v.id, t.handle, parts, chosen.end, v.weight, v.stamp, v.event, v.footprint if may_change else None)
-            for v, t, parts in zip(versions, terms, all_parts, strict=True)
+            for v, t, parts in zip(versions, lifetimes, all_parts, strict=True)
         ]
 
     def add(self, pin: Pin) -> None:
@@ -153,33 +157,33 @@ class Pins:
         self._count_in(pin)
 
     def _count_in(self, pin: Pin) -> None:
-        for book, part in zip(self.books, pin.parts, strict=True):
+        for rule_pins, part in zip(self.by_rule, pin.parts, strict=True):
             if part:
-                book.timers.add(part[0], pin.id)
-                book.usage.add(part[1], pin.id)
+                rule_pins.timers.add(part[0], pin.id)
+                rule_pins.usage.add(part[1], pin.id)
         if pin.handle is not None:
             self._by_handle.add(pin.handle, pin.id)
         self._event_bytes += len(pin.event)
 
-    def release(self, id: Id) -> list[Place]:
+    def release(self, id: Id) -> list[RuleKey]:
         """Returns where there may be more room now."""
-        freed: list[Place] = []
-        for book, part in zip(self.books, self._forget(id, has_run_out=False).parts, strict=True):
+        freed: list[RuleKey] = []
+        for rule_pins, part in zip(self.by_rule, self._forget(id, has_run_out=False).parts, strict=True):
             if part:
-                book.timers.discard(part[0], id)
-                freed += [(book.lasting.number, key) for key in book.usage.remove(part[1], id)]
+                rule_pins.timers.discard(part[0], id)
+                freed += [(rule_pins.lasting.number, key) for key in rule_pins.usage.remove(part[1], id)]
         return freed
 
-    def expire(self, moment: Moment) -> tuple[list[Place], list[Pin]]:
+    def expire(self, moment: Moment) -> tuple[list[RuleKey], list[Pin]]:
         """Let go of what does not count at this moment. Returns where there may be more room, and the pins that end."""
-        freed: list[Place] = []
+        freed: list[RuleKey] = []
         ended = []
-        for n, book in enumerate(self.books):
-            for id in book.timers.pop_until(book.lasting.clock(moment)):
+        for n, rule_pins in enumerate(self.by_rule):
+            for id in rule_pins.timers.pop_until(rule_pins.lasting.clock(moment)):
                 parts = self.pages[id].parts
                 part = parts[n]
                 assert part
-                freed += [(book.lasting.number, key) for key in book.usage.remove(part[1], id)]
+                freed += [(rule_pins.lasting.number, key) for key in rule_pins.usage.remove(part[1], id)]
                 parts[n] = None
                 if not any(parts):
                     ended.append(self._forget(id, has_run_out=True))
@@ -193,7 +197,7 @@ class Pins:
         return pin
 
     def next_expiry(self) -> int:
-        return min([book.timers.earliest() for book in self.books], default=FOREVER)
+        return min([rule_pins.timers.earliest() for rule_pins in self.by_rule], default=FOREVER)
 
     def ends(self) -> list[int]:
         """When each pin runs out, the earliest first."""
@@ -207,7 +211,7 @@ class Pins:
         """Take in the pages, in order. What ran out by `settled`, or is of a rule that is gone, is left out."""
         plan = self._plan
         own_signatures = signatures(plan)
-        decoders = [state.decoder(book.usage.use_type()) for book in self.books]
+        decoders = [state.decoder(rule_pins.usage.use_type()) for rule_pins in self.by_rule]
         read_footprint = state.decoder(plan.stored.footprint_type | None)
         for number, data in pages:
             page = _decode_page(data)

@@ -24,9 +24,9 @@ from kextd.history.limits import CarriedLimit
 from kextd.history.records import Current, FiledWithdrawal, Trace
 from kextd.ledger.choice import Choice
 from kextd.ledger.ledger import Ledger
-from kextd.ledger.pins import Place
+from kextd.ledger.pins import RuleKey
 from kextd.problem.lasting import Moment
-from kextd.problem.payloads import terms_of
+from kextd.problem.payloads import lifetime_of
 from kextd.problem.rereading import since_the_change
 from kextd.problem.versions import NO_STAMP, Version
 from kextd.problem.windows import FOREVER, NEVER, Window
@@ -59,7 +59,7 @@ class Candidates(NamedTuple):
     fresh: list[Version]
     """Those of the window itself."""
     all: list[Version]
-    obstacles: list[Place | None]
+    obstacles: list[RuleKey | None]
     """For each of `all`, where it has no room."""
 
     @property
@@ -249,7 +249,7 @@ def _deadlines(closing: Closing, versions: Sequence[Version]) -> list[int]:
     grid = closing.ledger.plan.setup.grid
     if not grid or not grid.options.wait_until:
         return []
-    return [terms_of(version.event).last_end for version in versions]
+    return [lifetime_of(version.event).last_end for version in versions]
 
 
 def _remember_refused(closing: Closing, refused: Sequence[Version]) -> None:

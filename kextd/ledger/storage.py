@@ -36,7 +36,7 @@ class _Pacer(msgspec.Struct, array_like=True):
     slots: dict[int, Slot]
 
 
-class Head(msgspec.Struct, array_like=True):
+class LedgerHead(msgspec.Struct, array_like=True):
     """The entry that each window rewrites. Fields may be appended."""
 
     name: str
@@ -55,8 +55,8 @@ def is_head(entry: str) -> bool:
     return entry.startswith(f"{PREFIX}.")
 
 
-def read_head(data: bytes) -> Head:
-    return msgspec.msgpack.decode(data, type=Head)
+def read_head(data: bytes) -> LedgerHead:
+    return msgspec.msgpack.decode(data, type=LedgerHead)
 
 
 def digest(name: str) -> str:
@@ -77,8 +77,8 @@ def changes(ledger: Ledger) -> list[Change]:
     return list(ledger.changes.take())
 
 
-def _head(ledger: Ledger) -> Head:
-    return Head(
+def _head(ledger: Ledger) -> LedgerHead:
+    return LedgerHead(
         name=ledger.name,
         plan=ledger.plan.key,
         signatures=signatures(ledger.plan),

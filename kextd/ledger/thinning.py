@@ -20,7 +20,7 @@ from kextd.decisions.records import LET_GO
 from kextd.history import limits
 from kextd.history.filed import LetGo, Sifted
 from kextd.ledger.choice import Missed, residual
-from kextd.ledger.pins import Place
+from kextd.ledger.pins import RuleKey
 from kextd.ledger.steps import Closing
 from kextd.problem.versions import Version
 from kextd.solver import Element, Id, at_hand
@@ -74,7 +74,7 @@ def _promising(
         margins = list(map(sub, weights, prices))
         versions = [version for version, margin in zip(versions, margins, strict=True) if margin > 0.0]
         weights = [margin for margin in margins if margin > 0.0]
-    if len(versions) <= closing.ledger.memory.places(0):
+    if len(versions) <= closing.ledger.memory.slots(0):
         return set(ids_of(versions))
     system, elements = residual(closing.ledger.plan.system, usages, versions)
     stored = let_go.prices if let_go else [{} for _ in system.rules]
@@ -112,7 +112,9 @@ def _left(closing: Closing, n: int, usage: Usage[Piece], key: RowName) -> float:
     return max(usage.left(str(key), carried.amount if carried else 0), 0.0)
 
 
-def _spares(closing: Closing, unused: Usages, blocked: list[Version], obstacles: list[Place], let_go: LetGo) -> set[Id]:
+def _spares(
+    closing: Closing, unused: Usages, blocked: list[Version], obstacles: list[RuleKey], let_go: LetGo
+) -> set[Id]:
     """Those of the blocked elements that are worth most if room is freed. `let_go` pays for the others."""
     possible, _ = limits.split_by_limits(closing.ledger.plan, blocked)
     kept = _promising(closing, unused, possible, None)

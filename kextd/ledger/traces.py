@@ -35,16 +35,16 @@ class Traces:
         if not self._grid:
             return
         known = self.items.get(current.id)
-        if known and known.standing == "chosen" and current.standing == "ignored":
+        if known and known.status == "chosen" and current.status == "ignored":
             return
         self._forget(current.id)
         time = current.stamp[0]
         if time == NEVER:  # it is from before stamps were kept
             return
-        may_be_retried = current.standing == "chosen" and not self._plan.replaces
+        may_be_retried = current.status == "chosen" and not self._plan.replaces
         until = self._grid.wait_end(self._plan.remembered_until(time) if may_be_retried else time)
         if until > settled:
-            self._add(trace_of(self._plan, current._replace(standing="chosen" if may_be_retried else "over"), until))
+            self._add(trace_of(self._plan, current._replace(status="chosen" if may_be_retried else "over"), until))
 
     def _add(self, trace: Trace) -> None:
         self.items.put(trace)

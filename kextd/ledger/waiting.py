@@ -17,8 +17,8 @@ from kextd.changes import Changes
 from kextd.constraints.base import IdsByKey
 from kextd.durations import SECOND
 from kextd.ledger.pages import Timers
-from kextd.ledger.pins import Place
-from kextd.problem.payloads import terms_of
+from kextd.ledger.pins import RuleKey
+from kextd.problem.payloads import lifetime_of
 from kextd.problem.plan import Plan
 from kextd.problem.rereading import Reread, reread
 from kextd.problem.versions import Stamped, Version
@@ -62,14 +62,14 @@ class _Cohort:
         self.event_bytes = sum(map(len, map(_event, elements)))
         self.free: set[Id] = set(self.elements)
         """Those that nothing is known to hold up."""
-        self.held_up: defaultdict[Place, list[Id]] = defaultdict(list)
+        self.held_up: defaultdict[RuleKey, list[Id]] = defaultdict(list)
         """The others, by where the pins leave them no room. They are not looked at until something is freed there."""
         self.gone: list[Id] | None = None
         """Those that have left since it was written; None while it is yet to be written."""
         self.by_handle: dict[str | None, list[Id]] = {}
         if has_handles:
             for element in elements:
-                self.by_handle.setdefault(terms_of(element.event).handle, []).append(element.id)
+                self.by_handle.setdefault(lifetime_of(element.event).handle, []).append(element.id)
 
 
 class Waiting:
@@ -111,7 +111,7 @@ class Waiting:
         return each * len(self) + COHORT_BYTES * len(self._cohorts) + self._event_bytes
 
     def among(self, ids: Iterable[Id]) -> list[Id]:
-        """Those of some ids that it has."""
+        """The given ids that are waiting."""
         return list(filter(self._cohort_of.__contains__, ids)) if self._cohort_of else []
 
     def with_handle(self, handle: str) -> list[Id]:
@@ -157,7 +157,7 @@ class Waiting:
             self._rewrite(cohort)
 
     def running_out(self, end: int) -> list[Version]:
-        """Those that may compete in no window which ends after this."""
+        """The elements that may compete in no window which ends after this."""
         if self.next_expiry() > end:
             return []
         cohorts = [cohort for cohort in self._cohorts.values() if cohort.last_end <= end]
@@ -194,8 +194,8 @@ class Waiting:
     def has_free(self) -> bool:
         return any(cohort.free for cohort in self._cohorts.values())
 
-    def hold_up(self, ids: Sequence[Id], obstacles: Iterable[Place]) -> None:
-        """For free elements, with where each has no room."""
+    def hold_up(self, ids: Sequence[Id], obstacles: Iterable[RuleKey]) -> None:
+        """Set some free elements aside, each under the key at which it has no room."""
         remaining = iter(obstacles)
         for cohort, group in groupby(ids, self._cohort_of.__getitem__):
             own = list(group)
@@ -203,8 +203,8 @@ class Waiting:
             for id, obstacle in zip(own, remaining, strict=False):
                 cohort.held_up[obstacle].append(id)
 
-    def set_free(self, places: Collection[Place]) -> None:
-        """Those that were held up at these places."""
+    def set_free(self, places: Collection[RuleKey]) -> None:
+        """Have the elements that were held up at these keys looked at again."""
         if not places:
             return
         freed = set(places)

@@ -13,7 +13,7 @@ from kextd.constraints.fields import Fields
 from kextd.errors import BadEvent
 from kextd.problem import payloads
 from kextd.problem.markers import Marker
-from kextd.problem.payloads import TermsTuple
+from kextd.problem.payloads import LifetimeTuple
 from kextd.problem.versions import Stamped, Version
 from kextd.solver import Element, Id
 from kextd.solver.elements import Stored, pick
@@ -82,7 +82,7 @@ class Batch:
         """By row. One that breaks a rule even alone weighs INFEASIBLE."""
         self.pieces: list[list[Piece]] = []
         """For each rule, by row."""
-        self.terms: list[TermsTuple] | None = None
+        self.lifetimes: list[LifetimeTuple] | None = None
         """By row, if elements have any."""
 
     @cached_property
@@ -114,7 +114,7 @@ class Batch:
             pick(self.values, indexes),
             self.schemas and pick(self.schemas, indexes),
             pick(self.records, indexes) if keeps_records else None,
-            self.terms and pick(self.terms, rows),
+            self.lifetimes and pick(self.lifetimes, rows),
         )
         ids = pick(self.ids, rows) if self.ids else map(id_of, pick(self.records, indexes))
         return ids, pick(self.weights, rows), events, zip(*[pick(column, rows) for column in self.pieces], strict=True)

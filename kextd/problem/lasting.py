@@ -50,18 +50,18 @@ class Lasting:
         self.signature = signature_of(constraint, part)
         self.periods = Periods(constraint.period, timezone) if constraint.period else None
         self.by_interval = constraint.lasts == "interval"
-        self.is_in_terms = self.by_interval or bool(constraint.lasts_field)
-        """Whether each element has a time of its own, in its `Terms`."""
+        self.is_per_element = self.by_interval or bool(constraint.lasts_field)
+        """Whether each element has a time of its own, in its `Lifetime`."""
         self._zone = zones.named(timezone)
 
     def untils(self, chosen: Moment, own: list[int]) -> list[int]:
         """For each chosen element, a time: it counts in the later windows whose `clock` is before that.
 
-        `own` has each element's entry for this rule in `Terms.lasts`. Unless `is_in_terms`, only its length is used.
+        `own` has each element's entry for this rule in `Lifetime.lasts`. If it has none, only the length counts.
         """
         if self.by_interval:
             return own
-        if self.is_in_terms:
+        if self.is_per_element:
             return [chosen.end + lasts for lasts in own]
         if self.periods:
             return [self.periods.around(chosen.last).end + chosen.end - chosen.last] * len(own)

@@ -11,7 +11,7 @@ from kextd.solver import Memory, Parameters, reserve
 DEFAULT_STREAM = "default"
 MAX_NAME = 1024
 """The most characters in an id or a stream's name."""
-YOUTH = 256
+BUFFER = 256
 """With fewer elements than this, a stream only holds them."""
 HOLD = 100_000
 
@@ -19,20 +19,22 @@ Mode = Literal["refined", "paper"]
 
 
 class SolverOptions(Section):
+    """The section `[solver]`."""
+
     mode: Mode = "refined"
     reserve: float = Field(reserve.DEFAULT, gt=0, le=1e6)
     hold_elements: NonNegativeInt | None = None
     effort: float = Field(1.0, ge=0, le=1e6)
     explain: bool = False
 
-    def memory(self, has_room: Callable[[], bool] = lambda: True) -> Memory:
+    def memory(self, has_spare_memory: Callable[[], bool] = lambda: True) -> Memory:
         if self.mode == "paper":
-            return Memory(None, YOUTH, 0, has_room)
+            return Memory(None, BUFFER, 0, has_spare_memory)
         thrifty = self.reserve < reserve.DEFAULT  # whoever lowers it wants less memory used
         hold = (0 if thrifty else HOLD) if self.hold_elements is None else self.hold_elements
         parameters = Parameters(effort=self.effort)
-        youth = min(YOUTH, int(self.reserve * parameters.headroom))
-        return Memory(self.reserve, youth, hold, has_room, parameters=parameters)
+        buffer = min(BUFFER, int(self.reserve * parameters.headroom))
+        return Memory(self.reserve, buffer, hold, has_spare_memory, parameters=parameters)
 
 
 class Limits(Section):

@@ -12,7 +12,7 @@ from kextd.problem.windows import NEVER
 _PACKED = b"\0"  # no JSON starts so
 
 
-class Terms(msgspec.Struct, array_like=True, gc=False):
+class Lifetime(msgspec.Struct, array_like=True, gc=False):
     """What the ledger needs to know of an element, beyond its footprint. Times are in microseconds."""
 
     handle: str | None = None
@@ -23,9 +23,9 @@ class Terms(msgspec.Struct, array_like=True, gc=False):
     """For each rule with `lasts_field`, the duration; and with `lasts = "interval"`, the interval's end."""
 
 
-TermsTuple = tuple[str | None, int, tuple[int, ...]]
-"""`Terms` as a plain tuple, which packs to the same bytes."""
-NO_TERMS = Terms()
+LifetimeTuple = tuple[str | None, int, tuple[int, ...]]
+"""`Lifetime` as a plain tuple, which packs to the same bytes."""
+NO_LIFETIME = Lifetime()
 
 
 class Original(msgspec.Struct, array_like=True, gc=False):
@@ -35,7 +35,7 @@ class Original(msgspec.Struct, array_like=True, gc=False):
     schema: bytes = b""
     key: bytes | None = None
     headers: list[tuple[str, bytes | None]] = []
-    terms: Terms | None = None
+    lifetime: Lifetime | None = None
 
 
 _encode = msgspec.msgpack.Encoder().encode
@@ -46,25 +46,25 @@ def pack_all(
     values: Sequence[bytes],
     schemas: Sequence[bytes] | None,
     records: Sequence[Record] | None,
-    terms: Sequence[TermsTuple] | None,
+    lifetimes: Sequence[LifetimeTuple] | None,
 ) -> Sequence[bytes]:
     """The payloads of some records. With `records`, their keys and headers are kept too."""
-    if not records and not terms:
+    if not records and not lifetimes:
         if not schemas:
             return values
         return [_PACKED + _encode(pair) if pair[1] else pair[0] for pair in zip(values, schemas, strict=True)]
     keys = map(type(records[0]).key, records) if records else repeat(None)
     headers = map(headers_of, records) if records else repeat(())
-    columns = values, schemas or repeat(b""), keys, headers, *([terms] if terms else [])
+    columns = values, schemas or repeat(b""), keys, headers, *([lifetimes] if lifetimes else [])
     return list(map(_PACKED.__add__, map(_encode, zip(*columns, strict=False))))
 
 
-def terms_of(payload: bytes) -> Terms:
-    return (payload.startswith(_PACKED) and _decode(payload[1:]).terms) or NO_TERMS
+def lifetime_of(payload: bytes) -> Lifetime:
+    return (payload.startswith(_PACKED) and _decode(payload[1:]).lifetime) or NO_LIFETIME
 
 
-def with_terms(payload: bytes, terms: Terms) -> bytes:
-    return _PACKED + _encode(msgspec.structs.replace(unpack(payload), terms=terms))
+def with_lifetime(payload: bytes, lifetime: Lifetime) -> bytes:
+    return _PACKED + _encode(msgspec.structs.replace(unpack(payload), lifetime=lifetime))
 
 
 def unpack(payload: bytes) -> Original:

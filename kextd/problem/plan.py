@@ -23,11 +23,11 @@ from kextd.expressions import Expression
 from kextd.problem import markers, metadata
 from kextd.problem.batch import INFEASIBLE, Batch, Other, Withdrawal
 from kextd.problem.lasting import Lasting, numbered_rules, signature_of
+from kextd.problem.lifetimes import LifetimeReader
 from kextd.problem.lines import Line
 from kextd.problem.markers import MARK, Marker
 from kextd.problem.options import DEFAULT_STREAM, MAX_NAME
 from kextd.problem.problem import Problem
-from kextd.problem.terms import TermsReader
 from kextd.problem.times import TimeReader, timestamps_of
 from kextd.problem.versions import Digester, Stamped, Version
 from kextd.problem.windows import Grid
@@ -124,7 +124,7 @@ class Plan:
         self.repeats = Repeats(self.replaces, self.digest.say_the_same, listing(problem.id))
 
         timed = None if setup.rereads else setup.grid
-        self._terms = TermsReader(
+        self._lifetimes = LifetimeReader(
             problem.withdraw_by, self.lasting, setup.grid, timed.options.wait_until if timed else None
         )
         self.computed = problem.computed()
@@ -141,7 +141,7 @@ class Plan:
 
     @cached_property
     def rereader(self) -> "Plan":
-        """A plan that reads held events again, from JSON, for just their weights, footprints and terms."""
+        """A plan that reads held events again, from JSON, for just their weights, footprints and lifetime."""
         unrouted = dict.fromkeys(["id", "stream", "where", "end_when", "withdraw_when"])
         plain = Setup(format=Json(), catalog=self.setup.catalog, max_record_bytes=2**62, markers=False, rereads=True)
         return Plan(self.problem.model_copy(update=unrouted), replace(plain, grid=self.setup.grid))
@@ -398,10 +398,10 @@ class Plan:
         ids = self._ids(events) if self.problem.id else None
         pieces = [self._read_pieces(number, events) for number in range(len(self.system.rules))]
         indexes = events.places
-        terms = None
-        if self._terms.is_needed:
+        lifetime = None
+        if self._lifetimes.is_needed:
             times = pick(batch.times, indexes) if batch.times else [None] * len(events)
-            terms = self._terms.read(events, pieces, times)
+            lifetime = self._lifetimes.read(events, pieces, times)
         if events.infeasible:
             infeasible = set(events.infeasible)
             weights = [INFEASIBLE if index in infeasible else w for index, w in zip(indexes, weights, strict=True)]
@@ -410,11 +410,11 @@ class Plan:
             indexes = list(compress(indexes, sound))
             weights = list(compress(weights, sound))
             ids = ids and list(compress(ids, sound))
-            terms = terms and list(compress(terms, sound))
+            lifetime = lifetime and list(compress(lifetime, sound))
             pieces = [list(compress(column, sound)) for column in pieces]
         batch.indexes = indexes
         batch.ids = ids
-        batch.terms = terms
+        batch.lifetimes = lifetime
         batch.weights = weights
         batch.pieces = pieces
         size = len(batch.records)

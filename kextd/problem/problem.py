@@ -134,7 +134,7 @@ class Problem(Section):
         return {name: Decimal if name in with_digits else float for name in fields}
 
     def roles(self, also: Roles | None = None) -> Roles:
-        """Those of `inputs` that lie in the event itself."""
+        """The `inputs` that lie in the event itself."""
         return {name: role for name, role in self.inputs(also).items() if not metadata.is_field(name)}
 
     def k(self) -> int:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from kextd.errors import BadEvent
 from kextd.problem import payloads
 from kextd.problem.lines import Line
-from kextd.problem.payloads import Terms
+from kextd.problem.payloads import Lifetime
 from kextd.problem.plan import Plan
 from kextd.problem.versions import Stamped, Version, stamp_of
 from kextd.solver import Element
@@ -40,10 +40,12 @@ def _reread_batch(plan: Plan, elements: Sequence[Element], found: Reread) -> Non
             found.unread.append((element, error))
             continue
         payload = element.event
-        if batch.terms:
-            old = payloads.terms_of(payload)
-            handle, _, lasts = batch.terms[row]
-            payload = payloads.with_terms(payload, Terms(old.handle if handle is None else handle, old.last_end, lasts))
+        if batch.lifetimes:
+            old = payloads.lifetime_of(payload)
+            handle, _, lasts = batch.lifetimes[row]
+            payload = payloads.with_lifetime(
+                payload, Lifetime(old.handle if handle is None else handle, old.last_end, lasts)
+            )
         footprint = tuple([column[row] for column in batch.pieces])
         found.versions.append(Stamped(element.id, batch.weights[row], payload, footprint, stamp=stamp_of(element)))
 

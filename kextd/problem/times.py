@@ -84,7 +84,7 @@ class TimeReader:
         return time
 
     def read_deadline(self, value: object, event_time: int | None) -> int:
-        """For `window.wait_until`."""
+        """Read a value of `window.wait_until`."""
         time, _ = self._time(value)
         if not _EARLIEST < time < _LATEST or (event_time is not None and abs(time - event_time) > LONGEST):
             reason = f"{quote(value)} is over ten years from its event's time; it has to be a time, in window.unit"

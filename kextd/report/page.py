@@ -46,7 +46,7 @@ _FATES = {
 }
 
 
-class Outcome(NamedTuple):
+class OutcomeRow(NamedTuple):
     """A row of what became of the events."""
 
     kind: str
@@ -56,7 +56,7 @@ class Outcome(NamedTuple):
     number: int
 
 
-class Section(NamedTuple):
+class ConstraintSection(NamedTuple):
     """A constraint's section."""
 
     constraint: AnyConstraint
@@ -77,10 +77,10 @@ def render(run: Run, settings: Settings, source: str) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"amount": amount, "percent": percent, "text": printable}
-    return environment.get_template("page.html").render(page=Page(run, settings), run=run, source=source)
+    return environment.get_template("page.html").render(page=ReportPage(run, settings), run=run, source=source)
 
 
-class Page:
+class ReportPage:
     """What the template asks for, beside the run itself."""
 
     def __init__(self, run: Run, settings: Settings) -> None:
@@ -129,7 +129,7 @@ class Page:
         weight = Series("weight chosen", bins.sums(places, weights), PALE_BLUE, "area")
         return charts.along(bins, [weight, Series("upper bound", bins.sums(places, bounds), BLUE, "steps")])
 
-    def outcomes(self) -> list[Outcome]:
+    def outcomes(self) -> list[OutcomeRow]:
         """Each event is in one row, apart from those that only take another back."""
         run = self._run
         events = self._run.totals.events
@@ -144,22 +144,22 @@ class Page:
         counts["duplicate", None] = events["duplicates"]
         counts["rejected", None] = max(run.rejected, events["rejected"])
         counts["filtered", None] = run.filtered
-        rows = [Outcome(kind, *_FATES[kind], rule, number) for (kind, rule), number in counts.items() if number > 0]
+        rows = [OutcomeRow(kind, *_FATES[kind], rule, number) for (kind, rule), number in counts.items() if number > 0]
         return sorted(rows, key=lambda row: (list(_FATES).index(row.kind), -row.number))
 
-    def rules(self) -> Iterator[Section]:
+    def rules(self) -> Iterator[ConstraintSection]:
         shown = set()
         for number, constraint in enumerate(self._constraints):
             title = constraint.title()
             span = spans.span(constraint, self.grid)
             if title in shown:  # a solution tells its constraints apart by nothing else
-                yield Section(constraint, span, False, None, [])
+                yield ConstraintSection(constraint, span, False, None, [])
                 continue
             shown.add(title)
             keys = sorted(self._run.keys[title].items(), key=lambda item: (-item[1].price_sum, -item[1].listed))
             is_full = bool(keys) and all(one.mean >= 1 for one in self._run.fullness[title])
             chart = self._use(constraint, is_full=is_full) if number < MOST_CHARTED_RULES else None
-            yield Section(constraint, span, is_full, chart, keys[:MOST_KEYS])
+            yield ConstraintSection(constraint, span, is_full, chart, keys[:MOST_KEYS])
 
     def _use(self, constraint: AnyConstraint, *, is_full: bool) -> Chart | None:
         """Over the constraint's period if it has one, and otherwise over the run."""

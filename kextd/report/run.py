@@ -95,8 +95,9 @@ class Earnings:
     def add_solution(self, solution: Solution) -> None:
         if not solution.final:
             return
-        for element in solution.elements if self._may_release else ():
-            self._choices[solution.stream, element.id].append((len(self.points), element.weight))
+        if self._may_release:
+            for element in solution.elements:
+                self._choices[solution.stream, element.id].append((len(self.points), element.weight))
         self.points.append(Point(_start(solution.window), _float(solution.weight), _float(solution.upper_bound)))
 
     def add_release(self, decision: Decision) -> None:

@@ -6,7 +6,7 @@ The modules share these words:
 - A *place* is an element's position in a list, and a *mask* is an integer with a bit for each greedy set.
 - A *row* is one inequality of the LP. Its *room* is its right-hand side, and an element *draws* its coefficient on it.
 - The prices *y* decide what the reserve admits (`reserve`), and the prices *z* prove the upper bound (`cover`).
-- A stream is *young* while it only collects elements, and *grows up* when its greedy sets are built (`phases`).
+- A stream is *buffering* while it only collects elements, until its greedy sets are built (`sieve`).
 - A *ghost* is a withdrawn element that stays in the greedy sets (`greedies`).
 - A *share* is the part of a stream that one shard has read (`merging`).
 """

@@ -20,7 +20,7 @@ _ALL = 2**62
 
 
 def _holding_all(memory: Memory) -> Memory:
-    return memory._replace(youth=_ALL, hold=_ALL, has_room=lambda: True, lists_losses=False)
+    return memory._replace(buffer=_ALL, hold=_ALL, has_spare_memory=lambda: True, lists_losses=False)
 
 
 def solve(system: System, elements: Sequence[Element], memory: Memory) -> tuple[Answer, dict[Id, BadEvent]]:
@@ -40,7 +40,7 @@ def solve(system: System, elements: Sequence[Element], memory: Memory) -> tuple[
 @lru_cache(16)
 def _empty_answer(system: System, *, is_refined: bool) -> Answer:
     """Beside pins, many windows have nothing that fits."""
-    return Sieve(system, Memory(reserve=1.0 if is_refined else None, youth=_ALL)).answer()
+    return Sieve(system, Memory(reserve=1.0 if is_refined else None, buffer=_ALL)).answer()
 
 
 def _offer_all(sieve: Sieve, elements: Sequence[Element], failures: dict[Id, BadEvent]) -> bool:
@@ -68,7 +68,7 @@ def thin(system: System, footprints: list[Footprint], weights: list[float], cove
     from kextd.solver.thinning import Thinning  # NumPy is loaded when it is first needed
 
     thinning = Thinning(system, footprints, weights, cover.z, cover, memory.parameters)
-    count = max(int(memory.parameters.keep * memory.places(len(thinning.best))), memory.hold // 8)
+    count = max(int(memory.parameters.keep * memory.slots(len(thinning.best))), memory.hold // 8)
     return thinning.keep(count, among=len(weights))
 
 

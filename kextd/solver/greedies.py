@@ -9,7 +9,7 @@ from typing import NamedTuple
 from kextd.constraints.base import Footprint, Piece, groups
 from kextd.solver.columns import Columns
 from kextd.solver.elements import Element, Held, total, weight_of
-from kextd.solver.levels import WORD, Built, Group, Range, at_once, depth, highest_first
+from kextd.solver.levels import WORD, Built, Group, LevelRange, at_once, depth, highest_first
 from kextd.solver.system import System
 
 _ABOVE_ALL = 4 << WORD
@@ -25,7 +25,7 @@ def guarantee(ell: int) -> int:
     return 2 * ell * 4 << ell  # Lemma 3.3 with the α = 4K of Proposition A.1
 
 
-class Outcome(NamedTuple):
+class PaperRun(NamedTuple):
     """What the whole algorithm gives on elements that are all at hand."""
 
     solution: list[int]
@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
     """Whether it has shown that all elements fit together."""
 
 
-def run(columns: Columns, ell: int, arrivals: Sequence[int]) -> Outcome:
+def run(columns: Columns, ell: int, arrivals: Sequence[int]) -> PaperRun:
     """The whole algorithm. `arrivals` has the elements' places in the order in which they came."""
     solutions = []
     levels = 0
@@ -51,7 +51,7 @@ def run(columns: Columns, ell: int, arrivals: Sequence[int]) -> Outcome:
         all_fit = fit and len(solutions) == 1
     if len(solutions) > 1:
         solutions = [max(solutions, key=lambda places: total([columns.weights[i] for i in places]))]
-    return Outcome(solutions[0] if solutions else [], levels, held, all_fit)
+    return PaperRun(solutions[0] if solutions else [], levels, held, all_fit)
 
 
 def count_levels(columns: Columns, ell: int) -> int:
@@ -107,7 +107,7 @@ class Greedies:
         system: System,
         ell: int,
         held: Held,
-        ranges: dict[int, Range],
+        ranges: dict[int, LevelRange],
         elements: Sequence[Element],
         ghosts: list[Element],
     ) -> None:
@@ -136,7 +136,7 @@ class Greedies:
     def feed(self, weight: float, footprint: Footprint) -> tuple[Group, int]:
         """Returns the group, and the sets that took the element. If any did, the caller adds it to `group.elements`."""
         level, r = divmod(frexp(weight)[1] - 1, self.ell)  # ⌊log₂ w⌋, also just under a power of two
-        group = self.groups.get(r) or Group(self.system, self.ell, self.held, Range(0, level, level, level), [])
+        group = self.groups.get(r) or Group(self.system, self.ell, self.held, LevelRange(0, level, level, level), [])
         sets = group.feed(level, footprint)
         if sets:
             self.groups[r] = group
@@ -151,8 +151,9 @@ class Greedies:
             group = self.groups.get(r)
             fed = {e: _fed_to(group, (e - 1) // self.ell) * ((e - 1) % self.ell == r) for e in present}
             among: Iterable[int] = map(fed.__getitem__, exponents)
-            for rule, index, column in zip(self.system.rules, group.index.each if group else (), pieces, strict=False):
-                among = rule.free_each(index, column, among)
+            if group:
+                for rule, index, column in zip(self.system.rules, group.index.each, pieces, strict=True):
+                    among = rule.free_each(index, column, among)
             found.append(among)
         return reduce(lambda some, others: map(or_, some, others), found)
 
@@ -168,7 +169,7 @@ class Greedies:
             tables.append({key: floor[mask] for key, mask in masks.items() if ~mask & 1})
         return reduce(lambda some, more: {key: min(at, more.get(key, 0.0)) for key, at in some.items()}, tables)
 
-    def ranges(self) -> dict[int, Range]:
+    def ranges(self) -> dict[int, LevelRange]:
         return {r: group.range for r, group in sorted(self.groups.items())}
 
     def levels(self) -> int:

@@ -21,7 +21,7 @@ WORD = 62
 """The most levels that a mask spans, so that a snapshot can store it in 64 bits."""
 
 
-class Range(msgspec.Struct, array_like=True, frozen=True, gc=False):
+class LevelRange(msgspec.Struct, array_like=True, frozen=True, gc=False):
     """The paper's g, i_min and i_max, and the level of bit 1."""
 
     g: int
@@ -39,7 +39,7 @@ class Range(msgspec.Struct, array_like=True, frozen=True, gc=False):
         levels = mask & self.up_to(self.i_max) & ~1
         return self.base + (levels & -levels).bit_length() - 2 if levels else self.i_max + 1
 
-    def carry(self, mask: int, to: "Range") -> int:
+    def carry(self, mask: int, to: "LevelRange") -> int:
         """Translate a mask to the range `to`. Levels that are new at the bottom begin as copies of the lowest."""
         levels = mask >> 1 + self.i_min - self.base
         if to.i_min < self.i_min:
@@ -61,7 +61,7 @@ class Group:
 
     __slots__ = ("elements", "ell", "held", "index", "range", "system")
 
-    def __init__(self, system: System, ell: int, held: Held, span: Range, elements: list[Element]) -> None:
+    def __init__(self, system: System, ell: int, held: Held, span: LevelRange, elements: list[Element]) -> None:
         self.system = system
         self.ell = ell
         self.held = held
@@ -107,11 +107,11 @@ class Group:
         self.elements = list(compress(self.elements, masks))
         return sets
 
-    def _moved(self, g: int, i_max: int) -> Range:
+    def _moved(self, g: int, i_max: int) -> LevelRange:
         old = self.range
         i_min = i_max - depth(g, self.ell)
         rebase = i_min < old.i_min or i_max - old.base >= min(2 * (i_max - i_min), WORD)
-        return Range(g, i_min, i_max, i_min if rebase else old.base)
+        return LevelRange(g, i_min, i_max, i_min if rebase else old.base)
 
     def _add(self, footprint: Footprint, sets: int) -> None:
         try:
@@ -129,12 +129,12 @@ class Group:
 class Built(NamedTuple):
     """The sets of a group, as places among the elements."""
 
-    range: Range
+    range: LevelRange
     greedy: list[int]
     """The paper's `Greedy`."""
     masks: dict[int, int]
     """For each element of the other sets, in the order of arrival, the sets that have it: see `kept`."""
-    kept: Range
+    kept: LevelRange
     """The masks have the bits of this range. It leaves out the levels below every element, which are all alike."""
 
     def full_masks(self) -> dict[int, int]:
@@ -165,7 +165,7 @@ def at_once(sets: GreedySets, ell: int, members: Sequence[int], levels: Sequence
         masks = dict(compress(zip(members, fed, strict=True), fed))
     else:
         masks = sets.feed(members, fed)
-    return Built(Range(len(greedy), i_min, i_max, i_min), greedy, masks, Range(len(greedy), low, i_max, low))
+    return Built(LevelRange(len(greedy), i_min, i_max, i_min), greedy, masks, LevelRange(len(greedy), low, i_max, low))
 
 
 def _below_range(

@@ -8,10 +8,10 @@ from msgspec.structs import replace
 from kextd.solver import greedies
 from kextd.solver.elements import Element, Id
 from kextd.solver.greedies import Greedies
-from kextd.solver.phases import Phases
+from kextd.solver.sieve import Sieve
 
 
-def merge(whole: Phases, share: Phases, new_id: Callable[[Id], Id]) -> tuple[int, int]:
+def merge(whole: Sieve, share: Sieve, new_id: Callable[[Id], Id]) -> tuple[int, int]:
     """Take a share into the whole. The share is not changed.
 
     Returns how many of its elements were there already, and how many contradict what is there and are left out.
@@ -19,7 +19,7 @@ def merge(whole: Phases, share: Phases, new_id: Callable[[Id], Id]) -> tuple[int
     if not share.held and not share.greedies:
         return 0, 0
     if not whole.greedies:
-        whole.grow_up()
+        whole.build_sets()
     algorithm = whole.widen(whole.system.joined(whole.spans, share.all_spans()))
     held = whole.held
     theirs = share.closed()
@@ -61,7 +61,7 @@ def merge(whole: Phases, share: Phases, new_id: Callable[[Id], Id]) -> tuple[int
     return repeated, left_out
 
 
-def _take(whole: Phases, algorithm: Greedies, id: Id, element: Element, *, sorted_out: bool) -> None:
+def _take(whole: Sieve, algorithm: Greedies, id: Id, element: Element, *, sorted_out: bool) -> None:
     """Add a share's element to the whole.
 
     With `sorted_out`, the share had a reserve, and the element goes only where it was there: to the sets, to the

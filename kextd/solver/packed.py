@@ -1,4 +1,4 @@
-"""A young stream's elements, as the bytes that a checkpoint holds.
+"""A buffering stream's elements, as the bytes that a checkpoint holds.
 
 While a stream only collects elements, none is looked at. Packed, they take a third of the memory, and storing them
 is a copy. Whatever needs more than that works on the `unpacked` sieve.
@@ -9,11 +9,11 @@ from msgspec import Raw
 from kextd.solver.elements import Element, Id
 from kextd.solver.reserve import Memory
 from kextd.solver.sieve import Sieve
-from kextd.solver.state import NO_PAST, Progress, Reader, array_header, encode
+from kextd.solver.state import NO_PAST, Reader, SieveProgress, array_header, encode
 
 
 class Packed:
-    """A young stream's elements as bytes. It is stored exactly as the `Sieve` that it stands for."""
+    """A buffering stream's elements as bytes. It is stored exactly as the `Sieve` that it stands for."""
 
     __slots__ = ("_data", "_ids", "_reader", "_saved", "count", "event_bytes", "memory")
 
@@ -40,8 +40,8 @@ class Packed:
         return self.memory.reserve is not None
 
     def offer(self, element: Element) -> bool:
-        """Take an element, unless its id may be held already or the stream has to grow up for it."""
-        if self.count + 1 >= self.memory.youth or f"\0{element.id}\0" in self._ids:
+        """Take an element, unless its id may be held already or the stream has to build its sets."""
+        if self.count + 1 >= self.memory.buffer or f"\0{element.id}\0" in self._ids:
             return False
         self._data += encode(element)
         self._ids = f"{self._ids}{element.id}\0"
@@ -55,7 +55,7 @@ class Packed:
     def unpacked(self) -> Sieve:
         if not self.count:
             return Sieve(self._reader.system, self.memory)
-        return Sieve(self._reader.system, self.memory, self._reader.young(self._elements(0, 0), self._progress()))
+        return Sieve(self._reader.system, self.memory, self._reader.buffering(self._elements(0, 0), self._progress()))
 
     def state(self) -> object:
         return self._elements(0, 0), self._progress(), (), (), None
@@ -75,5 +75,5 @@ class Packed:
     def _elements(self, first: int, start: int) -> Raw:
         return Raw(array_header(self.count - first) + self._data[start:])
 
-    def _progress(self) -> Progress:
-        return Progress(self.refined, self._reader.system.no_spans, NO_PAST, 0, {})
+    def _progress(self) -> SieveProgress:
+        return SieveProgress(self.refined, self._reader.system.no_spans, NO_PAST, 0, {})

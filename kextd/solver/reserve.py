@@ -20,21 +20,21 @@ from kextd.solver.parameters import Parameters
 from kextd.solver.system import System
 
 DEFAULT = 4.0
-"""Places in the reserve for each element of the solution."""
+"""Slots in the reserve for each element of the solution."""
 LOOK = 256
-"""A stream that holds more than its `places` asks `has_room` again after every so many elements."""
+"""A stream that holds more than its `slots` asks `has_spare_memory` again after every so many elements."""
 
 
 class Memory(NamedTuple):
     """How much a stream may hold, and how hard its solver works."""
 
     reserve: float | None
-    """Places in the reserve for each element of the solution; None for no reserve."""
-    youth: int
+    """Slots in the reserve for each element of the solution; None for no reserve."""
+    buffer: int
     """With fewer elements than this, a stream only holds them."""
     hold: int = 0
-    """With no more than this in the reserve, it is not thinned while `has_room`."""
-    has_room: Callable[[], bool] = lambda: True
+    """With no more than this in the reserve, it is not thinned while `has_spare_memory`."""
+    has_spare_memory: Callable[[], bool] = lambda: True
     """Whether the shard has memory to spare. It depends only on the events so far, and may cost a few µs."""
     guides: Sequence[Element] = ()
     """What an earlier pass over the same events held. Until they come again, they take part in setting prices."""
@@ -44,20 +44,20 @@ class Memory(NamedTuple):
     chooser: Callable[[Columns], list[int]] | None = None
     """Chooses among all that is held in the solver's place, and proves nothing. That gives a baseline."""
 
-    def places(self, size: int) -> int:
+    def slots(self, size: int) -> int:
         """How many elements fill the reserve, beside a solution of this size, in a shard with no room to spare."""
         return max(int((self.reserve or DEFAULT) * (size + self.parameters.headroom)), size + size // 4 + 2)
 
     def next_look(self, count: int) -> int:
-        """The next count after this one at which `ends_youth` may be true."""
-        asks_from = max(count + 1, self.youth, self.places(0))
-        return max(min(asks_from + -asks_from % LOOK, max(self.youth, self.hold + 1)), count + 1)
+        """The next count after this one at which `ends_buffering` may be true."""
+        asks_from = max(count + 1, self.buffer, self.slots(0))
+        return max(min(asks_from + -asks_from % LOOK, max(self.buffer, self.hold + 1)), count + 1)
 
-    def ends_youth(self, count: int) -> bool:
-        """Whether a young stream with a reserve grows up once it holds `count` elements, as they might fill it."""
+    def ends_buffering(self, count: int) -> bool:
+        """Whether a stream with a reserve builds its sets once it holds `count` elements, as they might fill it."""
         if count > self.hold:
-            return count >= self.youth
-        return not count % LOOK and count >= max(self.youth, self.places(0)) and not self.has_room()
+            return count >= self.buffer
+        return not count % LOOK and count >= max(self.buffer, self.slots(0)) and not self.has_spare_memory()
 
 
 class ReserveState(msgspec.Struct, array_like=True):
@@ -154,7 +154,7 @@ class Reserve:
         """Set how many elements fill it: `places`, or `early_places` while the shard has room."""
         state = self.state
         hold = self.memory.hold
-        self.places = self.memory.places(state.size)
+        self.places = self.memory.slots(state.size)
         if not hold:
             self.early_places = 0
         elif self.admits_all():  # before the first thinning
@@ -165,8 +165,8 @@ class Reserve:
     def thin_if_full(self) -> None:
         if self.count >= self.places:
             if self.count > self.early_places:
-                self._thin(roomy=bool(self.memory.hold) and self.memory.has_room())
-            elif not self.count % LOOK and not self.memory.has_room():
+                self._thin(roomy=bool(self.memory.hold) and self.memory.has_spare_memory())
+            elif not self.count % LOOK and not self.memory.has_spare_memory():
                 self._thin(roomy=False)
 
     def shed(self) -> None:

@@ -1,6 +1,6 @@
 """One stream's solver, as the rest of kextd sees it: elements go in, and a heavy feasible set comes out.
 
-It has three shortcuts, none of which changes an answer. A short stream is *packed* as bytes. A young one *collects*
+It has three shortcuts, none of which changes an answer. A short stream is *packed* as bytes. A buffering one *collects*
 many elements at a stroke. A long one *screens* a batch, and looks only at the elements that may change something.
 """
 
@@ -22,14 +22,14 @@ from kextd.solver.elements import Element, Id, NewElements, Offers, Total, repea
 from kextd.solver.packed import Packed
 from kextd.solver.reserve import Memory
 from kextd.solver.sieve import Answer, Sieve
-from kextd.solver.state import Reader, State
-from kextd.solver.undo import Edit, Undo
+from kextd.solver.state import Reader, SieveState, encode
 
 PACKED_BATCH = 64
 """A batch of so many elements is collected, even by a stream that is still short."""
 SCREENED_BATCH = 16
 """The fewest elements that are worth screening."""
 
+Edit = Callable[[Sieve], object]
 Outcome = Literal["kept", "passed_over", "ignored", "duplicate"]
 
 
@@ -65,7 +65,9 @@ class Selection:
 
     __slots__ = ("_departures", "_holding", "_reader", "_repeats", "_undo")
 
-    def __init__(self, reader: Reader, repeats: Repeats, memory: Memory, state: State[Element] | None = None) -> None:
+    def __init__(
+        self, reader: Reader, repeats: Repeats, memory: Memory, state: SieveState[Element] | None = None
+    ) -> None:
         system = reader.system
         self._reader = reader
         self._repeats = repeats
@@ -85,13 +87,13 @@ class Selection:
         return cls(reader, repeats, memory, reader.read(whole, changes))
 
     def _sieve(self) -> Sieve:
-        """For work that changes it."""
+        """The sieve, unpacked for good, for work that changes it."""
         if isinstance(self._holding, Packed):
             self._holding = self._holding.unpacked()
         return self._holding
 
     def _seen_as_sieve(self) -> Sieve:
-        """For a look, which leaves it packed."""
+        """The sieve for a look, which leaves it packed."""
         return self._holding.unpacked() if isinstance(self._holding, Packed) else self._holding
 
     # One element
@@ -323,7 +325,7 @@ class Selection:
         return self._seen_as_sieve().answer(ties_by_id=ties_by_id)
 
     def held(self) -> Mapping[Id, Element]:
-        """In their order of arrival."""
+        """The held elements, in their order of arrival."""
         return self._seen_as_sieve().held if self._holding.count else {}
 
     def holds(self, id: Id) -> bool:
@@ -364,7 +366,7 @@ class Selection:
 
     @property
     def count(self) -> int:
-        """Of the elements that it holds."""
+        """How many elements it holds."""
         return self._holding.count
 
     @property
@@ -396,3 +398,24 @@ def _enter(element: Element, sieve: Sieve) -> bool:
     if earlier:
         sieve.withdraw(earlier)
     return element.weight > 0.0 and sieve.offer(element, keep=bool(earlier))
+
+
+class Undo:
+    """A sieve as it was, and what has been done to it since."""
+
+    def __init__(self, sieve: Sieve) -> None:
+        self._memory = sieve.memory
+        self._state = Raw(encode(sieve.state()))
+        self.edits: list[Edit] = []
+
+    def is_stale(self, sieve: Sieve) -> bool:
+        """A state is renewed after half as many edits as there are elements: both then cost little for each."""
+        return len(self.edits) > sieve.count // 2 + 8
+
+    def rebuilt(self, reader: Reader) -> Sieve:
+        sieve = Sieve(reader.system, self._memory, reader.read(self._state, ()))
+        for edit in self.edits:
+            edit(sieve)
+        if sieve.held.lost:  # those were listed the first time
+            sieve.held.lost.clear()
+        return sieve

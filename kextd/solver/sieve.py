@@ -1,22 +1,34 @@
-"""The sieve: Greedy of Greedies with the reserve beside it, which hold an element or let it go."""
+"""The sieve: Greedy of Greedies with the reserve beside it, which hold an element or let it go.
+
+A *buffering* stream only holds its elements, and its levels are built at once, when it has grown or is asked for its
+answer. That gives the same sets for a fraction of the work. With a reserve, which would hold every element anyway,
+a stream buffers until the reserve is full; so most windows do nothing else.
+
+If the sizes that a stream has had raise k past K, a new instance of the algorithm begins, and the old one's
+solution stays as a candidate. The optimum is at most the sum of the optima of what each instance saw, so the
+guarantee is the sum of theirs. Merging the shares of a stream is accounted for in the same way.
+"""
 
 import math
 from collections.abc import Sequence
+from decimal import Decimal
 from fractions import Fraction
 from operator import attrgetter
 from typing import NamedTuple
 
 from kextd.constraints.base import Piece
+from kextd.expressions.values import EXACT
 from kextd.solver import greedies
+from kextd.solver.carried import CarriedLimits
 from kextd.solver.columns import Columns
-from kextd.solver.elements import Element, Id, Total, heaviest_first, interned, round_up, times, weight_of
+from kextd.solver.elements import Element, Held, Id, Total, heaviest_first, interned, round_up, times, weight_of
 from kextd.solver.finish import Method, finish, outwards
-from kextd.solver.greedies import log_k
-from kextd.solver.phases import Phases
-from kextd.solver.reserve import Memory
+from kextd.solver.greedies import Greedies, log_k
+from kextd.solver.levels import Group
+from kextd.solver.reserve import Memory, Reserve, ReserveState
 from kextd.solver.screen import Screen
-from kextd.solver.state import Change, Past, Progress, State
-from kextd.solver.system import System
+from kextd.solver.state import NO_PAST, Delta, Past, SieveProgress, SieveState
+from kextd.solver.system import Spans, System
 
 
 class Answer(NamedTuple):
@@ -50,23 +62,130 @@ def proven_ratio(bound: Total, weight: Total) -> int:
     return 0 if bound else 1
 
 
-class Sieve(Phases):
+class Sieve:
     """Takes elements one at a time, and can name a heavy feasible set at any point.
 
     With no reserve it is exactly the published algorithm. A resumed sieve keeps the mode that it began
     in, since a bound on the whole stream has to account for every element that was let go.
     """
 
-    __slots__ = ("_screen",)
+    __slots__ = ("_screen", "greedies", "held", "limits", "memory", "past", "refined", "reserve", "spans", "system")
 
-    def __init__(self, system: System, memory: Memory, state: State[Element] | None = None) -> None:
-        Phases.__init__(self, system, memory, state)
+    def __init__(self, system: System, memory: Memory, state: SieveState[Element] | None = None) -> None:
+        self.system = system
+        self.memory = memory
+        self.limits = CarriedLimits(system) if system.carriers else None
+        self.held = Held(self.limits.count if self.limits else None, lists_losses=memory.lists_losses)
+        self.greedies: Greedies | None = None
+        self.reserve: Reserve | None = None
+        self.refined = memory.reserve is not None
+        self.spans = system.no_spans
+        self.past = NO_PAST
         self._screen: Screen | None = None
+        if state:
+            saved = state.progress
+            self.held.hold_all(state.elements)
+            self.refined = saved.refined
+            self.spans = saved.spans
+            self.past = saved.past
+            self.held.candidate = dict.fromkeys(state.candidate) or ()
+            if saved.ell:
+                self.greedies = Greedies(system, saved.ell, self.held, saved.ranges, state.elements, state.ghosts)
+            self.reserve = Reserve(system, self.held, memory, state.reserve, saved.withdrawn) if state.reserve else None
+        elif system.has_oracle or not memory.buffer:  # if an oracle fails on an event, it has to be on arrival
+            self.build_sets()
+
+    # Instances of the algorithm
+
+    def build_sets(self) -> Greedies:
+        """Build the greedy sets from the held elements, and the reserve too in refined mode."""
+        elements = list(self.held.values())
+        for element in elements:
+            element.reserved = self.refined
+            if self.system.is_bulk:
+                element.footprint = interned(element.footprint)
+        columns = self.columns(elements)
+        self.spans = self.spans_with(columns)
+        self.greedies = Greedies.begun_on(columns, log_k(self.system.k(self.spans)), self.held, elements)
+        if self.refined:
+            self.reserve = Reserve(self.system, self.held, self.memory, ReserveState())
+        return self.greedies
+
+    def columns(self, elements: Sequence[Element]) -> Columns:
+        columns = Columns.of(self.system, elements)
+        return columns.look_for_shapes(above=self.memory.parameters.small_part) if self.refined else columns
+
+    def spans_with(self, columns: Columns) -> Spans:
+        """The sizes that the stream has had. While it buffers, they follow from `columns`, of all it holds."""
+        if self.greedies or not self.system.sized:
+            return self.spans
+        return self.system.widened(self.spans, columns.pieces)
+
+    def all_spans(self) -> Spans:
+        return self.spans if self.greedies else self.spans_with(Columns.of(self.system, list(self.held.values())))
+
+    def hold(self, element: Element, group: Group | None = None) -> None:
+        self.held.hold(element)
+        if element.levels and group:
+            group.elements.append(element)
+        if element.reserved and self.reserve:
+            self.reserve.count += 1
+
+    def widen(self, spans: Spans) -> Greedies:
+        """Take on wider spans, and begin again if they raise k past K. Returns the instance that is then running."""
+        assert self.greedies
+        self.spans = spans
+        ell = log_k(self.system.k(spans))
+        if ell > self.greedies.ell:
+            self.begin_again(ell)
+        return self.greedies
+
+    def begin_again(self, ell: int) -> None:
+        """End this instance of the algorithm, and begin another on its elements."""
+        assert self.greedies
+        held = self.held
+        old = self.greedies
+        if self.reserve and ell == old.ell and not held.candidate:
+            members = old.members()  # the reserve may be far larger, and need not be looked at
+        else:
+            members = [
+                e for e in held.values() if e.levels or e.id in held.candidate or (e.reserved and not self.reserve)
+            ]
+        if old.groups:
+            candidate = [] if self.past.withdrawn else self.paper()
+            self.past = self.closed()
+            held.candidate = dict.fromkeys([element.id for element in candidate])
+        if not self.reserve:
+            for element in members:
+                element.reserved = False
+        self.greedies = Greedies.begun_on(Columns.of(self.system, members), ell, held, members)
+
+    def closed(self) -> Past:
+        """What `past` would be if the running instance ended now. Changes nothing."""
+        if self.greedies:
+            return self.past_with(self.greedies.ell, self.greedies.solution(with_ghosts=True))
+        return self.past_with(log_k(self.system.k(self.all_spans())), self.paper())
+
+    def past_with(self, ell: int, solution: list[Element]) -> Past:
+        """`past`, with one more instance that had this ℓ and gave this solution."""
+        factor = greedies.guarantee(ell)
+        return self.past.joined(Past(Decimal(factor), EXACT.multiply(Decimal(weight_of(solution)), factor)))
+
+    def paper(self) -> list[Element]:
+        """The heaviest solution that any instance of the algorithm has given."""
+        if self.greedies:
+            return greedies.heaviest([self.greedies.solution(), [self.held[id] for id in self.held.candidate]])
+        elements = list(self.held.values())
+        columns = self.columns(elements)
+        run = greedies.run(columns, log_k(self.system.k(self.spans_with(columns))), range(len(elements)))
+        return [elements[i] for i in run.solution]
+
+    # Elements
 
     def find(self, id: Id) -> Element | None:
         """The held element with this id."""
         if id in self.held and not (self.greedies or self.refined):
-            self.grow_up()  # the published algorithm may have let it go
+            self.build_sets()  # the published algorithm may have let it go
         return self.held.get(id)
 
     def offer(self, element: Element, *, keep: bool = False) -> bool:
@@ -79,8 +198,8 @@ class Sieve(Phases):
         reserve = self.reserve
         if algorithm is None:
             held.hold(element)
-            if self.memory.ends_youth(len(held)) if self.refined else len(held) >= self.memory.youth:
-                self.grow_up()
+            if self.memory.ends_buffering(len(held)) if self.refined else len(held) >= self.memory.buffer:
+                self.build_sets()
                 if self.reserve:
                     self.reserve.thin_if_full()
             return True
@@ -143,10 +262,12 @@ class Sieve(Phases):
 
     def shed(self) -> None:
         """Thin the reserve now, if it holds more than it would in a shard with no room to spare."""
-        if self.refined and not self.greedies and self.count >= self.memory.places(0):
-            self.grow_up()
+        if self.refined and not self.greedies and self.count >= self.memory.slots(0):
+            self.build_sets()
         if self.reserve:
             self.reserve.shed()
+
+    # Questions
 
     def prices(self, elements: Sequence[Element]) -> list[float] | None:
         """What each element would have to weigh, by the prices that admit elements now. None if there are none."""
@@ -165,17 +286,17 @@ class Sieve(Phases):
         paid = outwards(self.reserve.cover.whole().worth(self.system)) if self.reserve else math.inf
         return min(paid, round_up(Fraction(self.closed().bound)))
 
-    def state(self) -> State[Element]:
+    def state(self) -> SieveState[Element]:
         """A view that shares the elements: encode it before the next offer."""
         ghosts = self.greedies.ghosts if self.greedies else []
         reserve = self.reserve.state if self.reserve else None
-        return State(list(self.held.values()), self.progress(), ghosts, list(self.held.candidate), reserve)
+        return SieveState(list(self.held.values()), self.progress(), ghosts, list(self.held.candidate), reserve)
 
-    def change(self) -> Change[Element] | None:
+    def change(self) -> Delta[Element] | None:
         """What happened since `saved`; None if only the whole state tells."""
         if self.held.journal is None:
             return None
-        return Change(self.held.journal, self.progress(), self.reserve.cover.payments() if self.reserve else None)
+        return Delta(self.held.journal, self.progress(), self.reserve.cover.payments() if self.reserve else None)
 
     def saved(self) -> None:
         """Begin to note changes."""
@@ -183,9 +304,11 @@ class Sieve(Phases):
         if self.reserve:
             self.reserve.cover.saved()
 
-    def progress(self) -> Progress:
+    def progress(self) -> SieveProgress:
         ell, ranges = (self.greedies.ell, self.greedies.ranges()) if self.greedies else (0, {})
-        return Progress(self.refined, self.spans, self.past, ell, ranges, self.reserve.withdrawn if self.reserve else 0)
+        return SieveProgress(
+            self.refined, self.spans, self.past, ell, ranges, self.reserve.withdrawn if self.reserve else 0
+        )
 
     @property
     def count(self) -> int:
@@ -225,17 +348,17 @@ class Sieve(Phases):
         spans = self.spans_with(columns)
         k = self.system.least_k if spans is self.system.no_spans else self.system.k(spans)
         ell = self.greedies.ell if self.greedies else log_k(k)
-        young = None if self.greedies else greedies.run(columns, ell, arrivals)
-        best = list(map(elements.__getitem__, young.solution)) if young else self.paper()
+        at_once = None if self.greedies else greedies.run(columns, ell, arrivals)
+        best = list(map(elements.__getitem__, at_once.solution)) if at_once else self.paper()
         weight = paper_weight = weight_of(best)
         guarantee = greedies.guarantee(ell) + int(self.past.guarantee)
         if self.past.withdrawn:
-            bound = round_up(Fraction((self.past_with(ell, best) if young else self.closed()).bound))
+            bound = round_up(Fraction((self.past_with(ell, best) if at_once else self.closed()).bound))
         else:
             bound = times(weight, guarantee)
 
         method: Method = "paper"
-        if self.refined and young and young.all_fit:
+        if self.refined and at_once and at_once.all_fit:
             best = sorted(elements, key=attrgetter("weight"), reverse=True)
             method = "exact"
             weight = bound = weight_of(best)
@@ -249,8 +372,8 @@ class Sieve(Phases):
             weight = weight_of(best)
         if self.past.withdrawn:
             guarantee = proven_ratio(bound, weight)
-        held = young.held if young and not self.refined and not self.past.withdrawn else len(elements)
-        levels = young.levels if young else self.levels()
+        held = at_once.held if at_once and not self.refined and not self.past.withdrawn else len(elements)
+        levels = at_once.levels if at_once else self.levels()
         return Answer(best, weight, bound, method, k, guarantee, paper_weight, held, levels)
 
     def _finish(

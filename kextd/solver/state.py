@@ -13,7 +13,7 @@ from kextd.constraints.oracle import Whole
 from kextd.expressions.values import EXACT
 from kextd.solver.cover import Payments
 from kextd.solver.elements import Element, Id, Stored
-from kextd.solver.levels import Range
+from kextd.solver.levels import LevelRange
 from kextd.solver.reserve import ReserveState
 from kextd.solver.system import System
 
@@ -40,34 +40,34 @@ class Past(msgspec.Struct, array_like=True, frozen=True, gc=False):
 NO_PAST = Past()
 
 
-class Progress(msgspec.Struct, array_like=True):
+class SieveProgress(msgspec.Struct, array_like=True):
     """The small part of the state."""
 
     refined: bool
     spans: tuple[Span | None, ...]
     past: Past
     ell: int
-    """0 while the stream is young."""
-    ranges: dict[int, Range]
+    """0 while the stream is buffering."""
+    ranges: dict[int, LevelRange]
     withdrawn: int = 0
     """How many elements were withdrawn from the reserve since its prices were set."""
 
 
-class State(msgspec.Struct, Generic[E], array_like=True):
+class SieveState(msgspec.Struct, Generic[E], array_like=True):
     """The held elements with their masks. The indexes are rebuilt from it."""
 
     elements: list[E]
-    progress: Progress
+    progress: SieveProgress
     ghosts: list[E] = []
     candidate: list[Id] = []
     reserve: ReserveState | None = None
 
 
-class Change(msgspec.Struct, Generic[E], array_like=True):
+class Delta(msgspec.Struct, Generic[E], array_like=True):
     """What happened to a state since it was saved: the elements that came, and the ids that went."""
 
     journal: list[E | Id]
-    progress: Progress
+    progress: SieveProgress
     payments: Payments | None
 
 
@@ -99,18 +99,18 @@ class Reader:
         self.system = system
         self.footprint_type: Any = tuple[*(rule.piece_type() for rule in system.rules)]  # type: ignore[misc]  # made at run time
         element = kind[self.footprint_type]
-        kinds: list[Any] = [State[element], Change[element], list[element]]  # type: ignore[valid-type]
+        kinds: list[Any] = [SieveState[element], Delta[element], list[element]]  # type: ignore[valid-type]
         self._state, self._change, self._elements = map(decoder, kinds)
 
     def elements(self, stored: msgspec.Raw) -> list[Element]:
         elements: list[Element] = self._elements(stored)
         return elements
 
-    def young(self, elements: msgspec.Raw, progress: Progress) -> State[Element]:
-        return State(self._elements(elements), progress)
+    def buffering(self, elements: msgspec.Raw, progress: SieveProgress) -> SieveState[Element]:
+        return SieveState(self._elements(elements), progress)
 
-    def read(self, whole: msgspec.Raw, changes: Iterable[msgspec.Raw]) -> State[Element]:
-        state: State[Element] = self._state(whole)
+    def read(self, whole: msgspec.Raw, changes: Iterable[msgspec.Raw]) -> SieveState[Element]:
+        state: SieveState[Element] = self._state(whole)
         held: dict[Id, Element] | None = None
         for change in map(self._change, changes):
             state.progress = change.progress

@@ -2,7 +2,7 @@
 
 The daemon knows it only as a `Layout`, and the commands only by the names below.
 
-layout         what a replica is given; `places` says where a shard reads on, and `transport` has the two topics
+layout         what a replica is given; `offsets` says where a shard reads on, and `transport` has the two topics
 coordinator    one shard's reading, in step with the others
 exchange       all that a shard decides, with no I/O:
   notes          the control messages by which shards tell each other where markers lie, and how far each has come

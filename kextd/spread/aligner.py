@@ -294,7 +294,7 @@ class BarrierAligner:
         self._engine.barrier(Aligned(marker.name, barrier))
 
     def without_markers(self, records: list[Record]) -> list[Record]:
-        """For records that are being taken."""
+        """The events among some records that are being taken."""
         if not self._met or not records:
             return records
         events = [record for record in records if record.offset() not in self._met]
@@ -334,7 +334,7 @@ class MarkerScanner:
         return [found[offset] for offset in sorted(found)]
 
     def _marked(self, records: Sequence[Record]) -> Sequence[Record]:
-        """Those that have the field of a marker."""
+        """The records that have the field of a marker."""
         values = cast(list[bytes], list(map(type(records[0]).value, records)))
         if isinstance(self._plan.setup.format, Json):  # the field's name is spelled out, or has an escape in it
             text = b"".join(filter(None, values))

@@ -175,7 +175,7 @@ class SpreadCoordinator(Coordinator):
         return total
 
     def _ahead(self, most: int) -> int:
-        return min(self._context.crowd.part_of(FULLY_AHEAD * most, least=most // 10), most)
+        return min(self._context.siblings.part_of(FULLY_AHEAD * most, least=most // 10), most)
 
     def _timestamps(self, count: int) -> list[int]:
         return self._buffer.timestamps(count, self._input.cursor.now or 0)
@@ -337,14 +337,16 @@ class SpreadCoordinator(Coordinator):
             marker_offsets = by_number(self._input.markers.offsets())
         else:
             marker_offsets = {number: max(relayed(number), offset) for number, offset in head.marker_offsets.items()}
-        places = replace(head.exchange, notes=exchange.resume_at(self._notes_position), shares=self._shares_position)
+        offsets_read = replace(
+            head.exchange, notes=exchange.resume_at(self._notes_position), shares=self._shares_position
+        )
         answered = Answered(
             input=exchange.aligner.scanned(self._partition),
             markers=[relayed(number) for number in sorted(marker_offsets)],
             merged=Merged(exchange.last_marker, exchange.answered(self._notes_position)),
         )
         return Commit(
-            head=replace(head, marker_offsets=marker_offsets, exchange=places),
+            head=replace(head, marker_offsets=marker_offsets, exchange=offsets_read),
             changes=exchange.changes(),
             answered={self._partition.number: answered},
             records=[self._transport.share(merger, value) for merger, value in parcels],

@@ -92,7 +92,7 @@ class Exchange:
         self.aligner = BarrierAligner(
             self.engine, ended, self.partition, member.topic_ids, saved.aligner, has_windows=has_windows
         )
-        whole_memory = memory._replace(has_room=view.has_spare_memory)
+        whole_memory = memory._replace(has_spare_memory=view.has_spare_memory)
         self._combiner = Combiner(self._plans, whole_memory, self.engine.output, tick)
         self._reassembly = Reassembly(stored.entries)
         self.merger = Merger(

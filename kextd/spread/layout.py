@@ -10,7 +10,7 @@ from kextd.daemon.coordinator import Coordinate
 from kextd.daemon.layout import Layout
 from kextd.daemon.progress import Progress
 from kextd.kafka.topics import Topics
-from kextd.spread import places
+from kextd.spread import offsets
 from kextd.spread.coordinator import SpreadCoordinator
 from kextd.spread.transport import Transports
 
@@ -23,15 +23,15 @@ class SpreadLayout(Layout):
 
     def starting_point(self, head: Head, topics: Topics, shard: int, *, is_new: bool) -> Head:
         if is_new:
-            return places.first(head, topics, shard)
-        places.check(head, topics, shard)
+            return offsets.first(head, topics, shard)
+        offsets.check(head, topics, shard)
         return head
 
     def after_gap(self, head: Head, topics: Topics, shard: int) -> Head:
-        return places.nearest(head, topics, shard)
+        return offsets.nearest(head, topics, shard)
 
     def after_start_over(self, head: Head, topics: Topics, shard: int, first_note: int) -> Head:
-        return places.at_ends(head, topics, shard, first_note)
+        return offsets.at_ends(head, topics, shard, first_note)
 
     def reads_markers(self, shard: int) -> bool:
         """Shard 0 reads it for all."""

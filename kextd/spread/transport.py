@@ -11,13 +11,13 @@ from typing import NamedTuple, Protocol
 import structlog
 from confluent_kafka import KafkaError, KafkaException, Message
 
-from kextd.checkpoints.records import Places
+from kextd.checkpoints.records import SpreadOffsets
 from kextd.checkpoints.store import Outgoing, Store
 from kextd.daemon.progress import Progress
 from kextd.kafka import io
 from kextd.kafka.watchdog import TIMEOUT
 from kextd.logs import Throttle
-from kextd.spread import places
+from kextd.spread import offsets
 from kextd.spread.shared_reader import SharedReader, Subscription
 
 CHECK_SECONDS = 1.5
@@ -80,7 +80,7 @@ class Transports:
         self._clients: _SharedClients | None = None
 
     @contextmanager
-    def open(self, store: Store, saved: Places, progress: Progress) -> Iterator["KafkaTransport"]:
+    def open(self, store: Store, saved: SpreadOffsets, progress: Progress) -> Iterator["KafkaTransport"]:
         with self._lock:
             clients = self._clients = self._clients or _SharedClients(store)
             clients.users += 1
@@ -105,7 +105,7 @@ class Transports:
 class KafkaTransport:
     """A `Transport`. Each record's key is the checkpoint topic's id, so what an earlier deployment left is skipped."""
 
-    def __init__(self, store: Store, saved: Places, clients: _SharedClients, progress: Progress) -> None:
+    def __init__(self, store: Store, saved: SpreadOffsets, clients: _SharedClients, progress: Progress) -> None:
         self._topics = store.topics
         self._kafka = store.kafka
         self._shard = store.shard
@@ -129,7 +129,7 @@ class KafkaTransport:
     def notes_end(self) -> int:
         def ask() -> int:
             if time.monotonic() - self._checked_at >= CHECK_SECONDS:
-                places.check_topics(self._topics, self._saved)
+                offsets.check_topics(self._topics, self._saved)
                 self._checked_at = time.monotonic()
             return self._topics.ends(self._kafka.notes_topic, [0])[0]
 
@@ -165,7 +165,7 @@ class KafkaTransport:
     def send_note(self, value: bytes) -> None:
         producer = self._clients.producer
         self._undelivered += 1
-        record = io.Record(key=self._key, value=value, partition=0, on_delivery=self._delivered)
+        record = io.ProducerRecord(key=self._key, value=value, partition=0, on_delivery=self._delivered)
         io.produce(producer, self._kafka.notes_topic, **record)
         producer.flush(TIMEOUT)
         if self._undelivered or self._failure:
@@ -176,4 +176,4 @@ class KafkaTransport:
         self._undelivered -= 1
 
     def share(self, merger: int, value: bytes) -> Outgoing:
-        return self._kafka.shares_topic, io.Record(key=self._key, value=value, partition=merger)
+        return self._kafka.shares_topic, io.ProducerRecord(key=self._key, value=value, partition=merger)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from kextd.client.writing import Writer
 from kextd.client.writing.subjects import prefix
 from kextd.codecs import framing
-from kextd.codecs.options import Input
+from kextd.codecs.options import InputOptions
 from kextd.errors import BadEvent, KextdError
 from tests.support import serializers
 from tests.support.debezium import captured
@@ -32,7 +32,7 @@ CHANGES = [value for _, value in captured() if value]
 def test_the_writer_names_the_field_that_does_not_fit(tmp_path, event, field, cause):
     price = {"type": "bytes", "logicalType": "decimal", "precision": 9, "scale": 2}
     (path := tmp_path / "event.avsc").write_text(json.dumps(record(id="int", bid=["null", record("Bid", price=price)])))
-    write = Writer(Input(format="avro", schema=path), "t")
+    write = Writer(InputOptions(format="avro", schema=path), "t")
     with pytest.raises(BadEvent, match=cause) as caught:
         write(json.dumps(event).encode())
     assert caught.value.field == field
@@ -41,13 +41,13 @@ def test_the_writer_names_the_field_that_does_not_fit(tmp_path, event, field, ca
 
 def test_the_writer_infers_a_schema():
     rows = [b'{"id":"1","w":"2"}', b'{"id":"x","w":"2.5"}']
-    record = json.loads(Writer(Input(format="connect"), "t", rows)(rows[0]))
+    record = json.loads(Writer(InputOptions(format="connect"), "t", rows)(rows[0]))
     assert [(field["field"], field["type"]) for field in record["schema"]["fields"]] == [
         ("id", "string"),
         ("w", "double"),
     ]
     assert record["payload"] == {"id": "1", "w": 2}
-    assert Writer(Input(format="connect", envelope="debezium"), "t")(CHANGES[0]) == CHANGES[0]
+    assert Writer(InputOptions(format="connect", envelope="debezium"), "t")(CHANGES[0]) == CHANGES[0]
 
 
 @pytest.mark.parametrize("source", ["file", "subject"])
@@ -64,7 +64,7 @@ def test_confluent_reads_what_the_writer_makes_of_a_table(registry, tmp_path, ki
         }[kind]
         (path := tmp_path / f"event{suffix}").write_text(make(EVENT))
         settings["schema"] = path
-    write = Writer(Input(format="registry", registry={"url": registry}, **settings), serde.context.topic)
+    write = Writer(InputOptions(format="registry", registry={"url": registry}, **settings), serde.context.topic)
     assert serde.read(write(b'{"id":"7","who":"Z\\u00fcrich","price":"0.1"}')) == EVENT
     assert write(b'{"kextd":"end"}') == b'{"kextd":"end"}'
     with pytest.raises(BadEvent, match=r"^price: must be a number"):
@@ -79,7 +79,7 @@ def test_with_no_schema_one_is_inferred_that_changes_no_value(registry):
     sample, serde, input = (
         [json.dumps(row).encode() for row in rows],
         Serde(registry, "avro", EVENT),
-        Input(format="registry", registry={"url": registry}),
+        InputOptions(format="registry", registry={"url": registry}),
     )
     with pytest.raises(KextdError, match=r"set input\.schema"):
         Writer(input, serde.context.topic)

@@ -7,13 +7,13 @@ from hypothesis import strategies as st
 
 from kextd.codecs import SchemaCatalog, open_format
 from kextd.codecs.base import CHANGE, WHOLE
-from kextd.codecs.options import Input
+from kextd.codecs.options import InputOptions
 
 BOM = b"\xef\xbb\xbf"
 
 
 def decode(values, fields=("a",), kind=float):
-    return open_format(Input(), SchemaCatalog()).decoder(dict.fromkeys(fields, kind))(values, [])
+    return open_format(InputOptions(), SchemaCatalog()).decoder(dict.fromkeys(fields, kind))(values, [])
 
 
 def nested(depth):

@@ -18,7 +18,7 @@ from kextd.client.writing import Writer
 from kextd.client.writing.subjects import prefix
 from kextd.codecs import detect, framing
 from kextd.codecs.base import Unavailable
-from kextd.codecs.options import Input
+from kextd.codecs.options import InputOptions
 from kextd.codecs.protobuf import descriptors
 from kextd.codecs.registry import lookup
 from kextd.errors import KextdError
@@ -118,7 +118,9 @@ def test_protobuf_references_and_nested_messages_as_descriptors_and_as_text(regi
     value = ProtobufSerializer(kind, client, conf=BY_TOPIC)(kind(at={"lat": 3}, t={"seconds": 1}), context)
     event = {"at": {"lat": 3}, "t": "1970-01-01T00:00:01Z"}
     assert reading(registry).rendered(value) == event
-    input = Input(format="registry", registry={"url": registry}, schema=tmp_path / "offer.proto", message="Offer")
+    input = InputOptions(
+        format="registry", registry={"url": registry}, schema=tmp_path / "offer.proto", message="Offer"
+    )
     assert Writer(input, name)(json.dumps(event).encode())[5:] == value[5:]
 
     client.register_schema(f"{name}-text", Schema(place, "PROTOBUF"))

@@ -1,4 +1,4 @@
-"""The rule for time, through the real process. tests/loop has it under many more orders and clocks."""
+"""The rule for time, through the real process. tests/engine has it under many more orders and clocks."""
 
 import json
 import time

@@ -15,7 +15,7 @@ from kextd.engine.engine import Engine, ReadUntil
 from kextd.engine.plans import Plans
 from kextd.engine.settle import settle
 from kextd.problem.lines import Line
-from tests.loop.test_ledger import WINDOW, cancel, offer, one_each, problem
+from tests.ledger.test_ledger import WINDOW, cancel, offer, one_each, problem
 from tests.support import loads
 from tests.support.deployment import Deployment
 

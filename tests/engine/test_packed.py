@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import kextd
 from kextd.engine import snapshots
 from kextd.engine.stream import Stream
-from kextd.problem.options import YOUTH
+from kextd.problem.options import BUFFER
 from kextd.problem.problem import Problem
 from kextd.solver.packed import Packed
 from tests.support import instances
@@ -20,7 +20,7 @@ def test_packing_changes_neither_what_is_stored_nor_any_answer(constraints, rese
     events = [
         instances.event(draw.randrange(n + 1) if draw.random() < repeats else n, draw.lognormvariate(0, 1) - 0.1, draw)
         | {"pad": "." * 200}
-        for n in range(draw.choice([5, 40, YOUTH + 40]))
+        for n in range(draw.choice([5, 40, BUFFER + 40]))
     ]
     packed, plain = (Streams(problem, reserve).write(*events) for _ in range(2))
     plain.engine.adopt(Stream.new(plain.engine._store.plan, plain.options.memory(), "default"))

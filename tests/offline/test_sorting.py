@@ -8,7 +8,7 @@ import pytest
 
 import kextd
 from kextd import config
-from kextd.codecs.options import Input
+from kextd.codecs.options import InputOptions
 from kextd.offline import sorting
 
 SETTINGS = {"problem": {"constraints": [kextd.Count(limit=2, lasts="20s")]}, "window": {"size": "10s", "time": "t"}}
@@ -21,7 +21,7 @@ def small_runs(monkeypatch):
 
 
 def sorted_rows(events):
-    plan = config.from_mapping(SETTINGS).plan(Input())
+    plan = config.from_mapping(SETTINGS).plan(InputOptions())
     values = [json.dumps(event).encode() for event in events]
     return list(sorting.portions(plan, (values[at : at + 100] for at in range(0, len(values), 100))))
 

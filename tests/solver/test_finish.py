@@ -102,7 +102,7 @@ def test_the_tabu_search_alone_is_feasible_and_near_the_best_in_every_family(con
     system, events, footprints = read(constraints, crowd(80))
     weights = [event["weight"] for event in events]
     program = Program(system, footprints, weights, streaming=False)
-    search = tabu.Search(program.matrix.rows(program.matrix.binding()), program.w, 10_000)
+    search = tabu.TabuSearch(program.matrix.rows(program.matrix.binding()), program.w, 10_000)
     chosen = [events[i] for i in np.flatnonzero(search.run(program.flags([0]), math.inf))]
     assert reference.feasible(constraints, chosen)
     assert reference.exact_weight(chosen) >= 0.97 * kextd.Solver(constraints).extend(events).solution().weight
@@ -111,8 +111,8 @@ def test_the_tabu_search_alone_is_feasible_and_near_the_best_in_every_family(con
 
 def test_effort_scales_the_search_and_the_same_elements_give_the_same_set(monkeypatch):
     allowed = []
-    begin = tabu.Search.__init__
-    monkeypatch.setattr(tabu.Search, "__init__", lambda *given: allowed.append(given[-1]) or begin(*given))
+    begin = tabu.TabuSearch.__init__
+    monkeypatch.setattr(tabu.TabuSearch, "__init__", lambda *given: allowed.append(given[-1]) or begin(*given))
     events = crowd(200, keys=60)
     little, usual, again = (
         kextd.Solver(SEARCHED["packing"], effort=effort).extend(events).solution() for effort in (0.001, 1, 1)

@@ -52,10 +52,10 @@ def test_a_snapshot_and_a_resume_change_nothing(constraints, events, stops, mode
 
 
 @given(problems, streams(60), st.integers(2, 70))
-def test_levels_that_are_built_at_once_are_those_of_one_element_at_a_time(constraints, events, youth):
+def test_levels_that_are_built_at_once_are_those_of_one_element_at_a_time(constraints, events, buffer):
     system, events, footprints = read(constraints, events)
     answers = []
-    for sieve in Sieve(system, Memory(None, 0)), Sieve(system, Memory(None, youth)):
+    for sieve in Sieve(system, Memory(None, 0)), Sieve(system, Memory(None, buffer)):
         for event, footprint in zip(events, footprints, strict=True):
             sieve.offer(Stored(event["id"], event["weight"], b"", footprint))
         answer = sieve.answer()
@@ -64,9 +64,9 @@ def test_levels_that_are_built_at_once_are_those_of_one_element_at_a_time(constr
 
 
 @given(st.sampled_from(OPEN_ENDED), streams(10), st.integers(0, 10))
-def test_the_guarantee_holds_when_k_grows_with_the_stream(constraint, events, youth):
+def test_the_guarantee_holds_when_k_grows_with_the_stream(constraint, events, buffer):
     system, events, footprints = read([constraint], events)
-    sieve = Sieve(system, Memory(None, youth))
+    sieve = Sieve(system, Memory(None, buffer))
     for event, footprint in zip(events, footprints, strict=True):
         sieve.offer(Stored(event["id"], event["weight"], b"", footprint))
     answer, ell = sieve.answer(), math.ceil(math.log2(max(sieve.answer().k, 2)))

@@ -324,7 +324,7 @@ class Ledger:
         event = self.limited(offer.event)
         for constraint, pins in zip(self.business.constraints, self.beside(), strict=True):
             is_counted = self.business.counts(constraint, event, at, self.end)
-            if not reference.has_room(constraint, pins if is_counted else [], [event]):
+            if not reference.has_spare_memory(constraint, pins if is_counted else [], [event]):
                 return False
         return True
 
@@ -362,7 +362,7 @@ class Ledger:
     def fits(self, events):
         events = list(map(self.limited, events))
         each = zip(self.business.constraints, self.pins, strict=True)
-        return all(reference.has_room(constraint, pins, events) for constraint, pins in each)
+        return all(reference.has_spare_memory(constraint, pins, events) for constraint, pins in each)
 
     # The choice
 

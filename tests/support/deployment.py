@@ -13,14 +13,14 @@ from msgspec.structs import replace
 from structlog.testing import CapturingLogger
 
 import kextd
-from kextd.checkpoints.records import Checkpoint, Head, Places
+from kextd.checkpoints.records import Checkpoint, Head, SpreadOffsets
 from kextd.config import Kafka, Settings
 from kextd.daemon.connections import Fetched
 from kextd.daemon.context import Context
-from kextd.daemon.crowd import Crowd
 from kextd.daemon.local import LocalCoordinator
 from kextd.daemon.progress import Progress
 from kextd.daemon.shard import Connections, Shard, Start
+from kextd.daemon.siblings import Siblings
 from kextd.engine.cursor import INPUT, MARKERS, Partition
 from kextd.metrics import Metrics
 from kextd.problem.options import Limits, SolverOptions
@@ -50,7 +50,7 @@ class Clock:
         self.now += seconds
 
 
-class Restless(Crowd):
+class Restless(Siblings):
     """Its shards behave as at rest, but do not sleep: the test says when each takes a step."""
 
     def rest(self, seconds, has_news):
@@ -178,7 +178,7 @@ class Deployment:
         self.input, self.markers, self.open_transactions = [[] for _ in range(partitions)], [[]], {}
         self.notes, self.shares = [], {n: [] for n in range(partitions)}
         self.checkpoints, self.committed, self.solutions, self.dead_letters = {}, {}, [], []
-        self.decisions, self.running, self.links, self.crowd = [], {}, {}, Restless(1)
+        self.decisions, self.running, self.links, self.siblings = [], {}, {}, Restless(1)
 
     def reconfigure(self, **sections):
         self.settings = self.settings.model_copy(update=sections)
@@ -204,7 +204,7 @@ class Deployment:
 
     def new_head(self, number):
         partitions = range(len(self.input)) if self.layout == "topic" else [number]
-        places = Places(topic_ids=("", ""), mergers=len(self.shares), notes=0, shares=0, first_note=0)
+        places = SpreadOffsets(topic_ids=("", ""), mergers=len(self.shares), notes=0, shares=0, first_note=0)
         return Head(
             problem="",
             layout=self.layout,
@@ -234,7 +234,7 @@ class Deployment:
             connections = Connections(input, Committer(self, number), markers, coordinate)
             log = structlog.wrap_logger(self.log, processors=[])
             context = Context(
-                number, self.settings, self.plan, self.clock, Progress(DEFAULT), METRICS, log, self.crowd, DEFAULT
+                number, self.settings, self.plan, self.clock, Progress(DEFAULT), METRICS, log, self.siblings, DEFAULT
             )
             self.running[number] = Shard(context, Start(checkpoint, head, entries), connections), connections, context
         return self.running[number][0]

@@ -32,7 +32,7 @@ MUTANTS = [
     ),
     Mutant(
         "ghosts are left out of the bound",
-        "phases.py",
+        "sieve.py",
         "with_ghosts=True",
         "with_ghosts=False",
         "test_ghosts_count_in_the_bound",
@@ -51,7 +51,7 @@ MUTANTS = [
         "pass",
         "test_the_cover_pays_for_every_element_that_was_let_go",
     ),
-    Mutant("K never grows", "phases.py", "self.begin_again(ell)", "pass", "test_the_guarantee_grows_with_k"),
+    Mutant("K never grows", "sieve.py", "self.begin_again(ell)", "pass", "test_the_guarantee_grows_with_k"),
     Mutant(
         "no lots are drawn",
         "finish/diving.py",

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 from kextd.codecs import SchemaCatalog, open_format
 from kextd.codecs.base import WHOLE
-from kextd.codecs.options import Input
+from kextd.codecs.options import InputOptions
 
 
 class Record:
@@ -17,7 +17,7 @@ class Reading:
     """A format, with a catalog of its own."""
 
     def __init__(self, topic="", **settings):
-        self.input, self.catalog = Input(**settings), SchemaCatalog()
+        self.input, self.catalog = InputOptions(**settings), SchemaCatalog()
         self.format = open_format(self.input, self.catalog, topic)
 
     def decode(self, values, fields=(WHOLE,), kind=Decimal):

@@ -7,14 +7,14 @@ from msgspec.structs import replace
 
 from kextd.client.writing.inference import Shape
 from kextd.codecs.local import local_schema
-from kextd.codecs.options import Input
+from kextd.codecs.options import InputOptions
 from kextd.codecs.registry.client import Client
 from kextd.codecs.registry.sources import NotFound
 from kextd.codecs.schemas import Schema
 from kextd.errors import KextdError
 
 
-def schema_to_write(input: Input, subject: str, infer: Callable[[], Shape]) -> tuple[int, Schema, list[int]]:
+def schema_to_write(input: InputOptions, subject: str, infer: Callable[[], Shape]) -> tuple[int, Schema, list[int]]:
     """The id, the schema and its Protobuf message indexes.
 
     The schema is `input.schema`, else the subject's latest, else an inferred one.

@@ -12,7 +12,7 @@ from kextd.codecs.base import WHOLE, Unavailable
 from kextd.codecs.extras import extra
 from kextd.codecs.json import JsonDecoder, encode
 from kextd.codecs.local import local_schema
-from kextd.codecs.options import Input
+from kextd.codecs.options import InputOptions
 from kextd.codecs.schemas import Schema
 from kextd.codecs.sniffing import as_change, is_marker, is_wrapped
 from kextd.errors import BadEvent, KextdError
@@ -32,7 +32,7 @@ _SCALARS: dict[str, Target] = {
 class Writer:
     """Turns a JSON event into a record's value. Raises BadEvent, with the field, if the schema cannot hold it."""
 
-    def __init__(self, input: Input, topic: str, sample: Iterable[bytes] = ()) -> None:
+    def __init__(self, input: InputOptions, topic: str, sample: Iterable[bytes] = ()) -> None:
         """`sample` is read, to its end, only if a schema has to be inferred from it."""
         self._input = input
         self.left_out: set[str] = set()

@@ -1,4 +1,4 @@
-"""From a record's frame to the handle of its schema, with as few requests to the registry as can be."""
+"""From a record's frame to the hash of its schema, with as few requests to the registry as can be."""
 
 import threading
 import time
@@ -40,7 +40,7 @@ NEAR_IDS = 100
 
 
 class Lookup:
-    """Remembers the handle for each frame, so that most records cost one look in a dict. Shared by all shards."""
+    """Remembers the hash for each frame, so that most records cost one look in a dict. Shared by all shards."""
 
     def __init__(self, client: Client, catalog: SchemaCatalog, envelope: Literal["debezium"] | None) -> None:
         self._cache = SchemaCache(client)
@@ -48,8 +48,8 @@ class Lookup:
         self._catalog = catalog
         self._envelope = envelope
         self._put_off = False
-        self._handles: dict[Hashable, bytes] = {}
-        """The handles of schemas, by a value's prefix or by `FrameHeaders`."""
+        self._hashes: dict[Hashable, bytes] = {}
+        """The hashes of schemas, by a value's prefix or by `FrameHeaders`."""
         self._usual_size = 5
 
     def __call__(self, values: list[bytes], records: Sequence[Record]) -> list[bytes | BadEvent]:
@@ -67,7 +67,7 @@ class Lookup:
         return found
 
     def _each(self, values: list[bytes], records: Sequence[Record], deadline: float) -> list[bytes | BadEvent]:
-        known = self._handles.get
+        known = self._hashes.get
         size = self._usual_size
         all_headers = list(map(headers_of, records))
         if not any(all_headers):
@@ -89,13 +89,13 @@ class Lookup:
             else:
                 schema = self._by_headers(dict(headers), deadline)
                 frame = headers
-            if not (handle := self._handles.get(frame)):
-                handle = self._catalog.enter(replace(schema, envelope=self._envelope))
-                if len(self._handles) < MAX_FRAMES:
-                    self._handles[frame] = handle
+            if not (schema_hash := self._hashes.get(frame)):
+                schema_hash = self._catalog.enter(replace(schema, envelope=self._envelope))
+                if len(self._hashes) < MAX_FRAMES:
+                    self._hashes[frame] = schema_hash
         except BadEvent as failure:
             return failure.with_traceback(None)
-        return handle
+        return schema_hash
 
     def _by_prefix(self, value: bytes, deadline: float) -> Schema:
         named = (self._is_apicurio and framing.apicurio_prefix(value)) or framing.schema_id(value)

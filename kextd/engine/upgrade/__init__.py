@@ -22,7 +22,7 @@ from kextd.problem.windows import Grid, Window
 from kextd.solver import Memory
 
 _decode_old = msgspec.msgpack.Decoder(format3.OldFrame).decode
-_decode_with_recalls = msgspec.msgpack.Decoder(format3.FrameWithRecalls).decode
+_decode_with_pending = msgspec.msgpack.Decoder(format3.FrameWithPending).decode
 
 
 def upgrade(
@@ -41,10 +41,10 @@ def upgrade(
             stream = format1.resume(stored[entry], plan, memory)
             upgraded[entry] = snapshots.whole(stream, stream.barrier)
             continue
-        frames = snapshots.frames(stored[entry], _decode_with_recalls)
-        if any(frame.recalls or frame.barrier for frame in frames):
+        frames = snapshots.frames(stored[entry], _decode_with_pending)
+        if any(frame.pending or frame.barrier for frame in frames):
             upgraded[entry] = _reframed(frames, has_shares=has_shares)
-        if plan.setup.decides and any(isinstance(recall, format3.Deferred) for recall in frames[-1].recalls):
+        if plan.setup.decides and any(isinstance(one, format3.Deferred) for one in frames[-1].pending):
             format3.decide_deferred(frames[-1], in_ledger(frames[-1].name), decisions)
 
     grid = plan.setup.grid
@@ -58,8 +58,8 @@ def upgrade(
         changes.put(entry, data)
 
 
-def _reframed(frames: list[format3.FrameWithRecalls], *, has_shares: bool) -> bytes:
-    """Only the last frame's barrier and recalls ever counted."""
+def _reframed(frames: list[format3.FrameWithPending], *, has_shares: bool) -> bytes:
+    """Only the last frame's barrier and pending entries ever counted."""
     last = frames[-1]
     barrier = last.read_barrier()
     if barrier and barrier.reached and has_shares:

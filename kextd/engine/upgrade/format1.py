@@ -12,9 +12,9 @@ from kextd.problem.rereading import reread
 from kextd.solver import Element, Id, Memory, Selection
 from kextd.solver.elements import Stored
 from kextd.solver.greedies import log_k
-from kextd.solver.levels import Range
+from kextd.solver.levels import LevelRange
 from kextd.solver.reserve import ReserveState
-from kextd.solver.state import Past, Progress, State
+from kextd.solver.state import Past, SieveProgress, SieveState
 
 
 class _Element(msgspec.Struct, array_like=True, gc=False):
@@ -27,7 +27,7 @@ class _Element(msgspec.Struct, array_like=True, gc=False):
 
 class _State(msgspec.Struct, array_like=True):
     elements: list[_Element]
-    ranges: dict[int, Range]
+    ranges: dict[int, LevelRange]
     reserve: ReserveState | None
 
 
@@ -56,8 +56,8 @@ def resume(data: bytes, plan: Plan, memory: Memory) -> Stream:
     system = plan.system
     old = saved.state
     try:
-        progress = Progress(old.reserve is not None, system.no_spans, Past(), log_k(system.least_k), old.ranges)
-        state = State(_with_footprints(plan, old.elements), progress, reserve=old.reserve)
+        progress = SieveProgress(old.reserve is not None, system.no_spans, Past(), log_k(system.least_k), old.ranges)
+        state = SieveState(_with_footprints(plan, old.elements), progress, reserve=old.reserve)
         selection = Selection(plan.stored, plan.repeats, memory, state)
     except UNSOUND as error:
         raise KextdError(f"stream {quote(saved.name)} cannot be rebuilt from its snapshot: {error!r}") from None

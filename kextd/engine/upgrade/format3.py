@@ -23,7 +23,7 @@ from kextd.solver import Id
 from kextd.solver.state import array_header
 
 
-class Recall(NamedTuple):
+class PendingWithdrawal(NamedTuple):
     """A withdrawal that was to reach the ledger."""
 
     id: Id
@@ -59,33 +59,33 @@ class OldFrame(msgspec.Struct, array_like=True):
         return self.barrier
 
 
-class FrameWithRecalls(OldFrame):
+class FrameWithPending(OldFrame):
     """A stream's frame in format 2 or 3."""
 
-    recalls: list[Recall | Deferred] = []
+    pending: list[PendingWithdrawal | Deferred] = msgspec.field(default_factory=list, name="recalls")
 
 
-def filed_of(frame: FrameWithRecalls) -> StoredFiled | None:
+def filed_of(frame: FrameWithPending) -> StoredFiled | None:
     stamp = ((frame.window.start if frame.window else HELD_AT) - 1, -1, -1)
     withdrawals = [
-        FiledWithdrawal(recall.id, recall.by_handle, stamp, "dated", release=NEVER if recall.releases else FOREVER)
-        for recall in frame.recalls
-        if isinstance(recall, Recall)
+        FiledWithdrawal(one.id, one.by_handle, stamp, "dated", release=NEVER if one.releases else FOREVER)
+        for one in frame.pending
+        if isinstance(one, PendingWithdrawal)
     ]
     return StoredFiled(Raw(array_header(0)), withdrawals, 0) if withdrawals else None
 
 
-def decide_deferred(frame: FrameWithRecalls, in_ledger: Container[Id], decisions: Decisions) -> None:
-    recalled = set()
-    for recall in frame.recalls:
-        if isinstance(recall, Recall):
-            recalled.add(recall.id)
-        elif recall.id in recalled or recall.id not in in_ledger:
-            decisions.add(frame.name, recall.window, [recall.id], [recall.verdict])
+def decide_deferred(frame: FrameWithPending, in_ledger: Container[Id], decisions: Decisions) -> None:
+    withdrawn = set()
+    for one in frame.pending:
+        if isinstance(one, PendingWithdrawal):
+            withdrawn.add(one.id)
+        elif one.id in withdrawn or one.id not in in_ledger:
+            decisions.add(frame.name, one.window, [one.id], [one.verdict])
 
 
 def ids_in_ledger(entries: Mapping[str, bytes], name: str) -> set[Id]:
-    """Those of a name's pinned and waiting elements."""
+    """The ids of a name's pinned and waiting elements."""
     own = storage.digest(name)
     found: set[Id] = set()
     for entry, data in entries.items():

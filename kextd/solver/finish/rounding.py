@@ -130,7 +130,7 @@ class Rounding:
         work = self._search_work(part)
         enough = (1 - parameters.target_gap) * self._bound / self._worth()
         found = taken.copy()
-        found[among] = tabu.Search(part, self.w[among], work).run(taken[among], enough)
+        found[among] = tabu.TabuSearch(part, self.w[among], work).run(taken[among], enough)
         if (found != taken).any():
             self._prefer(found)
 

@@ -24,6 +24,8 @@ BATCH = 300
 
 
 class Found(NamedTuple):
+    """What an exact method has found."""
+
     chosen: Flags
     bound: Fraction | None
     """No feasible set weighs more. None if `chosen` comes from greedy in a matroid, and so needs no proof."""

@@ -103,7 +103,7 @@ class _BudgetRow:
         return members
 
 
-class Search:
+class TabuSearch:
     """A feasible set that moves. An element's *score* is its weight less that of the chosen ones in its way.
 
     A *clique* is a row with room for one element. Elements that share cliques are *neighbours*, and each counts once

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import kextd
 from kextd.problem.options import SolverOptions
-from tests.loop.test_ledger_replays import is_bounded, is_optimal
+from tests.ledger.test_replays import is_bounded, is_optimal
 from tests.support import businesses
 from tests.support.businesses import BEGINNING, SIZE, WAITS, ZONE, audit, new_business, new_problem, window_of
 from tests.support.deployment import Deployment

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from kextd.client.sampling import last_records
+from kextd.client.preflight import last_records
 from kextd.config import Kafka
 from kextd.kafka.topics import connected
 

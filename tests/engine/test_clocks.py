@@ -59,7 +59,7 @@ def test_a_burst_on_a_quiet_topic_is_not_late_on_the_partition_that_it_reaches_l
     """Shards find at different times that the last partition has gone idle, and all the more if they rest."""
     draw = random.Random(seed)
     deployment = Deployment(layout=layout, partitions=4, window=MINUTE | {"idle": "2s"})
-    deployment.crowd.size = 4
+    deployment.siblings.count = 4
 
     def wait(seconds):
         end = deployment.clock.now + seconds

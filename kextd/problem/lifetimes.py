@@ -1,4 +1,4 @@
-"""Reading an element's `Terms`: what a withdrawal may name it by, how long it waits, and how long it counts."""
+"""Reading an element's `Lifetime`: what a withdrawal may name it by, how long it waits, and how long it counts."""
 
 import math
 from collections.abc import Sequence
@@ -13,13 +13,13 @@ from kextd.errors import BadEvent, quote
 from kextd.expressions import values
 from kextd.expressions.values import Exact
 from kextd.problem.lasting import Lasting
-from kextd.problem.payloads import TermsTuple
+from kextd.problem.payloads import LifetimeTuple
 from kextd.problem.times import TimeReader
 from kextd.problem.windows import FOREVER, NEVER, Grid
 
 
-class TermsReader:
-    """Reads the `Terms` of one problem's elements."""
+class LifetimeReader:
+    """Reads the `Lifetime` of one problem's elements."""
 
     def __init__(
         self, withdraw_by: str | None, lasting: Sequence[Lasting], grid: Grid | None, wait_until: str | None
@@ -28,11 +28,11 @@ class TermsReader:
         self._lasting = lasting
         self._grid = grid
         self._deadlines = TimeReader(grid, wait_until) if grid and wait_until else None
-        self.is_needed = bool(withdraw_by or wait_until or any(rule.is_in_terms for rule in lasting))
+        self.is_needed = bool(withdraw_by or wait_until or any(rule.is_per_element for rule in lasting))
 
-    def read(self, events: Fields, pieces: list[list[Piece]], times: Sequence[int | None]) -> list[TermsTuple]:
+    def read(self, events: Fields, pieces: list[list[Piece]], times: Sequence[int | None]) -> list[LifetimeTuple]:
         """`times` are the events' own, where they have any."""
-        lasts = [self._lasts(rule, events, pieces[rule.number], times) for rule in self._lasting if rule.is_in_terms]
+        lasts = [self._lasts(rule, events, pieces[rule.number], times) for rule in self._lasting if rule.is_per_element]
         each = zip(*lasts, strict=True) if lasts else repeat(())
         return list(zip(self._handles(events), self._last_ends(events, times), each, strict=False))
 
@@ -51,7 +51,7 @@ class TermsReader:
         return list(map(self._grid.last_end, deadlines))
 
     def _lasts(self, rule: Lasting, events: Fields, pieces: list[Piece], times: Sequence[int | None]) -> list[int]:
-        """Each element's entry for a rule in `Terms.lasts`; 0 where the rule's `where` does not match."""
+        """Each element's entry for a rule in `Lifetime.lasts`; 0 where the rule's `where` does not match."""
         binds = [piece is not None for piece in pieces] if rule.constraint.where else None
         bound = events.where(binds) if binds else events
         if field := rule.constraint.lasts_field:

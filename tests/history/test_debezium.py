@@ -6,7 +6,7 @@ import pytest
 
 import kextd
 from kextd import config
-from kextd.codecs.options import Input
+from kextd.codecs.options import InputOptions
 from kextd.problem.problem import Problem
 from tests.support.deployment import Deployment
 
@@ -16,7 +16,7 @@ SEATS = Problem(id="id", constraints=[kextd.Capacity(fields=["room"], limit_fiel
 
 
 def table(problem=SEATS, **more):
-    return Deployment(problem, partitions=1, input=Input(envelope="debezium"), **more)
+    return Deployment(problem, partitions=1, input=InputOptions(envelope="debezium"), **more)
 
 
 def row(id, **more):

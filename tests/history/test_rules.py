@@ -7,7 +7,7 @@ import pytest
 
 import kextd
 from kextd.problem.options import SolverOptions
-from tests.loop.test_ledger import WINDOW, cancel, chosen, new, offer, one_each, problem, reasons, tick
+from tests.ledger.test_ledger import WINDOW, cancel, chosen, new, offer, one_each, problem, reasons, tick
 from tests.support.deployment import Deployment
 from tests.support.shards import NOW
 

@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from kextd.checkpoints import sharing
-from kextd.checkpoints.records import Head, Places
+from kextd.checkpoints.records import Head, SpreadOffsets
 from kextd.errors import KextdError
 from kextd.kafka.topics import Topic, Topics
 
@@ -14,7 +14,7 @@ _WAYS_ON = (
 Span = tuple[int, int]
 
 
-def _spans(topics: Topics, shard: int) -> tuple[Places, Span, Span]:
+def _spans(topics: Topics, shard: int) -> tuple[SpreadOffsets, Span, Span]:
     """The topics as they are now, with the first offset and the end of each."""
     kafka = topics.kafka
     notes, shares = topics.get(kafka.notes_topic), topics.get(kafka.shares_topic)
@@ -22,7 +22,7 @@ def _spans(topics: Topics, shard: int) -> tuple[Places, Span, Span]:
     def span(name: str, partition: int) -> Span:
         return topics.starts(name, [partition])[partition], topics.ends(name, [partition])[partition]
 
-    now = Places(topic_ids=(notes.id, shares.id), mergers=shares.partitions, notes=0, shares=0, first_note=0)
+    now = SpreadOffsets(topic_ids=(notes.id, shares.id), mergers=shares.partitions, notes=0, shares=0, first_note=0)
     return now, span(kafka.notes_topic, 0), span(kafka.shares_topic, shard) if shard < now.mergers else (0, 0)
 
 
@@ -31,7 +31,7 @@ def _exist(topics: Topics) -> bool:
 
 
 def first(head: Head, topics: Topics, shard: int) -> Head:
-    """For a shard that has no checkpoint. The others may have been at work for long."""
+    """The head of a shard that has no checkpoint. The others may have been at work for long."""
     if not _exist(topics):
         return head
     now, notes, shares = _spans(topics, shard)
@@ -43,7 +43,7 @@ def first(head: Head, topics: Topics, shard: int) -> Head:
 
 
 def at_ends(head: Head, topics: Topics, shard: int, first_note: int) -> Head:
-    """For starting over."""
+    """The head with which a shard starts over, at the topics' ends."""
     if not _exist(topics):
         return head
     now, _, shares = _spans(topics, shard)
@@ -51,7 +51,7 @@ def at_ends(head: Head, topics: Topics, shard: int, first_note: int) -> Head:
 
 
 def nearest(head: Head, topics: Topics, shard: int) -> Head:
-    """For accepting a gap."""
+    """The head with which a shard goes on after a gap."""
     if not (saved := head.exchange):
         return head
     now, notes, shares = _spans(topics, shard)
@@ -82,7 +82,7 @@ def check(head: Head, topics: Topics, shard: int) -> None:
             raise KextdError(f"{where} ends at offset {end}, before the checkpoint's {offset}. {_WAYS_ON}")
 
 
-def check_topics(topics: Topics, saved: Places) -> None:
+def check_topics(topics: Topics, saved: SpreadOffsets) -> None:
     kafka = topics.kafka
     notes_id, shares_id = saved.topic_ids
     _same_topic(topics, kafka.notes_topic, notes_id)

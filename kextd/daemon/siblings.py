@@ -14,11 +14,11 @@ TURNS = 400
 FEW = 3
 """So few shards do not rest: it would save little, and delay the first event."""
 LOOK_SECONDS = 0.1
-"""How often the lookout asks, for each shard that rests, whether anything has come."""
+"""How often the poller asks, for each shard that rests, whether anything has come."""
 
 
 class _Sleeper:
-    """A shard at rest. The lock keeps it from using its clients while the lookout does."""
+    """A shard at rest. The lock keeps it from using its clients while the poller does."""
 
     def __init__(self, has_news: Callable[[], bool]) -> None:
         self._has_news = has_news
@@ -40,49 +40,49 @@ class _Sleeper:
             self._woken.set()
 
 
-class Crowd:
+class Siblings:
     """The shards that a replica runs. What each may use follows from how many there are.
 
     Waking a thread costs far more than asking a client whether it has records. So shards with nothing to do sleep, and
-    one thread, the lookout, asks for all of them.
+    one thread, the poller, asks for all of them.
     """
 
-    def __init__(self, size: int = 1) -> None:
-        self.size = size
+    def __init__(self, count: int = 1) -> None:
+        self.count = count
         """The replica keeps it up to date."""
         self._lock = threading.Lock()
         self._sleepers: set[_Sleeper] = set()
-        self._lookout: threading.Thread | None = None
+        self._poller: threading.Thread | None = None
 
     def part_of(self, total: int, *, least: int) -> int:
         """One shard's part of a budget."""
-        return max(total // self.size, least)
+        return max(total // self.count, least)
 
     def poll_seconds(self) -> float:
-        return max(self.size / TURNS, POLL_SECONDS)
+        return max(self.count / TURNS, POLL_SECONDS)
 
     def may_rest(self) -> bool:
-        return self.size > FEW
+        return self.count > FEW
 
     def rest(self, seconds: float, has_news: Callable[[], bool]) -> None:
         """Sleep for so long, or until `has_news`, which is called on another thread, returns True."""
         sleeper = _Sleeper(has_news)
         with self._lock:
             self._sleepers.add(sleeper)
-            if not (self._lookout and self._lookout.is_alive()):
-                self._lookout = threading.Thread(target=self._look_out, name="lookout", daemon=True)
-                self._lookout.start()
+            if not (self._poller and self._poller.is_alive()):
+                self._poller = threading.Thread(target=self._poll, name="poller", daemon=True)
+                self._poller.start()
         sleeper.sleep(seconds)
         with self._lock:
             self._sleepers.remove(sleeper)
 
-    def _look_out(self) -> None:
+    def _poll(self) -> None:
         while True:
             time.sleep(LOOK_SECONDS)
             with self._lock:
                 sleepers = list(self._sleepers)
                 if not sleepers:
-                    self._lookout = None
+                    self._poller = None
                     return
             for sleeper in sleepers:
                 sleeper.look()
