@@ -6,7 +6,7 @@ from kextd.daemon.context import Context
 from kextd.engine.levels import LevelCount
 
 USUAL_SHARE = 0.005
-"""Of its time, a shard spends about so much on counting, if that keeps the gauge fresh."""
+"""Of its time, a shard that is not busy spends about so much on counting, for a gauge that is fresher still."""
 MOST_SHARE = 0.04
 """And never more than so much, over a minute. Beyond that, the gauge falls behind."""
 MOST_CREDIT = 60 * MOST_SHARE
@@ -22,7 +22,7 @@ class LevelGauge:
         self._longest_pause = context.settings.checkpoint.interval_seconds / 2
         self._count = count
         self._round: Iterator[None] | None = None
-        self._began = self._credited_at = self._next_round = self._clock.monotonic()
+        self._began = self._credited_at = self._clock.monotonic()
         self._took = 0.0
         self._credit = SLICE_SECONDS
         """The seconds that it may spend."""
@@ -31,12 +31,13 @@ class LevelGauge:
     def is_counting(self) -> bool:
         return self._round is not None
 
-    def step(self) -> None:
-        """Count a little, if it is time."""
+    def step(self, *, is_busy: bool) -> None:
+        """Count a little, if it is time. A shard that `is_busy` counts no more often than it has to."""
         now = self._clock.monotonic()
         self._credit = min(self._credit + MOST_SHARE * (now - self._credited_at), MOST_CREDIT)
         self._credited_at = now
-        if self._credit <= 0 or (not self._round and now < self._next_round):
+        pause = self._longest_pause if is_busy else min(self._took / USUAL_SHARE, self._longest_pause)
+        if self._credit <= 0 or (not self._round and now < self._began + pause):
             return
         if not self._round:
             self._round = self._count.count()
@@ -50,4 +51,3 @@ class LevelGauge:
         spent = self._clock.monotonic() - now
         self._credit -= spent
         self._took += spent
-        self._next_round = self._began + min(self._took / USUAL_SHARE, self._longest_pause)

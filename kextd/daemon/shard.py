@@ -123,7 +123,7 @@ class Shard:
         is_busy = is_paused or self._coordinator.is_busy or view.due_count() > 1
         if not is_busy:
             view.size(afresh=True)  # for the metrics
-        self._level_gauge.step()
+        self._level_gauge.step(is_busy=is_busy)
 
         now = self._clock.monotonic()
         is_wanted = now - self._observed_at >= OBSERVE_SOON_SECONDS and view.wants_observation()

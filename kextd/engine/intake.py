@@ -518,6 +518,8 @@ def needs_holders(plans: Iterable[Plan], ledgers: Ledgers) -> bool:
 
 def _long_runs(keys: Sequence[Hashable], rows: range) -> list[tuple[Hashable, range]]:
     """The rows as runs with one key each, as when windows follow one another. None at all if the runs are short."""
+    if keys[0] == keys[-1] and keys.count(keys[0]) == len(keys):
+        return [(keys[0], rows)]
     runs = []
     start = rows.start
     for key, run in islice(groupby(keys), len(rows) // RUN + 1):

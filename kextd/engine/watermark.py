@@ -15,7 +15,7 @@ ends by then. The *watermark* is the least horizon of the partitions that are no
 reaches their end. So a window never closes on a record that could still reach it, unless its partition was idle.
 """
 
-from collections.abc import Collection, Container, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from operator import gt
 from typing import NamedTuple, cast
 
@@ -86,7 +86,7 @@ class Arrivals(NamedTuple):
 
     times: Sequence[int | None]
     timestamps: Sequence[int]
-    releases: Container[int]
+    releases: Collection[int]
     """The places of the withdrawals that may release a pin."""
     last_offset: int
 
@@ -160,7 +160,7 @@ class Watermark:
         if horizons[0] < self.value:  # the partition was idle
             horizons = [max(horizon, self.value) for horizon in horizons]
 
-        in_time = any(map(self._is_in_time, records.times, horizons))
+        in_time = bool(records.releases) or any(map(self._is_in_time, records.times, horizons))
         if in_time and not self._is_stuck(state, newest_before):
             self.signs_of_life += 1
             self._wake(partition)

@@ -133,7 +133,7 @@ class _Follower:
         if before:
             found = [withdrawal for withdrawal in found if not withdrawal.follows(before.stamp)]
         if current.status in ("pinned", "chosen"):  # a later version shows that the release is due
-            until = FOREVER if before or current.status == "chosen" else self._end
+            until = FOREVER if before else self._end
             found = [withdrawal for withdrawal in found if withdrawal.release < until]
         return found[0] if found else None
 

@@ -17,8 +17,10 @@ def run(tmp_path):
     return lambda *args, rows=ROWS, **options: kextd(*args, cwd=tmp_path, input=rows.encode(), **options)
 
 
-def test_solve_prints_a_solution_a_line_and_reports_bad_rows(run):
-    done = run("solve", "-", "--json")
+@pytest.mark.parametrize("skips", [False, True])
+def test_solve_prints_a_solution_a_line_and_fails_for_a_bad_row_unless_it_is_to_be_skipped(run, skips):
+    done = run("solve", "-", "--json", *["--skip-bad-rows"] * skips, ok=skips)
+    assert ("--skip-bad-rows" in done.stderr) != skips
     solutions = [json.loads(line) for line in done.stdout.splitlines()]
     assert [(s["stream"], s["weight"], s["stats"]["seen"]) for s in solutions] == [("x", 5, 3), ("y", 2, 1)]
     assert "line 3: w: must be a finite number, not 'oops'" in done.stderr

@@ -24,7 +24,15 @@ START = 1_700_000_040
 
 def from_file(rig, events, **settings):
     path = rig.folder / "decisions.jsonl"
-    rig.run("solve", "-", "--decisions", path, input="\n".join(map(json.dumps, events)).encode(), **settings)
+    rig.run(
+        "solve",
+        "-",
+        "--skip-bad-rows",
+        "--decisions",
+        path,
+        input="\n".join(map(json.dumps, events)).encode(),
+        **settings,
+    )
     return list(map(json.loads, path.read_text().splitlines()))
 
 

@@ -197,6 +197,11 @@ def test_each_key_of_an_element_has_its_own_latest_limit():
     assert chosen(new(tags), *events, tick(99)) == {10: ["0", "2", "3"]}
 
 
+def test_a_retry_just_before_its_cancellation_is_a_duplicate_though_the_cancellation_reaches_the_window_before():
+    deployment = deciding(one_each(lasts="10s"), window={"wait": "60s", "grace": "5s"})
+    assert told(deployment, offer("a", 0), offer("a", 42), cancel("a", 42), tick(999)) == [("a", "chosen")]
+
+
 # A quiet topic
 
 

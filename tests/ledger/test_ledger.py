@@ -7,7 +7,7 @@ from datetime import datetime
 import pytest
 
 import kextd
-from kextd.config import Input
+from kextd.codecs.options import InputOptions
 from kextd.engine.settle import settle
 from kextd.ledger.pins import Pins
 from kextd.problem.problem import Problem
@@ -213,7 +213,7 @@ def test_a_tables_delete_releases_in_whichever_stream_and_an_update_that_is_filt
         }
 
     rows = Problem(id="id", stream="s", where="not assigned", constraints=[one_each(lasts="forever")])
-    deployment = Deployment(rows, partitions=1, window=WINDOW, input=Input(envelope="debezium"))
+    deployment = Deployment(rows, partitions=1, window=WINDOW, input=InputOptions(envelope="debezium"))
     events = [change("c", "a", 0), change("u", "a", 10, assigned=True), change("c", "b", 20), change("d", "a", 30)]
     assert chosen(deployment, *events, change("c", "c", 31), change("c", "z", 99)) == {10: ["a"], 30: [], 40: ["c"]}
 

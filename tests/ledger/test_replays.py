@@ -13,9 +13,19 @@ from hypothesis import strategies as st
 import kextd
 from kextd.problem.options import SolverOptions
 from tests.support import instances, reference
-from tests.support.businesses import BEGINNING, WAITS, audit, new_business, new_file, new_log, new_problem, window_of
+from tests.support.businesses import (
+    BEGINNING,
+    SIZE,
+    WAITS,
+    audit,
+    new_business,
+    new_file,
+    new_log,
+    new_problem,
+    window_of,
+)
 from tests.support.deployment import Deployment
-from tests.support.replays import ANY_DELAY, IDLE, PUNCTUAL, run_backlog, run_live
+from tests.support.replays import ANY_DELAY, GRACE, IDLE, PUNCTUAL, run_backlog, run_live
 
 
 def optimum(candidates, fits):
@@ -47,6 +57,11 @@ def summary(solutions):
     )
 
 
+def may_miss_a_window(event, timestamp):
+    """Whether it reaches back into a window that may have closed while its partition was idle: see docs/windows.md."""
+    return event.get("t") is not None and (event["t"] - GRACE) // SIZE < (timestamp - GRACE) // SIZE
+
+
 @pytest.mark.parametrize(
     ("layout", "partitions", "idle", "delays"),
     [
@@ -59,11 +74,14 @@ def summary(solutions):
 )
 @settings(max_examples=settings().max_examples // 8)
 @given(seed=st.integers(0, 10**9))
+@example(seed=1091)  # a withdrawal with no time wakes an idle partition
 @example(seed=61879804)  # an idle partition has a record that is not read yet
 def test_every_run_passes_the_audit_and_publishes_the_same(layout, partitions, idle, delays, seed):
     draw = random.Random(seed)
     problem, waits = new_problem(draw), draw.choice(WAITS)
     log = new_log(draw, partitions, delays, keyed=layout == "keyed")
+    if layout == "topic" and partitions > 1 and idle < inf:
+        log = [entry for entry in log if not may_miss_a_window(*entry[1:])]
     published = []
     for run in run_live, run_backlog:
         deployment = Deployment(problem, layout, partitions, window_of(waits, idle), now=BEGINNING)

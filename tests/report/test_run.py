@@ -36,7 +36,7 @@ def solve(tmp_path):
     def run(problem, events, *args, **more):
         (tmp_path / "kextd.toml").write_text(problem)
         (tmp_path / "events.jsonl").write_text("\n".join(map(json.dumps, events)))
-        return kextd("solve", "events.jsonl", *args, cwd=tmp_path, **more)
+        return kextd("solve", "events.jsonl", "--skip-bad-rows", *args, cwd=tmp_path, **more)
 
     return run
 

@@ -231,7 +231,8 @@ class Ledger:
         offer = pin[0] if pin else self.fresh.get(id) or self.waiting.get(id) or self.chosen.get(id)
         changes = [change for change in self.changes if change.event["id"] == id]
         for cancel in self.cancels_of([offer, *changes][-1]) if offer else ():
-            is_due = not cancel.is_after(before) if before else not pin or self.release_time(cancel) < self.end
+            competes = id in self.fresh or id in self.waiting
+            is_due = not cancel.is_after(before) if before else competes or self.release_time(cancel) < self.end
             if is_due:
                 self.take_back(id, changes)
                 return
@@ -250,7 +251,9 @@ class Ledger:
 
     def answer(self, offer, decision):
         """One that weighs nothing, or breaks a rule even alone, is ignored whatever happens to it."""
-        self.gone[offer.event["id"]] = offer
+        is_remembered = offer.event["id"] in self.chosen and not self.business.time.replaces
+        if not (is_remembered and self.is_useless(offer)):  # the memory of a choice comes first
+            self.gone[offer.event["id"]] = offer
         self.due["refused" if self.is_useless(offer) else decision, str(offer.event["id"])] += 1
 
     def is_useless(self, offer):
@@ -324,7 +327,7 @@ class Ledger:
         event = self.limited(offer.event)
         for constraint, pins in zip(self.business.constraints, self.beside(), strict=True):
             is_counted = self.business.counts(constraint, event, at, self.end)
-            if not reference.has_spare_memory(constraint, pins if is_counted else [], [event]):
+            if not reference.has_room(constraint, pins if is_counted else [], [event]):
                 return False
         return True
 
@@ -362,7 +365,7 @@ class Ledger:
     def fits(self, events):
         events = list(map(self.limited, events))
         each = zip(self.business.constraints, self.pins, strict=True)
-        return all(reference.has_spare_memory(constraint, pins, events) for constraint, pins in each)
+        return all(reference.has_room(constraint, pins, events) for constraint, pins in each)
 
     # The choice
 

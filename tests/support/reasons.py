@@ -13,9 +13,7 @@ def check(decision, event, constraints, pinned, chosen):
     assert (reason == "ignored") == (not fits_alone) or reason == "let_go", decision
 
     def fits_beside(more):
-        return all(
-            reference.has_spare_memory(c, pins, [*more, event]) for c, pins in zip(constraints, pinned, strict=True)
-        )
+        return all(reference.has_room(c, pins, [*more, event]) for c, pins in zip(constraints, pinned, strict=True))
 
     if reason in ("limit_used", "outweighed"):
         assert (reason == "outweighed") == fits_beside([]), decision

@@ -48,7 +48,7 @@ def obeys(constraint, events):
             return constraint.factory(events)
 
 
-def has_spare_memory(constraint, pinned, events):
+def has_room(constraint, pinned, events):
     """Whether events fit beside pinned ones, which may be over a limit that was lowered since."""
     if not getattr(constraint, "limit_field", None):
         return obeys(constraint, pinned + events)

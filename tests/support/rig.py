@@ -245,7 +245,9 @@ class Rig:
         """What `kextd solve` makes of these events, with another hash seed than the daemon's."""
         lines = "\n".join(map(json.dumps, events)).encode()
         env = environment(**self.settings | settings) | {"PYTHONHASHSEED": "random"}
-        return list(map(json.loads, kextd("solve", "-", "--json", env=env, input=lines).stdout.splitlines()))
+        return list(
+            map(json.loads, kextd("solve", "-", "--json", "--skip-bad-rows", env=env, input=lines).stdout.splitlines())
+        )
 
     def ends(self, topic):
         def ask():
