@@ -229,8 +229,8 @@ def _size(headers: Sequence[Header]) -> int:
     return sum(len(name.encode()) + len(value or b"") + _HEADER_FRAMING for name, value in headers)
 
 
-MOST_BYTES = 16 * 2**20
-"""Of refusals, in one transaction."""
+REFUSAL_BYTES = 16 * 2**20
+"""The most that one transaction takes."""
 
 
 class DecisionQueue:
@@ -266,7 +266,7 @@ class DecisionQueue:
         """What goes into the next transaction: records, and changes to the checkpoint."""
         going = []
         changes = []
-        bytes_left = MOST_BYTES
+        bytes_left = REFUSAL_BYTES
         for number in list(self._stored):
             if bytes_left > 0:
                 going.append(self._stored.pop(number))

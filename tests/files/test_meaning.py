@@ -62,9 +62,9 @@ def test_with_an_envelope_a_tables_rows_are_inserts_whatever_its_columns_are_cal
 def test_an_update_that_lacks_a_value_withdraws_its_row_and_names_the_remedy(solved):
     rows = [(1, "A1"), (2, "A1"), (1, "__debezium_unavailable_value")]
     dump = "\n".join(json.dumps({"op": "u", "after": {"id": n, "seat": seat, "weight": 3 - n}}) for n, seat in rows)
-    assert ids(
-        solved('id = "id"', dump, '{ type = "capacity", fields = ["seat"], limit = 1 }', CHANGES, skip_bad_rows=True)
-    ) == ["2"]
+    one_a_seat = '{ type = "capacity", fields = ["seat"], limit = 1 }'
+    out = solved('id = "id"', dump, one_a_seat, CHANGES, skip_bad_rows=True, as_json=True)
+    assert ids(json.loads(out)) == ["2"]
     assert "seat: is left out" in solved.told
     assert "REPLICA IDENTITY FULL" in solved.told
 

@@ -28,8 +28,8 @@ def test_a_cancellation_that_overtakes_and_a_moved_booking_hold_across_a_crash(n
     rig = new_rig(BOOKINGS.replace("GRACE", "5s").replace("IDLE", "never"), partitions=2).with_decisions()
     rig.send([{"id": "big", "t": START + 1, "cancel": True}, booking("g1", START + 2, 1)], partition=1)
     rig.start().has_read(2).checkpointed().kill()
-    rig.send([booking("big", START, 7, 9), booking("small", START, 7), booking("g1", START + 4, 2)], partition=0)
-    rig.send([booking("g2", START + 6, 2), booking("g3", START + 6, 1)], partition=1)
+    rig.send([booking("big", START, 7, 9), booking("small", START, 7), booking("g1", START + 12, 2)], partition=0)
+    rig.send([booking("g2", START + 24, 2), booking("g3", START + 24, 1)], partition=1)
     for partition in 0, 1:
         rig.send([booking(f"last{partition}", START + 99, 99)], partition)
     rig.start()
