@@ -1,47 +1,90 @@
-"""`make bench-spread`: what layout spread costs on Apache Kafka."""
+"""`make bench-spread`: one long stream on Apache Kafka, in layout topic, and in layout spread with two replicas."""
 
 import argparse
+import json
 import os
+import time
+from collections.abc import Callable, Iterable
+from random import Random
 from statistics import median
+from typing import NamedTuple
 
 from benchmarks import runs, workloads
 from benchmarks.report import header, row, spread
 from tests.support.brokers import OPTIMISED, any_broker
 from tests.support.rig import Rig
 
-PARTITIONS = 6
+PARTITIONS = 2
 ROUNDS = int(os.environ.get("ROUNDS", "3"))
 CPU = "process_cpu_seconds_total"
 
 
-def replicas(rig: Rig, layout: str, count: int) -> tuple[list[float], float]:
-    """Each one's CPU seconds from its start to the solution, and the solution's weight."""
+class Load(NamedTuple):
+    problem: str
+    count: int
+    events: Callable[[int], Iterable[bytes]]
+
+
+def mixed(count: int) -> Iterable[bytes]:
+    """Under each of the constraints below, a solution has one or two thousand of them."""
+    draw = Random(1)
+    for _ in range(count):
+        event = {"weight": draw.lognormvariate(0, 1), "a": draw.randrange(2000), "b": draw.randrange(2000)}
+        event |= {"start": draw.randrange(10_000), "length": draw.randint(1, 10)}
+        yield json.dumps(event | {"lat": draw.uniform(0, 4), "lon": draw.uniform(0, 4)}).encode()
+
+
+def under(constraint: str) -> Load:
+    return Load(f"[problem]\nconstraints = [{{ {constraint} }}]", 2_000_000, mixed)
+
+
+LOADS = {
+    "capacity": Load(workloads.PROBLEM, 6_000_000, lambda count: workloads.bids(count, "shuffled", workloads.SIDES)),
+    "acyclic": under('type = "acyclic", fields = ["a", "b"]'),
+    "no_overlap": under('type = "no_overlap", start = "start", length = "length"'),
+    "spacing": under('type = "spacing", latitude = "lat", longitude = "lon", km = 10'),
+}
+
+
+class Run(NamedTuple):
+    seconds: float
+    """From the replicas' start to the solution."""
+    cpu_seconds: list[float]
+    weight: float
+
+
+def replicas(rig: Rig, layout: str, count: int) -> Run:
     rig.new_group()
+    began = time.monotonic()
     daemons = [rig.start(kafka__layout=layout) for _ in range(count)]
-    before = [daemon.metric(CPU) for daemon in daemons]
     runs.watch(daemons[0], lambda: any(daemon.metric("kextd_solutions_total") for daemon in daemons))
-    used = [daemon.metric(CPU) - start for daemon, start in zip(daemons, before, strict=True)]
+    seconds, used = time.monotonic() - began, [daemon.metric(CPU) for daemon in daemons]
     for daemon in daemons:
         daemon.kill()
-    return used, rig.published()[0]["weight"]
+    return Run(seconds, used, rig.published()[0]["weight"])
 
 
-def on_kafka(events: int) -> None:
-    set_ups = ("topic", 1), ("spread", 2)
-    with any_broker(OPTIMISED) as servers, runs.topic(servers, workloads.PROBLEM, PARTITIONS) as rig:
-        runs.fill_bids(rig, events, partitions=PARTITIONS)
+def compare(servers: str, name: str) -> None:
+    load = LOADS[name]
+    with runs.topic(servers, load.problem, PARTITIONS) as rig:
+        runs.fill(rig, load.events(load.count), lambda *_: None, PARTITIONS)
         rig.mark("default")
-        rounds = [[replicas(rig, *set_up) for set_up in set_ups] for _ in range(ROUNDS)]
-    header("layout", "replicas", "CPU seconds", "times layout topic's", "the busiest's share", "weight, of topic's")
-    for n, set_up in enumerate(set_ups):
-        totals = [sum(one[n][0]) for one in rounds]
-        ratios = [sum(one[n][0]) / sum(one[0][0]) for one in rounds]
-        busiest = [max(one[n][0]) / sum(one[n][0]) for one in rounds]
-        weight = median(one[n][1] / one[0][1] for one in rounds)
-        row(*set_up, f"{median(totals):.1f}", spread(ratios), spread(busiest), f"{weight:.2%}")
+        rounds = [(replicas(rig, "topic", 1), replicas(rig, "spread", 2)) for _ in range(ROUNDS)]
+    row(
+        name,
+        f"{load.count:,}",
+        f"{median(one.seconds for one, _ in rounds):.0f}",
+        spread([two.seconds / one.seconds for one, two in rounds]),
+        spread([sum(two.cpu_seconds) / one.cpu_seconds[0] for one, two in rounds]),
+        spread([max(two.cpu_seconds) / one.cpu_seconds[0] for one, two in rounds]),
+        f"{median(two.weight / one.weight for one, two in rounds):.2%}",
+    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--events", type=int, default=10_000_000)
-    on_kafka(parser.parse_args().events)
+    parser.add_argument("loads", nargs="*", default=list(LOADS), help=", ".join(LOADS))
+    header("constraint", "events", "topic, seconds", "spread: time", "CPU", "the busier replica's CPU", "weight")
+    with any_broker(OPTIMISED) as broker:
+        for chosen in parser.parse_args().loads:
+            compare(broker, chosen)
