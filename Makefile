@@ -4,7 +4,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest
 FUZZ_SECONDS ?= 600
 
-.PHONY: help demo install test test-quick lint test-tools test-docker test-oldest debezium producers broker registry chaos fuzz mutants bench bench-formats bench-spread quality lock
+.PHONY: help demo install test test-quick lint test-tools test-docker test-oldest debezium producers broker registry chaos fuzz mutants bench bench-formats bench-spread bench-tables quality lock
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -52,7 +52,7 @@ registry: .venv/.has-base ## Apicurio Registry on 127.0.0.1:8081 until Ctrl-C; n
 broker: .venv/.has-base ## Apache Kafka on 127.0.0.1:9092 until Ctrl-C; needs Java and Maven
 	@$(BIN)/python -m tests.support.brokers 9092
 
-chaos: .venv/.has-dev ## 75 faults in each of ten set-ups on three brokers, two at a time, and a million stream names
+chaos: .venv/.has-dev ## 75 faults in each of eleven set-ups on three brokers, two at a time, and a million stream names
 	$(PYTEST) -n 2 --dist worksteal -v -rP -m slow
 
 fuzz: .venv/.has-dev .venv/.has-fuzz ## atheris on each decoder, for FUZZ_SECONDS each
@@ -74,6 +74,9 @@ bench-formats: .venv/.has-bench .venv/.has-test ## Avro and Protobuf, against JS
 
 bench-spread: .venv/.has-bench .venv/.has-test ## layout spread against layout topic
 	$(BIN)/python -m benchmarks.spread
+
+bench-tables: .venv/.has-bench .venv-rivals/.ready ## pairs beside a hand-written loop, and large tables
+	$(BIN)/python -m benchmarks.tables
 
 quality: .venv/.has-bench ## solution quality over CASES=folder
 	$(BIN)/python -m benchmarks.quality $(or $(CASES),$(error set CASES to a folder of cases; see docs/quality.md))

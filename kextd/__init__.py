@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from kextd.engine.solutions import Chosen, Solution, Stats, read_solutions
     from kextd.errors import BadEvent, KextdError
     from kextd.problem.markers import marker
-    from kextd.replays import replay
+    from kextd.replays import Simulation, replay
 
 _HOMES = "errors", "constraints", "problem.markers", "decisions.records", "engine.solutions", "api", "replays"
 
@@ -25,6 +25,7 @@ __all__ = [
     "KextdError",
     "NoOverlap",
     "Oracle",
+    "Simulation",
     "Solution",
     "Solver",
     "Spacing",

@@ -3,10 +3,11 @@
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Any, Literal, Self, cast, get_args
 
 import structlog
 from pydantic import Field, SecretStr, ValidationError, field_validator, model_validator
@@ -16,22 +17,24 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 from kextd import files, suggestions
 from kextd.codecs import SchemaCatalog, open_format
 from kextd.codecs.base import Format
+from kextd.codecs.json import Json
 from kextd.codecs.options import InputOptions
 from kextd.constraints import AnyConstraint
-from kextd.constraints.stated import Roles
+from kextd.constraints.stated import Roles, names
 from kextd.errors import KextdError, quote
 from kextd.logs import Level
 from kextd.problem import lasting
 from kextd.problem.options import Limits, SolverOptions
 from kextd.problem.plan import Plan, Setup
 from kextd.problem.problem import Problem
+from kextd.problem.tables import Lookups, TableName, TableOptions, TableSetup, role_of
+from kextd.problem.tables import check as check_tables
 from kextd.problem.windows import Grid, WindowOptions
-from kextd.settings import Section, as_properties
+from kextd.settings import Section, TopicName, as_properties
 
 DEFAULT_PATH = Path("kextd.toml")
 GROUP_HEADER = "kextd.group"
 """On solutions and dead letters, it tells apart the deployments that share a topic."""
-Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,230}$")]
 Start = Literal["earliest", "latest"] | datetime
 _CONSTRAINTS = {kind.type: kind for kind in get_args(AnyConstraint)}
 
@@ -40,14 +43,14 @@ class Kafka(Section):
     """The section `[kafka]`."""
 
     bootstrap_servers: str = Field("localhost:9092", min_length=1)
-    input_topic: Name = "kextd.elements"
-    solution_topic: Name = "kextd.solutions"
-    dead_letter_topic: Name = "kextd.dead-letters"
-    marker_topic: Name | None = None
-    chosen_topic: Name | None = None
-    decision_topic: Name | None = None
+    input_topic: TopicName = "kextd.elements"
+    solution_topic: TopicName = "kextd.solutions"
+    dead_letter_topic: TopicName = "kextd.dead-letters"
+    marker_topic: TopicName | None = None
+    chosen_topic: TopicName | None = None
+    decision_topic: TopicName | None = None
     start: Start = "earliest"
-    group: Name = "kextd"
+    group: TopicName = "kextd"
     layout: Literal["topic", "keyed", "spread"] = "topic"
     create_topics: bool = True
     input_partitions: int = Field(6, ge=1)
@@ -130,6 +133,7 @@ class Settings(BaseSettings):
     )
 
     input: InputOptions = InputOptions()
+    tables: dict[TableName, TableOptions] = Field(default_factory=dict)
     problem: Problem
     window: WindowOptions | None = None
     solver: SolverOptions = SolverOptions()
@@ -151,6 +155,28 @@ class Settings(BaseSettings):
         lasting.check(self.problem, self.grid(), is_spread=is_spread, has_changes=bool(self.input.envelope))
         return self
 
+    @model_validator(mode="after")
+    def _tables_can_serve(self) -> Self:
+        check_tables(self.problem, self.tables, self.grid(), is_spread=self.kafka.layout == "spread")
+        return self
+
+    def lookups(self) -> Lookups:
+        return Lookups(self.problem, self.tables)
+
+    def table_topics(self) -> dict[str, str]:
+        """By the name of each table that has a topic of its own."""
+        topics = {name: options.topic for name, options in self.tables.items()}
+        return {name: topic for name, topic in topics.items() if topic and topic != self.kafka.input_topic}
+
+    def table_role(self, name: str) -> str:
+        """Names the partitions of a table's own topic, in a checkpoint."""
+        return role_of(self.tables[name].identity(name, is_on_input=False))
+
+    def table_input(self, name: str) -> InputOptions:
+        """How a table's records are encoded in Kafka."""
+        own = self.tables[name].input
+        return own if own and name in self.table_topics() else self.input
+
     def grid(self) -> Grid | None:
         return Grid(self.window) if self.window else None
 
@@ -161,11 +187,46 @@ class Settings(BaseSettings):
     def may_release(self) -> bool:
         """Whether an element may be taken back after it was chosen."""
         plan = self.plan(InputOptions())  # for plain JSON, which needs no schema and no registry
-        return plan.needs_ledger and bool(self.problem.withdraw_when or self.input.envelope or plan.by_key)
+        may_withdraw = self.problem.withdraw_when or self.input.envelope or plan.by_key
+        return plan.needs_ledger and bool(may_withdraw or self.problem.reopen_when)
 
     def roles(self) -> Roles:
         """The fields of an event that are read, and what each holds."""
-        return self.problem.roles(self.window.roles() if self.window else None)
+        also = self.window.roles() if self.window else None
+        if not self.tables:
+            return self.problem.roles(also)
+        return self.lookups().own_roles(also)
+
+    def with_rows(self, dialect: files.Dialect) -> files.Dialect:
+        """For a file of the input's records, among which there may be rows of tables."""
+        optional: Roles = {}
+        for name, options in self.tables.items():
+            if not options.file and name not in self.table_topics():
+                optional |= self._table_roles(name)
+        return replace(dialect, optional=optional)
+
+    def read_table(self, name: str, path: Path, dialect: files.Dialect) -> Iterator[files.Row]:
+        """A file of one table's records. It needs the key and what the problem reads, and may lack the rest."""
+        roles = self._table_roles(name)
+        needed = {*names(self.tables[name].key), *self.lookups().row_roles(name)}
+        required = {field: role for field, role in roles.items() if field in needed}
+        return files.read(path, required, replace(dialect, optional=roles))
+
+    def _table_roles(self, name: str) -> Roles:
+        time = self.tables[name].time or (self.window and self.window.time)
+        roles = self.lookups().record_roles(name)
+        return roles | {time: "time"} if time else roles
+
+    def _file_rows(self, name: str, path: Path) -> list[tuple[int, bytes]]:
+        """The rows of a table's `file`, each after its line."""
+        notice = partial(structlog.get_logger().warning, file=str(path))
+        try:
+            rows = list(self.read_table(name, path, files.Dialect(notice=notice)))
+        except KextdError as error:
+            raise KextdError(f"{path}: {error}") from None
+        if flawed := next((row for row in rows if row.flaw), None):
+            raise KextdError(f"{path}, line {flawed.line}: {flawed.flaw}")
+        return [(row.line, row.value) for row in rows]
 
     def plan(self, file_input: InputOptions | None = None, *, decides: bool = False, explains: bool = False) -> Plan:
         """The plan for the input topic or, given how they are encoded, for the rows of a file."""
@@ -184,7 +245,24 @@ class Settings(BaseSettings):
             decides=decides or (not file_input and bool(self.kafka.decision_topic)),
             explains=explains or self.solver.explain,
         )
-        return Plan(self.problem, setup)
+        tables = {name: self._table(name, setup, is_offline=bool(file_input)) for name in self.tables}
+        return Plan(self.problem, replace(setup, tables=tables))
+
+    def _table(self, name: str, setup: Setup, *, is_offline: bool) -> TableSetup:
+        """`setup` is that of the input. With no broker, the records of a table's own topic come as plain JSON."""
+        options = self.tables[name]
+        topic = self.table_topics().get(name)
+        if options.file:
+            rows = partial(self._file_rows, name, options.file)
+            return TableSetup(name, options, False, Json(), False, (), rows)
+        if not topic:
+            return TableSetup(name, options, True, setup.format, setup.changes, setup.key_formats, None)
+        input = self.table_input(name)
+        if is_offline:
+            input = InputOptions(envelope=input.envelope)
+        key_formats = _key_formats(input, topic) if input.envelope else ()
+        format = open_format(input, cast("SchemaCatalog", setup.catalog), topic)
+        return TableSetup(name, options, False, format, bool(input.envelope), key_formats, None)
 
     @classmethod
     def settings_customise_sources(
@@ -262,11 +340,13 @@ def _read(path: Path) -> dict[str, Any]:
 def _place_files(table: object, folder: Path) -> None:
     """A file that the configuration names is looked for beside it first."""
     if isinstance(table, dict):
-        for key in "limits_file", "schema":
+        for key in "limits_file", "schema", "file":
             if isinstance(name := table.get(key), str) and os.path.isfile(folder / name):
                 table[key] = str(folder / name)
         for key in "input", "problem", "constraints":
             _place_files(table.get(key), folder)
+        if isinstance(tables := table.get("tables"), dict):
+            _place_files(list(tables.values()), folder)
     if isinstance(table, list):
         for item in table:
             _place_files(item, folder)

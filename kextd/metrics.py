@@ -2,10 +2,12 @@
 
 import socket
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from math import isnan, nan
 from socketserver import ThreadingMixIn
+from types import MappingProxyType
 from typing import NamedTuple, TypedDict, get_args
 from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
@@ -45,6 +47,9 @@ class Reading(NamedTuple):
     pinned_elements: int = 0
     waiting_elements: int = 0
     ledger_bytes: int = 0
+    table_bytes: int = 0
+    table_rows: Mapping[str, int] = MappingProxyType({})
+    table_lag: Mapping[str, int] = MappingProxyType({})
     finishing_bytes: int = 0
     oldest_due: float | None = None
     """When the stream became due that has waited longest for its solution."""
@@ -66,13 +71,14 @@ _SUMMED = {
     "pinned_elements": "Chosen elements that still count against a limit in later windows.",
     "waiting_elements": "Elements that were not chosen, and compete again in later windows.",
     "ledger_bytes": "Estimated memory of pinned and waiting elements, and of pacing's samples.",
+    "table_bytes": "Estimated memory of the rows of tables.",
     "consumer_lag": "Offsets between what has been processed and the end of the input.",
     "checkpoint_bytes": "Size of the latest checkpoints, before compression.",
 }
 _LIMITED: dict[str, list[tuple[str, ...]]] = {
     "max_open_streams": [("open_streams", "waiting_streams")],
     "max_held_elements": [("held_elements",), ("pinned_elements", "waiting_elements")],
-    "max_state_bytes": [("state_bytes",), ("ledger_bytes",)],
+    "max_state_bytes": [("state_bytes",), ("ledger_bytes",), ("table_bytes",)],
 }
 """For each limit, the sums of gauges that it holds for."""
 
@@ -85,7 +91,13 @@ class _Common(TypedDict):
 class Metrics:
     """A replica's Prometheus metrics."""
 
-    def __init__(self, limits: Limits, readings: Callable[[], Sequence[Reading]], ready: Callable[[], bool]) -> None:
+    def __init__(
+        self,
+        limits: Limits,
+        readings: Callable[[], Sequence[Reading]],
+        ready: Callable[[], bool],
+        tables: Iterable[str] = (),
+    ) -> None:
         disable_created_metrics()
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
@@ -111,6 +123,7 @@ class Metrics:
             "certified_ratio", "weight / upper_bound of the latest solution; if paced, less the prices.", **ours
         )
         self.certified.set(nan)
+        self.candidates = Gauge("candidates", "With tables: the candidates of the latest window or stream.", **ours)
         self.checkpoint_seconds, self.finish_seconds, self.restore_seconds = (
             Histogram(f"{work}_duration_seconds", text, buckets=SECONDS, **ours)
             for work, text in {
@@ -147,9 +160,20 @@ class Metrics:
         )
         derive("active_shards", "Shards that this replica is working on; 0 on a standby.", lambda: len(readings()))
         derive("ready", "1 when /readyz answers 200.", ready)
+        rows = Gauge("table_rows", "Keys that have a row, in the shard that has most.", ["table"], **ours)
+        lag = Gauge(
+            "table_lag", "Offsets of a table's own topic that the slowest shard has yet to read.", ["table"], **ours
+        )
+        for table in tables:
+            rows.labels(table).set_function(partial(_of_table, readings, "table_rows", table))
+            lag.labels(table).set_function(partial(_of_table, readings, "table_lag", table))
         usage = Gauge("limit_usage_ratio", "The fullest shard's share of a limit.", ["limit"], **ours)
         for limit, fields in _LIMITED.items():
             usage.labels(limit).set_function(_share([over_shards(max, *one) for one in fields], getattr(limits, limit)))
+
+
+def _of_table(readings: Callable[[], Sequence[Reading]], field: str, table: str) -> float:
+    return max([getattr(reading, field).get(table, 0) for reading in readings()], default=0)
 
 
 def _watermark(readings: Sequence[Reading]) -> float:

@@ -1,60 +1,194 @@
-"""Replaying a history from Python, through the daemon's own rules. It needs no Kafka."""
+"""Replaying a history from Python, or simulating one, through the daemon's own rules. Neither needs Kafka."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import count, islice
+from dataclasses import replace
+from itertools import chain, count, islice
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from kextd.api import BATCH, Event, encoded
+from kextd.codecs.sniffing import as_change
 from kextd.decisions.records import Decision, Page
+from kextd.durations import SECOND
+from kextd.engine.cursor import StandIn
+from kextd.engine.intake import Processed
 from kextd.engine.solutions import Solution
-from kextd.errors import BadEvent
+from kextd.errors import BadEvent, KextdError
 from kextd.offline.run import Listeners, Offline
+from kextd.offline.sorting import Portion, portions, table_portions
+from kextd.problem.plan import Plan
+from kextd.problem.tables import check_names
+from kextd.problem.windows import NEVER
+
+SettingsSource = str | PathLike[str] | Mapping[str, Any]
+"""The path of a configuration, or its sections as a mapping."""
 
 
 def _raise(error: BadEvent) -> None:
     raise error
 
 
+class _Run:
+    """An offline run that takes a program's events, and calls the program back."""
+
+    def __init__(
+        self,
+        settings: SettingsSource,
+        on_rejected: Callable[[BadEvent], object],
+        on_decision: Callable[[Decision], object] | None,
+        on_batch: Callable[[Processed], object] = lambda _: None,
+        *,
+        has_keys: bool = False,
+    ) -> None:
+        from kextd import config  # which `Solver` does without
+        from kextd.codecs.options import InputOptions
+
+        loaded = config.from_mapping(settings) if isinstance(settings, Mapping) else config.load(Path(settings))
+        self.settings = loaded
+        self.plan = loaded.plan(InputOptions(), decides=on_decision is not None)
+        if has_keys and loaded.kafka.layout == "keyed":
+            self.plan = Plan(loaded.problem, replace(self.plan.setup, keyed=True))
+        self._on_rejected = on_rejected
+        self._on_decision = on_decision
+        self._unwritable: dict[tuple[str | None, int], BadEvent] = {}
+        """By table and number, the events that cannot be written as JSON. An empty value stands in for each."""
+        listeners = Listeners(on_batch, lambda _, n, error: self._reject(None, n, error), self._hand_over, self._reject)
+        self.offline = Offline(self.plan, loaded.solver.memory(), loaded.limits, listeners)
+
+    def values(self, events: Iterable[Event], first: int, table: str | None) -> list[bytes]:
+        """Some events as JSON. `first` is the number of the first."""
+        values = list(map(encoded, events))
+        self._unwritable |= {(table, n): one for n, one in enumerate(values, first) if isinstance(one, BadEvent)}
+        return [b"" if isinstance(value, BadEvent) else value for value in values]
+
+    def batches(self, events: Iterable[Event], table: str | None = None) -> Iterator[list[bytes]]:
+        source = iter(events)
+        for first in count(1, BATCH):
+            values = self.values(islice(source, BATCH), first, table)
+            if not values:
+                return
+            yield values
+
+    def _reject(self, table: str | None, number: int, error: BadEvent) -> None:
+        self._on_rejected(self._unwritable.pop((table, number), error))
+
+    def _hand_over(self, page: Page) -> None:
+        assert self._on_decision
+        for decision in page.decisions():
+            self._on_decision(decision)
+
+
 def replay(
-    settings: str | PathLike[str] | Mapping[str, Any],
+    settings: SettingsSource,
     events: Iterable[Event],
     *,
+    tables: Mapping[str, Iterable[Event]] | None = None,
     on_rejected: Callable[[BadEvent], object] = _raise,
     on_decision: Callable[[Decision], object] | None = None,
 ) -> Iterator[Solution]:
     """The solutions of some events, each a mapping or JSON: what `kextd solve` gives for a file of them.
 
-    `settings` is the path of a configuration, or its sections as a mapping. Windows, waits, pacing and limits that
-    last all hold as they do in the daemon. An event that it would dead-letter raises BadEvent, unless `on_rejected`
-    takes the error instead. `on_decision` is called with each decision, before the solution that it goes with.
+    `settings` is the path of a configuration, or its sections as a mapping. `tables` has the records of each table
+    that has a topic of its own. Windows, waits, pacing and limits that last all hold as they do in the daemon. An
+    event that it would dead-letter raises BadEvent, unless `on_rejected` takes the error instead. `on_decision` is
+    called with each decision, before the solution that it goes with.
     """
-    from kextd import config  # which `Solver` does without
-    from kextd.codecs.options import InputOptions
+    run = _Run(settings, on_rejected, on_decision)
+    tables = tables or {}
+    check_names(tables, run.settings.tables, run.settings.table_topics(), 'tables={{"{}": rows}}')
+    of_tables = [table_portions(run.plan, name, run.batches(rows, name)) for name, rows in tables.items()]
+    return chain.from_iterable(map(run.offline.take, chain(*of_tables, portions(run.plan, run.batches(events)))))
 
-    loaded = config.from_mapping(settings) if isinstance(settings, Mapping) else config.load(Path(settings))
-    plan = loaded.plan(InputOptions(), decides=on_decision is not None)
 
-    def hand_over(page: Page) -> None:
-        assert on_decision
-        for decision in page.decisions():
-            on_decision(decision)
+class _Sent(NamedTuple):
+    """A record of a simulation. There is one partition."""
 
-    unwritable: dict[int, BadEvent] = {}
-    """By number, the events that cannot be written as JSON. An empty value is rejected in the place of each."""
+    data: bytes | None
+    number: int
+    record_key: bytes | None
+    milliseconds: int
+    """-1 if it has no timestamp."""
 
-    def batches() -> Iterator[list[bytes]]:
-        source = iter(events)
-        for first in count(1, BATCH):
-            values = list(map(encoded, islice(source, BATCH)))
-            if not values:
-                return
-            unwritable.update({n: value for n, value in enumerate(values, first) if isinstance(value, BadEvent)})
-            yield [b"" if isinstance(value, BadEvent) else value for value in values]
+    def value(self) -> bytes | None:
+        return self.data
 
-    def reject(_: int, number: int, error: BadEvent) -> None:
-        on_rejected(unwritable.pop(number, error))
+    def key(self) -> bytes | None:
+        return self.record_key
 
-    listeners = Listeners(on_rejected=reject, on_decisions=hand_over)
-    return Offline(plan, loaded.solver.memory(), loaded.limits, listeners).run(batches())
+    def headers(self) -> None:
+        return None
+
+    def partition(self) -> int:
+        return 0
+
+    def offset(self) -> int:
+        return self.number
+
+    def timestamp(self) -> tuple[int, int]:
+        return int(self.milliseconds >= 0), self.milliseconds
+
+
+class Simulation:
+    """The daemon on one partition, with a clock that the program moves: for a closed loop, or for a test."""
+
+    def __init__(
+        self,
+        settings: SettingsSource,
+        *,
+        on_rejected: Callable[[BadEvent], object] = _raise,
+        on_decision: Callable[[Decision], object] | None = None,
+    ) -> None:
+        """The arguments are those of `replay`."""
+        self._run = _Run(settings, on_rejected, on_decision, self._note_times, has_keys=True)
+        self._own_topics = self._run.settings.table_topics()
+        self._numbers = count(1)
+        self._time = NEVER
+        """The latest that it has advanced to, or that an event has had."""
+        self._solutions: list[Solution] = []
+
+    def send(
+        self,
+        event: Event | None,
+        *,
+        table: str | None = None,
+        key: str | bytes | None = None,
+        timestamp: float | None = None,
+    ) -> None:
+        """Write a record to the input, or to a table's topic. None is a tombstone.
+
+        `timestamp` is in seconds since 1970, and by default the simulation's own time.
+        """
+        run = self._run
+        check_names(filter(None, [table]), run.settings.tables, {}, "")
+        if table and table not in self._own_topics and not run.settings.tables[table].file:
+            table = None  # its topic is the input
+        number = next(self._numbers)
+        value = None if event is None else run.values([event], number, table)[0]
+        if value and table and run.plan.setup.tables[table].has_changes:
+            value = as_change(value)
+        time = self._time if timestamp is None else round(timestamp * SECOND)
+        record = _Sent(value, number, key.encode() if isinstance(key, str) else key, max(time // 1000, -1))
+        self._take(Portion([record], NEVER, {number: StandIn(time, max(time, self._time))}, table))
+
+    def advance(self, time: float) -> list[Solution]:
+        """Close every window that ends by this time, in seconds since 1970, with no grace.
+
+        Returns their solutions, and those of the streams that markers have ended since the last call.
+        """
+        if not math.isfinite(time):
+            raise KextdError(f"advance takes a time in seconds since 1970, and not {time}")
+        until = round(time * SECOND)
+        self._time = max(self._time, until)
+        grid = self._run.plan.setup.grid
+        self._take(Portion([], until + grid.grace if grid else NEVER, {}))
+        solutions = self._solutions
+        self._solutions = []
+        return solutions
+
+    def _take(self, portion: Portion) -> None:
+        self._solutions.extend(self._run.offline.take(portion))
+
+    def _note_times(self, processed: Processed) -> None:
+        self._time = max([self._time, *[time for time in processed.batch.times if time is not None]])

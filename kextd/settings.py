@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 STRICT = ConfigDict(extra="forbid", hide_input_in_errors=True)
 FieldName = Annotated[str, Field(min_length=1)]
+TopicName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,230}$")]
 
 
 class Section(BaseModel):

@@ -34,13 +34,17 @@ def test_a_recipe_chooses_what_it_says(title, tmp_path):
     before, _, after = RECIPES[title].rpartition("```toml")
     files = {
         "budgets.csv": block(before, "csv"),
+        "staff.csv": block(before, "csv"),
         "rules.py": block(before, "python"),
         "events.csv": block(after, "csv"),
     }
     for name, text in (files | {"kextd.toml": block(RECIPES[title], "toml")}).items():
         (tmp_path / name).write_text(text)
     env = rigs.environment() | {"PYTHONPATH": f"{ROOT}{os.pathsep}."}
-    solved = rigs.kextd("solve", "events.csv", "--json", cwd=tmp_path, env=env)
+    tables = re.findall(r"--table \w+=\w+\.csv", before)
+    for table in tables:
+        (tmp_path / table.partition("=")[2]).write_text(block(before, "csv"))
+    solved = rigs.kextd("solve", "events.csv", "--json", *" ".join(tables).split(), cwd=tmp_path, env=env)
     solutions = list(map(json.loads, solved.stdout.splitlines()))
     assert solved.stderr == ""
     chosen = sorted(element["id"] for solution in solutions for element in solution["elements"])
@@ -79,8 +83,22 @@ def test_the_python_api_is_documented_and_its_examples_run():
     subprocess.run([sys.executable, "-c", "\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))], check=True)
 
 
-def test_the_readmes_dispatch_runs_and_check_says_what_each_rule_spans(new_rig):
-    rig = new_rig(block((ROOT / "README.md").read_text(), "toml"))
+def test_the_readmes_dispatch_gives_a_declined_order_to_another_courier(tmp_path):
+    (tmp_path / "kextd.toml").write_text(block((ROOT / "README.md").read_text(), "toml"))
+    simulation = kextd.Simulation(tmp_path / "kextd.toml")
+    for courier, lat in ("ann", 52.51), ("bob", 52.52), ("cy", 53):
+        simulation.send({"type": "shift_start", "courier": courier, "at": 0, "lat": lat, "lon": 13.4}, table="couriers")
+    simulation.send({"type": "created", "order": 1, "at": 5, "lat": 52.5, "lon": 13.4, "fee": 6})
+    asked = []
+    for end in 30, 60, 90:
+        for element in [element for solution in simulation.advance(end) for element in solution.elements]:
+            asked.append(element.row["courier"])
+            simulation.send({"type": "declined", "order": 1, "courier": asked[-1], "at": end + 1})
+    assert asked == ["ann", "bob"]
+
+
+def test_dispatch_from_offers_runs_and_check_says_what_each_rule_spans(new_rig):
+    rig = new_rig(block((DOCS / "lasting.md").read_text(), "toml"))
     rig.settings["kafka__chosen_topic"] = f"{rig.group}.chosen"
     said = " ".join(rig.run("check", "--offline").stdout.split())
     assert "a chosen event counts after its window's end for its trip_seconds, in seconds" in said
@@ -112,7 +130,7 @@ def test_the_readmes_dispatch_runs_and_check_says_what_each_rule_spans(new_rig):
 
 def test_a_service_hears_that_its_offer_is_chosen_and_a_second_one_why_not(new_rig):
     quick = {"window__size": "1s", "window__grace": "0s", "window__idle": "1s", "window__wait": "1s"}
-    rig = new_rig(block((ROOT / "README.md").read_text(), "toml"), **quick).with_decisions()
+    rig = new_rig(block((DOCS / "lasting.md").read_text(), "toml"), **quick).with_decisions()
     rig.start().active()
     script = block(RECIPES["Sending an offer, and waiting for its answer"], "python")
     env = os.environ | {"BROKER": rig.servers, "TOPIC": rig.input, "DECISIONS": rig.settings["kafka__decision_topic"]}

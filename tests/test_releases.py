@@ -9,8 +9,7 @@ import pytest
 
 import kextd
 from kextd import config
-from kextd.changes import Change
-from kextd.checkpoints.records import Checkpoint, Head, OtherInput
+from kextd.checkpoints.records import Checkpoint
 from kextd.engine.barrier import Ticket
 from kextd.engine.cursor import input_partition
 from kextd.engine.upgrade import format2
@@ -83,13 +82,6 @@ def test_a_checkpoint_of_format_3_opens_whole():
     found = [(s.stream, s.window.start[11:16], [element.id for element in s.elements]) for s in deployment.finish()]
     assert found == [("waiting", "00:00", ["7", "5", "1"]), ("open", "00:00", ["2"]), ("open", "00:01", ["3"])]
     assert ["is late" in letter["kextd.reason"] for letter in deployment.dead_letters] == [True]
-
-
-def test_a_checkpoint_with_the_further_inputs_that_format_3_has_a_place_for_is_refused():
-    others = [OtherInput(role="b", topic="b", id="", offsets={})]
-    head = Head(problem="", layout="topic", input_topic="", input_id="", origin="", offsets={}, other_inputs=others)
-    with pytest.raises(kextd.KextdError, match="Run the newer kextd"):
-        Checkpoint().load(dict(Checkpoint().writes(head, [Change("1", b"data")], 1000)))
 
 
 def test_a_barrier_of_format_2_that_was_in_doubt_still_is():

@@ -40,7 +40,7 @@ class SpreadOffsets(msgspec.Struct, kw_only=True):
 
 
 class OtherInput(msgspec.Struct, kw_only=True):
-    """A further input topic. Barriers and the clock name its partitions by `role`."""
+    """The topic of a table. Barriers and the clock name its partitions by `role`."""
 
     role: str
     topic: str
@@ -70,7 +70,6 @@ class Head(msgspec.Struct, kw_only=True):
     """How many partitions the input had when reading began. `kafka.start` is not for later ones."""
     exchange: SpreadOffsets | None = None
     other_inputs: list[OtherInput] = []
-    """The topics of tables have a place here. This release reads one input, and refuses a checkpoint with more."""
     time: float = 0.0
     checksum: int = 0
 
@@ -115,11 +114,6 @@ class Checkpoint:
             entries[entry] = b"".join(chunks)
         if self._checksum(head) != head.checksum:
             raise Damaged("its checksum does not match, so a record is changed, missing or stale")
-        if head.other_inputs:
-            raise KextdError(
-                "the checkpoint has several input topics, and this kextd reads one. "
-                "Nothing was overwritten. Run the newer kextd that wrote it"
-            )
         self.head = head
         return entries
 

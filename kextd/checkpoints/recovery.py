@@ -7,7 +7,7 @@ from confluent_kafka import KafkaError, KafkaException
 from msgspec.structs import replace
 
 from kextd.checkpoints import sharing
-from kextd.checkpoints.records import Head
+from kextd.checkpoints.records import Head, OtherInput
 from kextd.checkpoints.store import mirrored, new_head, partitions_of
 from kextd.config import Settings, Start
 from kextd.engine.entries import is_stream
@@ -18,6 +18,7 @@ from kextd.kafka.topics import Topic, Topics
 
 log = structlog.get_logger()
 
+_READ_ANEW = "Nothing was overwritten. To read the topic anew, give its table another name in the configuration"
 _WAYS_ON = (
     "Nothing was overwritten. To keep the open streams and go on without the missing events, run "
     "`kextd reset --accept-gap`; to drop the streams, `kextd reset --start-over`"
@@ -41,7 +42,7 @@ def starting_point(settings: Settings, topics: Topics, shard: int, head: Head | 
         was_added_later = deployment and shard >= deployment.began_with
         start = "earliest" if was_added_later else kafka.start
         head = new_head(settings, topic, topics.offsets_at(kafka.input_topic, partitions, start))
-        return with_markers(head, topics, start)
+        return with_tables(with_markers(head, topics, start), settings, topics)
 
     check_problem(settings, head, entries)
     check_identity(head, topic)
@@ -55,7 +56,7 @@ def starting_point(settings: Settings, topics: Topics, shard: int, head: Head | 
             raise KextdError(f"{where}, before the checkpoint's {offsets[p]}: its log was truncated. {_WAYS_ON}")
         if p in head.epochs and (loss := truncation(topics, p, offsets[p], head.epochs[p])):
             raise KextdError(f"{loss}. {_WAYS_ON}")
-    return with_markers(replace(head, offsets=offsets), topics, "earliest")
+    return with_tables(with_markers(replace(head, offsets=offsets), topics, "earliest"), settings, topics)
 
 
 def truncation(topics: Topics, partition: int, position: int, epoch: int) -> str | None:
@@ -81,6 +82,38 @@ def with_markers(head: Head, topics: Topics, start: Start) -> Head:
     if any(offsets.get(p) != at for p, at in head.marker_offsets.items()):
         log.warning("markers were deleted before they were read; end their streams again", topic=name, offsets=offsets)
     return replace(head, marker_offsets=offsets)
+
+
+def with_tables(head: Head, settings: Settings, topics: Topics) -> Head:
+    """A head with offsets in the topic of each table. One that is new, or has changed, is read from its beginning."""
+    stored = {other.role: other for other in head.other_inputs}
+    inputs = []
+    for table, name in settings.table_topics().items():
+        topic = table_topic(topics, table, name)
+        starts = topics.starts(name, range(topic.partitions))
+        role = settings.table_role(table)
+        other = stored.get(role) or OtherInput(role=role, topic=name, id=topic.id, offsets=starts)
+        check_table_topic(other, topic)
+        offsets = dict.fromkeys(starts, 0) | other.offsets
+        for number, end in topics.ends(name, starts).items():
+            if not starts[number] <= offsets[number] <= end:
+                where = f"{name} partition {number} has offsets {starts[number]} to {end}"
+                raise KextdError(f"{where}, and kextd had read to {offsets[number]}, so rows are lost. {_READ_ANEW}")
+        inputs.append(replace(other, offsets=offsets))
+    return replace(head, other_inputs=inputs)
+
+
+def table_topic(topics: Topics, table: str, name: str) -> Topic:
+    """kextd never creates it: an empty table in place of a misspelt one would refuse every element."""
+    try:
+        return topics.get(name)
+    except KextdError:
+        raise KextdError(f"topic {name} does not exist. Create it, or mend tables.{table}.topic") from None
+
+
+def check_table_topic(stored: OtherInput, topic: Topic) -> None:
+    if stored.id != topic.id:
+        raise KextdError(f"topic {stored.topic} was deleted and recreated. {_READ_ANEW}")
 
 
 def check_marker_topic(head: Head, name: str, topic: Topic) -> None:

@@ -4,23 +4,32 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from decimal import Decimal
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, cast
 
 from typer import Argument, Option
 
 from kextd import codecs, config, files
+from kextd.checkpoints import recovery
 from kextd.cli import findings, options, reading, terminal
+from kextd.cli.tables import TableFiles, TableOption
 from kextd.client import preflight
 from kextd.codecs.base import WHOLE, Behind, Record, Unavailable
+from kextd.codecs.options import InputOptions
 from kextd.diagnostics.report import CheckReport
 from kextd.engine.cursor import Cursor, position_as_id
 from kextd.errors import KextdError
-from kextd.kafka.topics import connected
+from kextd.kafka.topics import Topics, connected
 from kextd.offline import sorting
+from kextd.offline.run import Offline
 from kextd.problem.markers import MARK
 from kextd.problem.plan import Plan
+from kextd.problem.tables import no_key
 from kextd.problem.windows import NEVER
+
+MOST_ROWS = 200_000
+"""How many records of a table's topic a sample reads."""
 
 
 @options.reads_file
@@ -31,18 +40,30 @@ def check(
     sample: Annotated[
         int | None, Option(metavar="N", min=1, help="Try the input's last N records. Joins no group; writes nothing.")
     ] = None,
+    table: TableOption = None,
     *,
     dialect: files.Dialect,
 ) -> None:
     """Say what the configuration means, and then try the broker, or a FILE, or a sample of the input."""
     if sample and (file or offline):
         raise KextdError("--sample reads the input topic, so it goes with neither a FILE nor --offline")
+    if table and not file:
+        raise KextdError("--table goes with a FILE of events")
     settings = config.load(config_path)
     preflight.check_properties(settings.kafka)
     codecs.open_format(settings.input, codecs.SchemaCatalog(), offline=offline or bool(file))
+    for name in settings.table_topics():
+        codecs.open_format(settings.table_input(name), codecs.SchemaCatalog(), offline=offline or bool(file))
+    if any(options.file for options in settings.tables.values()):
+        Offline(settings.plan(InputOptions()), settings.solver.memory(), settings.limits)  # reads their files
     findings.describe(settings)
     if file:
-        _check_file(settings, terminal.progress(files.read(file, settings.roles(), dialect), "Checking"))
+        tables = TableFiles(settings, table or (), dialect)
+        _check_file(
+            settings,
+            terminal.progress(files.read(file, settings.roles(), settings.with_rows(dialect)), "Checking"),
+            tables,
+        )
     elif sample:
         _check_sample(settings, sample)
     elif not offline:
@@ -56,7 +77,7 @@ def _check_broker(settings: config.Settings) -> None:
     terminal.table(("topic", "partitions"), ((name, t.partitions if t else absent) for name, t in found.items()))
 
 
-def _check_file(settings: config.Settings, rows: Iterator[files.Row]) -> None:
+def _check_file(settings: config.Settings, rows: Iterator[files.Row], tables: TableFiles) -> None:
     plan, batches = reading.planned(settings, rows)
     bad = terminal.BadRows()
     origins = reading.Origins()
@@ -67,12 +88,14 @@ def _check_file(settings: config.Settings, rows: Iterator[files.Row]) -> None:
         Cursor(),
         label=lambda _, number: str(origins.line(number)),
         on_rejected=lambda _, number, error: bad.add(origins.line(number), origins.cause(number, error)),
+        on_bad_row=tables.reject,
     )
-    report.take_all(sorting.portions(plan, origins.values(batches)))
+    report.take_all(chain(tables.portions(plan), sorting.portions(plan, origins.values(batches))))
     bad.close("would be rejected")
     findings.report(report, "row", "line")
     reading.tell(report.notices)
-    if bad.count:
+    _check_keys(report)
+    if bad.count or tables.bad_rows:
         raise KextdError("the file has bad rows; mend them, filter them out with problem.where, or widen the ranges")
 
 
@@ -80,6 +103,7 @@ def _check_sample(settings: config.Settings, count: int) -> None:
     topic = settings.kafka.input_topic
     with connected(settings.kafka) as topics, terminal.busy("Reading"):
         records = cast("list[Record]", preflight.last_records(topics, count))
+        of_tables = list(_table_portions(settings, topics))
     if not records:
         terminal.say(f"Topic {topic} has no records.")
         return
@@ -96,22 +120,40 @@ def _check_sample(settings: config.Settings, count: int) -> None:
         Cursor(id_of=position_as_id, now=time.time()),
         label="{}:{}".format,
         on_rejected=lambda partition, offset, error: bad.add(f"{partition}:{offset}", error),
+        on_bad_row=lambda table, offset, error: bad.add(f"{offset} of table {table}", error),
     )
     try:
         _await_schemas(plan, records)
         findings.list_fields(_whole_events(plan, records[-reading.BATCH :]))
         batches = (records[start : start + reading.BATCH] for start in range(0, len(records), reading.BATCH))
-        report.take_all([*(sorting.Portion(batch, NEVER, {}) for batch in batches), sorting.END])
+        report.take_all([*of_tables, *(sorting.Portion(batch, NEVER, {}) for batch in batches), sorting.END])
     except Unavailable as error:
         raise KextdError(f"the records cannot be decoded for now: {error}") from None
     bad.close("would be rejected")
     findings.report(report, "record", "partition:offset")
     reading.tell(report.notices)
+    _check_keys(report)
     taken = sum(report.counts[outcome] for outcome in ("kept", "passed_over", "ignored"))
     if seen and not seen.fits(settings.input) and (bad.count or not taken):
         raise KextdError(f"[input] does not fit the records; set {seen}")
     if bad.count:
         raise KextdError("the daemon would dead-letter some of these records; see why above")
+
+
+def _table_portions(settings: config.Settings, topics: Topics) -> Iterator[sorting.Portion]:
+    for table, name in settings.table_topics().items():
+        recovery.table_topic(topics, table, name)
+        records = cast("list[Record]", preflight.last_records(topics, MOST_ROWS, name))
+        if len(records) == MOST_ROWS:
+            terminal.tell(f"Note: only the last {MOST_ROWS:,} records of {name} are read, so more lookups may miss.")
+        for start in range(0, len(records), reading.BATCH):
+            yield sorting.Portion(records[start : start + reading.BATCH], NEVER, {}, table)
+
+
+def _check_keys(report: CheckReport) -> None:
+    for table, counts in report.lookups().items():
+        if counts.asked and not counts.with_key and report.plan.lookups:
+            raise KextdError(no_key(report.plan.lookups, table))
 
 
 def _decodable(plan: Plan, records: Sequence[Record]) -> list[Record]:

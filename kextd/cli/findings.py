@@ -24,6 +24,7 @@ _RARE = {"filtered": "filtered", "duplicate": "duplicates", "withdrawn": "withdr
 def describe(settings: config.Settings) -> None:
     problem = settings.problem
     terms = " + ".join(f"{constraint.least_k()} for {constraint.type}" for constraint in problem.constraints)
+    terms += " + 1 for pair" if problem.pair else ""
     zone = zones.named(settings.window.timezone) if settings.window else UTC
     grows = any(rule.is_open_ended for _, _, rule in numbered_rules(problem, zone))
     terminal.say(f"The configuration is valid. k = {problem.k()} ({terms}).")
@@ -49,6 +50,7 @@ def describe(settings: config.Settings) -> None:
 
 def _sentences(settings: config.Settings) -> Iterator[str]:
     problem, window = settings.problem, settings.window
+    yield from (_table(name, settings) for name in settings.tables)
     for name, formula in problem.fields.items():
         yield f"{name} is {Expression(formula)}."
     if problem.end_when:
@@ -61,6 +63,12 @@ def _sentences(settings: config.Settings) -> Iterator[str]:
         yield f"An event where {Expression(problem.withdraw_when)} takes back {which}."
     if id and (problem.on_repeat == "replace" or settings.input.envelope):
         yield f"A later event with the same {id} replaces the earlier."
+    if problem.pair:
+        yield f"Each event may be paired with one row of {problem.pair}."
+    if problem.eligible:
+        yield f"{'A pair' if problem.pair else 'An event'} can be chosen only if {Expression(problem.eligible)}."
+    if problem.reopen_when:
+        yield f"A chosen event is released, and competes again, once {Expression(problem.reopen_when)}."
     apart = [*names(problem.stream)]
     if window:
         apart.append(
@@ -72,6 +80,21 @@ def _sentences(settings: config.Settings) -> Iterator[str]:
     yield f"For each {' and '.join(apart)}, choose {goal}." if apart else f"Choose {goal}."
 
 
+def _table(name: str, settings: config.Settings) -> str:
+    table = settings.tables[name]
+    source = table.file or f"topic {table.topic or settings.kafka.input_topic}"
+    parts = [f"Table {name} has the latest row of each {' and '.join(names(table.key))} in {source}"]
+    if table.where:
+        parts.append(f", among those where {Expression(table.where)}")
+    if table.keep:
+        parts.append(f", for {table.keep}")
+    if table.delete_when:
+        parts.append(f". A record where {Expression(table.delete_when)} removes it")
+    if table.on:
+        parts.append(f". An event finds its row by its {' and '.join(names(table.on))}")
+    return "".join(parts) + "."
+
+
 def report(found: CheckReport, unit: str, place: str) -> None:
     """`unit` is what a record is called, and `place` what its label is."""
     counts = found.counts
@@ -81,6 +104,8 @@ def report(found: CheckReport, unit: str, place: str) -> None:
     terminal.say(f"{found.records:,} {unit}s: {', '.join(told)}.")
     if counts["ignored"]:
         terminal.say("An event is ignored if its weight is not above 0, or if it breaks a rule even alone.")
+    for name, lookups in found.lookups().items():
+        terminal.say(f"Table {name}: {lookups.found:,} of {lookups.asked:,} lookups find a row.")
     _examples(f"The first filtered {unit}s:", place, found.filtered)
     _examples("Computed for the first elements:", place, found.computed)
     if found.ranges:

@@ -1,7 +1,7 @@
 """From a file's rows to the records that `kextd send` produces."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import msgspec
@@ -9,6 +9,7 @@ import msgspec
 from kextd import files
 from kextd.cli import reading, terminal
 from kextd.client.writing import Writer
+from kextd.codecs.options import InputOptions
 from kextd.config import Settings
 from kextd.constraints.stated import names
 from kextd.diagnostics.notices import Notices
@@ -18,6 +19,7 @@ from kextd.problem.batch import Batch
 from kextd.problem.lines import Line
 from kextd.problem.markers import Marker
 from kextd.problem.options import DEFAULT_STREAM
+from kextd.tables.reading import TableReader
 
 
 class Outgoing:
@@ -34,7 +36,9 @@ class Outgoing:
                 "problem.id is kextd.key, and `send` keys each record by its stream, so all would have one id. "
                 "Use a producer that sets keys, or let problem.id be a field"
             )
-        self._validates = not any(map(metadata.is_field, problem.inputs()))  # a row has no key or offset yet
+        self._validates = not any(
+            map(metadata.is_field, problem.inputs().keys() - {metadata.NOW})
+        )  # a row has no key or offset yet
         self._settings = settings.model_copy(
             update={
                 "problem": problem.model_copy(update={"stream": None}) if stream else problem,
@@ -70,7 +74,7 @@ class Outgoing:
             self.bad.add(row.line, row.flaw or other)
         if self._remember and named is not None and not isinstance(other, Marker):
             self.streams.add(name)
-        return name, _encoded(write, row, self.event(row))
+        return name, encoded(write, row, self.event(row))
 
     def event(self, row: files.Row) -> bytes:
         if self.stream and isinstance(self.field, str):
@@ -81,7 +85,7 @@ class Outgoing:
         """Read a file through first, so that a fault in its last line does not leave half of it sent."""
         count = 0
         for row in rows:
-            if (size := len(_encoded(write, row, self.event(row), "Nothing was sent"))) > most_bytes:
+            if (size := len(encoded(write, row, self.event(row), "Nothing was sent"))) > most_bytes:
                 raise KextdError(
                     f"line {row.line} has {size:,} bytes, and a record may have {most_bytes:,}. Nothing was "
                     "sent. Shorten it, or raise message.max.bytes in [kafka.client] and max.message.bytes on the topic"
@@ -90,7 +94,25 @@ class Outgoing:
         return count
 
 
-def _encoded(write: Writer, row: files.Row, event: bytes, outcome: str = "Only the rows above it were sent") -> bytes:
+def row_keys(settings: Settings, name: str, rows: Sequence[files.Row]) -> list[str]:
+    """The key of each record of a table. Raises if any is no row and no delete."""
+    if metadata.KEY in names(settings.tables[name].key):
+        raise KextdError(f"tables.{name}.key is kextd.key, which a file's rows lack. Use a producer that sets keys")
+    plan = settings.plan(InputOptions(envelope=settings.input.envelope))
+    reader = TableReader(plan, plan.setup.tables[name])
+    keys: list[str] = []
+    for some in reading.batches(iter(rows)):
+        read = reader.read([Line(row.value, row.line) for row in some], time.time())
+        found = {index: row.key for index, row in read.rows}
+        for index, row in enumerate(some):
+            if index not in found:
+                cause = row.flaw or dict(read.rejected).get(index) or f"it does not pass tables.{name}.where"
+                raise KextdError(f"line {row.line} is no row of {name} ({cause}). Nothing was sent")
+        keys += found.values()
+    return keys
+
+
+def encoded(write: Writer, row: files.Row, event: bytes, outcome: str = "Only the rows above it were sent") -> bytes:
     try:
         return write(event)
     except BadEvent as error:

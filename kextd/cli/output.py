@@ -8,16 +8,17 @@ import re
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
-from itertools import chain
+from itertools import chain, islice
 from tempfile import SpooledTemporaryFile
 from typing import Any
 
+from msgspec import UNSET
 from msgspec.structs import asdict
 
 from kextd.cli import terminal
 from kextd.codecs.json import encode
 from kextd.config import Settings
-from kextd.engine.solutions import Solution, read_solutions
+from kextd.engine.solutions import Chosen, Solution, read_solutions
 from kextd.errors import KextdError, printable, quote
 from kextd.report.totals import Totals
 from kextd.solver import Total
@@ -132,7 +133,7 @@ def summarise(solution: Solution) -> None:
     terminal.say(f"{_events(asdict(stats))}; {stats.held:,} elements held, {stats.levels} levels.")
     if heaviest := sorted(solution.elements, key=lambda element: -element.weight)[:SHOWN]:
         terminal.say("")
-        events = [dict(_flat(_fields(bytes(element.raw)))) for element in heaviest]
+        events = [_shown_fields(element) for element in heaviest]
         filled = {name for event in events for name, value in event.items() if _text(value).strip()}
         names = list(dict.fromkeys(name for event in events for name in event if name in filled))[:SHOWN_FIELDS]
         rows = (
@@ -143,6 +144,12 @@ def summarise(solution: Solution) -> None:
     if solution.size > SHOWN:
         terminal.say(f"and {solution.size - SHOWN:,} more; --json and --csv list all", "dim")
     terminal.say("")
+
+
+def _shown_fields(element: Chosen) -> dict[str, object]:
+    """The first two fields of any paired row, and then the event's."""
+    of_row = islice(_flat(_fields(element.row_json()), "row."), 2)
+    return dict(chain(of_row, _flat(_fields(bytes(element.raw)))))
 
 
 def _flat(event: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
@@ -198,6 +205,8 @@ def _rows(solutions: list[Solution]) -> Iterator[dict[str, object]]:
         shared = {"stream": solution.stream, **_window(solution)}
         for element in solution.elements:
             fields = {f"event.{name}": value for name, value in _fields(bytes(element.raw)).items()}
+            if element.raw_row is not UNSET:
+                fields |= {f"row.{name}": value for name, value in _fields(element.row_json()).items()}
             yield {**shared, "id": element.id, "weight": element.weight, **fields}
 
 

@@ -5,6 +5,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Annotated
 
@@ -13,13 +14,14 @@ from typer import Option
 
 from kextd import config, files
 from kextd.cli import options, output, reading, saving, terminal
+from kextd.cli.tables import TableFiles, TableOption
 from kextd.decisions.records import Page
 from kextd.diagnostics.notices import Notices
 from kextd.engine.intake import Processed
 from kextd.engine.solutions import Solution
 from kextd.errors import BadEvent, KextdError
 from kextd.offline.run import Listeners, Offline, PassResults
-from kextd.offline.sorting import portions
+from kextd.offline.sorting import Portion, portions
 from kextd.report.baseline import Baseline
 from kextd.report.run import Run
 
@@ -49,6 +51,7 @@ class LastPass:
     write_decisions: saving.Write | None = None
     report: Run | None = None
     advise: Callable[[str], None] = terminal.tell
+    tables: TableFiles | None = None
     bad_rows: int = 0
     """How many it has left out, once it is done."""
 
@@ -75,9 +78,13 @@ class LastPass:
             self._reject(bad, origins.line(number), origins.cause(number, error))
 
         listeners = Listeners(observe, reject, self._take_decisions)
+        of_tables: Iterable[Portion] = ()
+        if self.tables:
+            listeners = listeners._replace(on_bad_row=self.tables.reject)
+            of_tables = self.tables.portions(plan)
         run = Offline(plan, settings.solver.memory(), settings.limits, listeners, earlier=self.earlier)
         baseline = Baseline(plan, settings.limits) if report else None
-        for portion in portions(plan, origins.values(batches)):
+        for portion in chain(of_tables, portions(plan, origins.values(batches))):
             if portion.records:
                 solutions: Iterable[Solution] = run.take(portion)
             else:
@@ -89,6 +96,7 @@ class LastPass:
                 yield solution
             if baseline:
                 baseline.take(portion)
+        notices.observe_lookups(run.view.table_lookups())
         reading.tell(notices)
         if report and baseline:
             _complete(report, baseline, counts["filtered"])
@@ -97,7 +105,7 @@ class LastPass:
                 "Not all events could be held. With --passes 2, the solution may improve, and its bound tighten."
             )
         bad.close("left out")
-        self.bad_rows = bad.count
+        self.bad_rows = bad.count + (self.tables.bad_rows if self.tables else 0)
         if run.count and bad.count == run.count:
             raise KextdError("no row could be read as an event; `kextd check FILE` shows what the problem needs")
 
@@ -138,6 +146,7 @@ def solve(
     decisions_path: DecisionsPath = None,
     report_path: saving.ReportPath = None,
     skip_bad_rows: SkipBadRows = False,
+    table: TableOption = None,
     *,
     dialect: files.Dialect,
 ) -> None:
@@ -150,11 +159,15 @@ def solve(
     if passes > 1 and settings.has_ledger():
         raise KextdError("--passes does not work with limits that last; to hold more, raise solver.hold_elements")
 
-    def rows(doing: str) -> Iterator[files.Row]:
-        return terminal.progress(files.read(file, settings.roles(), dialect), doing)
+    if passes > 1 and settings.lookups().are_needed():
+        raise KextdError("--passes does not work with tables; to hold more, raise solver.hold_elements")
+    tables = TableFiles(settings, table or (), dialect)
 
-    last = LastPass(settings, advise=terminal.tell if as_json or as_csv else terminal.say)
-    spared = [file, config_path or config.DEFAULT_PATH]
+    def rows(doing: str) -> Iterator[files.Row]:
+        return terminal.progress(files.read(file, settings.roles(), settings.with_rows(dialect)), doing)
+
+    last = LastPass(settings, advise=terminal.tell if as_json or as_csv else terminal.say, tables=tables)
+    spared = [file, config_path or config.DEFAULT_PATH, *tables.paths.values()]
     with ExitStack() as saved:
         if decisions_path:
             last.write_decisions = saved.enter_context(saving.output_file(decisions_path, "--decisions", spared))

@@ -29,6 +29,8 @@ def check_broker(settings: Settings) -> dict[str, Topic | None]:
     with connected(kafka) as topics:
         topics.clients.vet()
         found = {name: topics.find(name, timeout=5) for name in kafka.topics}
+        for table, name in settings.table_topics().items():
+            found[name] = recovery.table_topic(topics, table, name)
         check_coordinators(topics)
         sharing.check_group(topics)
         topics.provision(dry_run=True)
@@ -61,15 +63,15 @@ def _check_checkpoints(settings: Settings, topics: Topics, source: Topic | None,
             check_entries(entries, checkpoint.head.format, settings.problem, settings.grid())
 
 
-def last_records(topics: Topics, count: int) -> list[Message]:
-    """The latest `count` committed records over all partitions, oldest first."""
-    name = topics.kafka.input_topic
+def last_records(topics: Topics, count: int, name: str | None = None) -> list[Message]:
+    """The latest `count` committed records over all partitions of a topic, by default the input; oldest first."""
+    name = name or topics.kafka.input_topic
     firsts = topics.starts(name, range(topics.get(name).partitions))
     ends = topics.stable_ends(name, firsts)
     starts = {partition: max(first, ends[partition] - count) for partition, first in firsts.items()}
     while True:
         found = Counter[int]()
-        latest = heapq.nlargest(count, _ranked(topics, starts, ends, found))
+        latest = heapq.nlargest(count, _ranked(topics, name, starts, ends, found))
         # Transactions and compaction leave offsets with no record.
         if not (short := [p for p, start in starts.items() if found[p] < count and start > firsts[p]]):
             return [record for *_, record in reversed(latest)]
@@ -77,12 +79,12 @@ def last_records(topics: Topics, count: int) -> list[Message]:
 
 
 def _ranked(
-    topics: Topics, starts: Mapping[int, int], ends: Mapping[int, int], found: Counter[int]
+    topics: Topics, name: str, starts: Mapping[int, int], ends: Mapping[int, int], found: Counter[int]
 ) -> Iterator[tuple[int, int, int, Message]]:
     """Each record, ranked by the latest time so far in its partition, so that a partition keeps its order."""
     unread = {partition: start for partition, start in starts.items() if start < ends[partition]}
     times = dict.fromkeys(unread, 0)
-    for record in io.scan(topics.clients, topics.kafka.input_topic, dict(unread), ends):
+    for record in io.scan(topics.clients, name, dict(unread), ends):
         partition, offset = record.partition() or 0, record.offset() or 0
         if offset < ends[partition]:
             found[partition] += 1

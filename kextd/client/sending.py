@@ -26,10 +26,12 @@ SAFE_BATCH_BYTES = 16384
 class Sender:
     """Writes events and markers for one command."""
 
-    def __init__(self, topics: Topics) -> None:
+    def __init__(self, topics: Topics, table_topic: str | None = None) -> None:
+        """With `table_topic`, it is for `send_rows` to that."""
         self.topics, self.kafka = topics, topics.kafka
-        self.partitions = topics.ensure_input().partitions
-        limit = topics.config(self.kafka.input_topic).get("max.message.bytes")
+        self._topic = table_topic or self.kafka.input_topic
+        self.partitions = topics.ensure_topic(self._topic).partitions
+        limit = topics.config(self._topic).get("max.message.bytes")
         self._batch_bytes = max(int(limit) - BATCH_FRAMING, 1) if limit else SAFE_BATCH_BYTES
         self._failure: KafkaError | None = None
         self.acknowledged = 0
@@ -42,6 +44,10 @@ class Sender:
                 "the last. Nothing was sent. Set cleanup.policy=delete on it, or name another kafka.input_topic"
             )
         self._produce(self.kafka.input_topic, events, partitions, self._batch_bytes)
+
+    def send_rows(self, rows: Iterable[tuple[str, bytes]]) -> None:
+        """Produce the records of a table, each under its row's key."""
+        self._produce(self._topic, rows, [ANY_PARTITION], self._batch_bytes)
 
     def _produce(
         self, topic: str, events: Iterable[tuple[str, bytes]], partitions: Collection[int], batch_bytes: int

@@ -60,17 +60,13 @@ class Spacing(Constraint, Rule[Point]):
 
     @cached_property
     def chord(self) -> float:
-        """`km` as a straight line between two points on the unit sphere."""
-        angle = self.km / EARTH_RADIUS_KM
-        return 2 * math.sin(angle / 2) if angle <= math.pi else 3.0
+        return chord_of(self.km)
 
     def read(self, fields: Fields) -> list[Point]:
         return fields.each(self._point, fields.numbers(self.latitude), fields.numbers(self.longitude), blank=())
 
     def _point(self, latitude: float, longitude: float) -> Point:
-        north = _angle(latitude, self.latitude, -90, 90)
-        east = _angle(longitude, self.longitude, -180, 360)
-        return math.cos(north) * math.cos(east), math.cos(north) * math.sin(east), math.sin(north)
+        return on_the_globe(_angle(latitude, self.latitude, -90, 90), _angle(longitude, self.longitude, -180, 360))
 
     def piece_bytes(self, point: Point) -> int:
         return 150
@@ -133,6 +129,17 @@ class Spacing(Constraint, Rule[Point]):
                     uncovered[member].difference_update(clique)
                 cliques.append(Cut(clique))
         return cliques
+
+
+def chord_of(km: float) -> float:
+    """A distance on the globe, as a straight line between two points on the unit sphere."""
+    angle = km / EARTH_RADIUS_KM
+    return 2 * math.sin(angle / 2) if angle <= math.pi else 3.0
+
+
+def on_the_globe(north: float, east: float) -> Point:
+    """A latitude and a longitude in radians, as a point on the unit sphere."""
+    return math.cos(north) * math.cos(east), math.cos(north) * math.sin(east), math.sin(north)
 
 
 def _angle(degrees: float, field: str, least: int, most: int) -> float:

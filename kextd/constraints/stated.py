@@ -57,6 +57,7 @@ class Constraint(ABC):
     where: Formula | None = None
     lasts: Annotated[str, BeforeValidator(_lasts)] | None = None
     lasts_field: FieldName | None = None
+    lasts_while: Formula | None = None
     period: PeriodName | None = None
     pace: bool = False
 
@@ -64,6 +65,8 @@ class Constraint(ABC):
     def _check_lasting(self) -> Self:
         if sum(map(bool, (self.lasts, self.lasts_field, self.period))) > 1:
             raise ValueError("give only one of lasts, lasts_field and period; for two limits, state two constraints")
+        if self.lasts_while and self.lasts == "window":
+            raise ValueError('lasts_while is for a limit that outlasts its window, so it cannot have lasts = "window"')
         if self.pace and not self.period:
             raise ValueError('pace needs period: the time over which the limit is to be spent, such as "1d"')
         if self.lasts == "interval" and self.kind != "no_overlap":
@@ -81,12 +84,12 @@ class Constraint(ABC):
 
     def lasting_settings(self) -> list[str]:
         """The names of its settings that make a chosen element count in later windows."""
-        given = [name for name in ("lasts", "lasts_field", "period") if getattr(self, name)]
+        given = [name for name in ("lasts", "lasts_field", "lasts_while", "period") if getattr(self, name)]
         return [] if self.lasts == "window" else given
 
     @abstractmethod
     def roles(self) -> Roles:
-        """The fields that it reads, apart from its `where` and its `lasts_field`."""
+        """The fields that it reads, apart from its `where`, `lasts_field` and `lasts_while`."""
 
     @abstractmethod
     def meaning(self) -> str:

@@ -6,6 +6,7 @@ from kextd.daemon.buffers import PartitionGroup
 from kextd.daemon.connections import RecordSource
 from kextd.daemon.context import Context
 from kextd.daemon.marker_topic import MarkerTopic
+from kextd.daemon.table_topics import TableTopics
 from kextd.engine.cursor import INPUT, Cursor, Offsets, Partition, on_topic, position_as_id
 from kextd.engine.watermark import Observation
 from kextd.solver import Id
@@ -15,9 +16,12 @@ LIVE_SECONDS = 10.0
 
 
 class Input:
-    """The partitions that a shard reads, with their buffers, and the marker topic beside them."""
+    """The partitions that a shard reads, with their buffers, and the topics of markers and tables beside them."""
 
-    def __init__(self, context: Context, source: RecordSource, markers: MarkerTopic | None, head: Head) -> None:
+    def __init__(
+        self, context: Context, source: RecordSource, markers: MarkerTopic | None, tables: TableTopics, head: Head
+    ) -> None:
+        self.tables = tables
         self.source = source
         self.markers = markers
         self._head = head
@@ -30,12 +34,16 @@ class Input:
             is_endless=True,
             id_of=self._id_of if head.recreations else position_as_id,
             ends=self._ends_for_barrier,
+            table_ends=self._table_ends,
             positions=offsets,
+            table_positions=tables.positions,
         )
 
         self.ends: dict[Partition, int] = {}
         """As of the last `refresh_ends`."""
         self.refreshed_at = -LIVE_SECONDS
+        self._refreshed_by = 0.0
+        """The wall clock, just before that."""
         self.are_ends_fresh = False
         """Whether nothing has been fetched since, from the input or from the marker topic."""
         self._live_at = -LIVE_SECONDS
@@ -57,6 +65,11 @@ class Input:
             self.refresh_ends()
         return self.ends
 
+    def _table_ends(self) -> Offsets:
+        if self.tables and not self.are_ends_fresh:
+            self.refresh_ends()
+        return self.tables.ends
+
     def measure_lag(self) -> int:
         """Ask the broker how far behind the shard is. It changes nothing, so it is safe in the middle of a step."""
         return self.lag(self.source.ends(self.cursor.positions))
@@ -64,6 +77,21 @@ class Input:
     def lag(self, ends: Offsets | None = None) -> int:
         ends = ends or self.ends
         return sum(max(ends.get(p, 0) - position, 0) for p, position in self.cursor.positions.items())
+
+    def unread_from(self) -> float:
+        """No marker that is yet to be met has a timestamp before this, in milliseconds; 0 if that is not known."""
+        timestamp_of = self.cursor.timestamp_of
+        earliest = [self._refreshed_by * 1000]
+        for partition, buffer in self.group.buffers.items():
+            if buffer.records:
+                earliest.append(timestamp_of(buffer.records[0]))
+            elif self.cursor.positions[partition] < self.ends.get(partition, 0):
+                return 0
+        if self.markers and not self.markers.is_read():
+            return 0
+        if self.markers and self.markers.queue:
+            earliest.append(timestamp_of(self.markers.queue[0].record))
+        return min(earliest)
 
     def read_clock(self) -> None:
         self.cursor.now = self._clock.time()
@@ -99,6 +127,7 @@ class Input:
 
     def refresh_ends(self) -> None:
         """Ask how far the input reaches, and take in the partitions that were added."""
+        self._refreshed_by = self._clock.time()
         partitions = self.source.partitions()
         added = [partition for partition in partitions if partition not in self.cursor.positions]
         if added and self._head.layout == "topic":
@@ -106,6 +135,7 @@ class Input:
             self.cursor.positions.update(dict.fromkeys(added, 0))
             self._log.info("partitions added", partitions=[partition.number for partition in added])
         self.ends = self.source.ends(self.cursor.positions)
+        self.tables.refresh_ends()
         if self.markers:
             self.markers.refresh_ends(self.ends)
         self.refreshed_at = self._clock.monotonic()
@@ -117,4 +147,4 @@ class Input:
         now = self._clock.time()
         self.refresh_ends()
         self.read_clock()
-        return Observation(self.refreshed_at, now, self.ends, dict(self.cursor.positions))
+        return Observation(self.refreshed_at, now, self.ends, dict(self.cursor.positions), self.tables.ends)

@@ -8,7 +8,7 @@ from typing import TypeVar, cast
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
 from kextd.checkpoints import recovery
-from kextd.checkpoints.records import Checkpoint, Head, Write
+from kextd.checkpoints.records import Checkpoint, Head, OtherInput, Write
 from kextd.checkpoints.store import Answered, Outgoing, Store
 from kextd.codecs.base import Record
 from kextd.daemon.connections import Fetched
@@ -54,10 +54,16 @@ def connect(
         markers = source(MARKERS, kafka.marker_topic, recovery.check_marker_topic)
     elif kafka.marker_topic:
         markers = KafkaSource(topics, input.reader, MARKERS, kafka.marker_topic, lambda _: None, progress)
+    others = {other.role: other for other in head.other_inputs}
+
+    def table_source(other: OtherInput) -> KafkaSource:
+        return source(other.role, other.topic, lambda _, __, topic: recovery.check_table_topic(other, topic))
+
+    tables = {name: table_source(others[settings.table_role(name)]) for name in settings.table_topics()}
     coordinate = layout.connect(store, head, markers, progress, resources)
     committer = KafkaCommitter(store, group, input.reader, progress)
     return Start(checkpoint, head, entries), Connections(
-        input, committer, markers if reads_markers else None, coordinate
+        input, committer, markers if reads_markers else None, coordinate, tables
     )
 
 

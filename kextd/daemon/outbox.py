@@ -85,6 +85,8 @@ class Outbox:
     def add_output(self, output: Output) -> None:
         """Take the decisions, and the events that were taken and have turned out to be duplicates or dead letters."""
         self.decisions.add(output.take_decisions())
+        if output.candidates is not None:
+            self._metrics.candidates.set(output.candidates)
         if duplicates := output.take_duplicates():
             self._metrics.events.labels("duplicate").inc(duplicates)
         for payload, error, (_, partition, offset) in output.take_rejections():
@@ -117,7 +119,10 @@ class Outbox:
         if solution.window:
             ours.append(("kextd.window_start", solution.window.start.encode()))
         for original in [payloads.unpack(element.event) for element in chosen]:
-            record = ProducerRecord(key=original.key, value=original.value, headers=[*original.headers, *ours])
+            headers: list[Header] = [*original.headers, *ours]
+            if (binding := original.lifetime and original.lifetime.binding) and binding.paired is not None:
+                headers.append(("kextd.row", binding.paired.encode()))
+            record = ProducerRecord(key=original.key, value=original.value, headers=headers)
             size = size_of(record)
             most = self._max_record_bytes
             if size <= most:
@@ -158,6 +163,11 @@ class Outbox:
         """Dead-letter a record of the marker topic."""
         self._metrics.events.labels("rejected").inc()
         self.add_rejected([record], [(0, blamed(error))])
+
+    def add_bad_rows(self, batch: Sequence[base.Record], rejected: list[tuple[int, BadEvent]]) -> None:
+        """Dead-letter some records of a table's topic."""
+        for index, error in rejected:
+            self._reject(cast(Message, batch[index]), blamed(error))
 
     def committed(self, now: float) -> None:
         self._metrics.chosen_elements.inc(self._chosen_elements)

@@ -28,7 +28,7 @@ class Replica:
         self.topics = topics
         self.clients = self.topics.clients
         self._timeouts = self.clients.timeouts
-        self.metrics = Metrics(settings.limits, self._readings, self.ready)
+        self.metrics = Metrics(settings.limits, self._readings, self.ready, settings.tables)
         self.stopping = False
         """Set it, from any thread or a signal handler, to make `run` checkpoint and return."""
         self._group = Membership(settings, layout, self.topics, self.metrics, self._reachable_for)

@@ -1,6 +1,6 @@
 """One shard at work: restore, then one small step repeated. It is the same loop in every layout."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -18,6 +18,7 @@ from kextd.daemon.level_gauge import LevelGauge
 from kextd.daemon.marker_topic import MarkerTopic
 from kextd.daemon.outbox import Outbox
 from kextd.daemon.starvation import Starvation
+from kextd.daemon.table_topics import TableTopics
 from kextd.diagnostics.notices import Notices
 from kextd.durations import SECOND
 from kextd.engine.cursor import MARKERS, by_number, on_topic
@@ -55,6 +56,8 @@ class Connections(NamedTuple):
     markers: RecordSource | None
     """The marker topic, if there is one and this shard reads it."""
     coordinate: Coordinate
+    tables: Mapping[str, RecordSource]
+    """By table, for those that have topics of their own."""
 
 
 class Shard:
@@ -74,7 +77,8 @@ class Shard:
         markers = None
         if connections.markers:
             markers = MarkerTopic(context, connections.markers, on_topic(MARKERS, head.marker_offsets))
-        self._input = Input(context, connections.input, markers, head)
+        self._tables = TableTopics(context, connections.tables, head)
+        self._input = Input(context, connections.input, markers, self._tables, head)
         self._outbox = Outbox(context, self._committer.max_record_bytes)
         stored = Contents(start.entries, head.format, head.time)
         self._coordinator = connections.coordinate(context, self._input, stored, self._outbox, head)
@@ -106,6 +110,8 @@ class Shard:
         log.info("restored", streams=size.open_streams, held=size.held, offsets=self.head.offsets)
         if older := sum(count for plan, count in self._engine.view.plans().items() if plan is not self._context.plan):
             log.info("streams that began under another problem will finish under it", streams=older)
+        if self._engine.has_dropped_rows:
+            log.warning("a table has gone or changed, and its rows are forgotten. One with a topic is read again")
         for title in self._engine.view.dropped_constraints():
             log.warning(
                 "a constraint that lasts has gone, or its type or fields have changed. What was pinned under it is "
@@ -140,7 +146,7 @@ class Shard:
             self.commit()
 
     def _read(self) -> bool:
-        """Returns whether the reading is paused, to let the solutions catch up."""
+        """Returns whether the reading is paused, to let the solutions or the tables catch up."""
         progress = self._context.progress
         view = self._engine.view
         is_paused = self._finisher.is_behind(view.due_count()) or view.awaits_solutions()
@@ -154,7 +160,15 @@ class Shard:
             self._clock.sleep(0.005)
             return True
         seconds = 0.002 if self._finishing_count() else self._context.siblings.poll_seconds()
-        for records in self._coordinator.read(0 if self._is_resting else seconds):
+        has_rows = bool(self._tables) and self._tables.feed(
+            self._engine, self._input.cursor, self._outbox, self._input.unread_from()
+        )
+        if has_rows:
+            self._worked_at = self._clock.monotonic()
+        if view.awaits_tables():  # more of the input would only open more windows
+            self._clock.sleep(0 if has_rows else 0.002)
+            return True
+        for records in self._coordinator.read(0 if self._is_resting or has_rows else seconds):
             self._process(records)
         holds_solutions = self._grid is not None or view.waiting_count() > 0
         self._starvation.check(is_starving=self._coordinator.is_starving, holds_solutions=holds_solutions)
@@ -181,8 +195,8 @@ class Shard:
         return bool(is_ending or self._outbox or self._level_gauge.is_counting) or self._coordinator.is_commit_awaited()
 
     def _has_news(self) -> bool:
-        input, _, markers, _ = self._connections
-        if self._context.progress.stopping.is_set() or input.has_news():
+        input, _, markers, *_ = self._connections
+        if self._context.progress.stopping.is_set() or input.has_news() or self._tables.has_news():
             return True
         return bool(markers and markers.has_news()) or self._coordinator.has_news()
 
@@ -247,7 +261,7 @@ class Shard:
         self._committer.check()
         offsets = by_number(self._input.cursor.positions)
         head = replace(self.head, offsets=offsets, epochs=self._input.source.epochs(offsets), time=self._clock.time())
-        commit = self._coordinator.prepare_commit(head)
+        commit = self._coordinator.prepare_commit(replace(head, other_inputs=self._tables.for_head()))
         self.head = commit.head
         self._outbox.add_output(self._engine.output)
         began = self._clock.monotonic()
@@ -263,6 +277,7 @@ class Shard:
         self._commit_took = self._committed_at - began
         self._context.metrics.checkpoint_seconds.observe(self._commit_took)
         log.debug("checkpoint", offsets=self.head.offsets, bytes=self._checkpoint.nbytes, seconds=self._commit_took)
+        self._notices.observe_lookups(self._engine.view.table_lookups())
         for notice in self._notices.fresh(final=False):
             log.warning("the configuration may not mean what it should", notice=notice)
 
@@ -286,6 +301,9 @@ class Shard:
             pinned_elements=ledger.pinned,
             waiting_elements=ledger.waiting,
             ledger_bytes=ledger.nbytes,
+            table_bytes=view.table_bytes(),
+            table_rows=view.table_rows(),
+            table_lag=self._tables.lags(),
         )
         if not self._grid:
             return reading

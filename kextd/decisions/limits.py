@@ -45,7 +45,7 @@ def tightest(
     found = []
     with with_elements(rules, pinned, chosen) as after:
         for number, usage in after.items():
-            if not usage.has_limits:
+            if not usage.has_limits or (plan.problem.pair and number == len(rules) - 1):  # an element has one row
                 continue
             gauges = usage.gauges([element.footprint[number] for element in candidates])
             pacing = paced.get(number, {})

@@ -59,6 +59,8 @@ class Output:
         self.rejections: list[Rejection] = []
         self.duplicates = 0
         """For the metrics: the events that were taken, and turned out to be duplicates."""
+        self.candidates: int | None = None
+        """For the metrics, with tables: how many the latest window had."""
 
     def take_decisions(self) -> list[Page]:
         return self.decisions.take() if self.decisions else []

@@ -30,6 +30,18 @@ def announce(
 ) -> None:
     """`pinned` is what earlier streams have taken up, and names its ids."""
     outcomes.decide(list(map(_id, chosen)), CHOSEN)
+    refuse(outcomes, plan, chosen, refused, pinned, prices_of)
+
+
+def refuse(
+    outcomes: Outcomes,
+    plan: Plan,
+    chosen: Sequence[Element],
+    refused: Sequence[Element],
+    pinned: Usages,
+    prices_of: PricesOf,
+) -> None:
+    """The second half of `announce`."""
     refused = refuse_obstructed(outcomes, plan, refused, pinned, "limit_used")
     if not refused:
         return

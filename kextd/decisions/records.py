@@ -13,7 +13,7 @@ from kextd.problem.windows import Period, Window
 from kextd.solver import Id
 
 Kind = Literal["chosen", "refused", "withdrawn", "released", "changed"]
-Reason = Literal["limit_used", "outweighed", "priced_out", "let_go", "ignored"]
+Reason = Literal["limit_used", "outweighed", "priced_out", "let_go", "ignored", "no_row"]
 REASONS: tuple[Reason, ...] = get_args(Reason)
 
 PAGE = 2048
@@ -39,6 +39,7 @@ class Decision(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     key: str | None = None
     by: tuple[str, ...] = ()
     price: float | None = None
+    row: str | None = None
 
 
 read_decision = msgspec.json.Decoder(Decision).decode
@@ -53,6 +54,7 @@ class Verdict(msgspec.Struct, frozen=True, eq=False, omit_defaults=True, gc=Fals
     key: str | None = None
     by: tuple[str, ...] = ()
     price: float | None = None
+    row: str | None = None
 
 
 CHOSEN = Verdict("chosen")
@@ -60,6 +62,7 @@ WITHDRAWN = Verdict("withdrawn")
 RELEASED = Verdict("released")
 CHANGED = Verdict("changed")
 IGNORED = Verdict("refused", "ignored")
+NO_ROW = Verdict("refused", "no_row")
 LET_GO = Verdict("refused", "let_go")
 
 

@@ -2,9 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from difflib import get_close_matches
-from itertools import chain, combinations
+from itertools import chain, combinations, compress
 
 from kextd.constraints import Capacity
 from kextd.constraints.stated import Limited, listing
@@ -13,6 +13,8 @@ from kextd.engine.solutions import Solution
 from kextd.errors import quote
 from kextd.problem.batch import Batch, Withdrawal
 from kextd.problem.plan import Plan
+from kextd.problem.tables import no_key
+from kextd.tables.store import LookupCounts
 
 MOST_KEYS = 200_000
 """Of one field. Later ones go unnoticed, unless they are in a table of limits."""
@@ -58,12 +60,17 @@ class Notices:
         self._keys: list[dict[str, set[str]]] = [{} for _ in problem.constraints]
         """For each constraint, the keys that each of its fields has had."""
         self._names: set[str | None] = set()
-        self._absent = list(problem.inputs())
+        self._absent = list(plan.lookups.own_roles() if plan.lookups else problem.inputs())
         self._found: dict[Hashable, str] = {}
         """By kind, those that need no more events to be sure of."""
         for expression in problem.expressions():
             self._found.update({doubt: f"in {quote(str(expression), 200)}, {doubt}" for doubt in expression.doubts})
         self._time_inputs = sorted({name for expression in problem.expressions() for name in expression.time_inputs})
+        self._lookups = lookups = plan.lookups
+        if lookups:
+            self._time_inputs = [name for name in self._time_inputs if not lookups.is_late(name)]
+        self._is_early = [not (lookups and lookups.is_late(*lookups.fields_of(one))) for one in problem.constraints]
+        """For each constraint, whether an element's record tells its keys."""
         self._has_looked = False
         """Closely, since `fresh` was last called."""
         self._told: set[str] = set()
@@ -75,6 +82,11 @@ class Notices:
         is_emptied = solution.window and not stats.held and not stats.withdrawn
         if is_emptied and stats.seen > stats.ignored + stats.duplicates + stats.rejected and self._may_be_emptied:
             self._found[_EMPTIED_WINDOW] = _EMPTIED_WINDOW
+
+    def observe_lookups(self, counts: Mapping[str, LookupCounts]) -> None:
+        for table, one in counts.items():
+            if self._lookups and one.asked and not one.with_key:
+                self._found["no key", table] = no_key(self._lookups, table)
 
     def observe(self, batch: Batch, *, closely: bool = True) -> None:
         """A close look costs about as much as taking the batch did."""
@@ -100,7 +112,7 @@ class Notices:
         self._absent = [name for name in self._absent if not any(v is not None for v in batch.events.given(name))]
         if len(self._names) < MOST_KEYS:
             self._names.update(batch.names)
-        for constraint, seen in zip(self.problem.constraints, self._keys, strict=True):
+        for constraint, seen in compress(zip(self.problem.constraints, self._keys, strict=True), self._is_early):
             for field, keys in constraint.keys_by_field(batch.elements.sound().noting({})):
                 if len(known := seen.setdefault(field, set())) < MOST_KEYS:
                     known.update(keys)

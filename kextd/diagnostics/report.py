@@ -16,11 +16,12 @@ from kextd.engine.cursor import Cursor
 from kextd.engine.intake import Processed
 from kextd.errors import BadEvent
 from kextd.expressions import Expression, values
-from kextd.offline.run import Listeners, Offline
+from kextd.offline.run import NOBODY, Listeners, Offline
 from kextd.offline.sorting import Portion
 from kextd.problem.batch import Batch
 from kextd.problem.options import Limits, SolverOptions
 from kextd.problem.plan import Plan
+from kextd.tables.store import LookupCounts
 
 T = TypeVar("T")
 EXAMPLES = 5
@@ -46,13 +47,14 @@ class CheckReport:
         *,
         label: Callable[[int, int], str],
         on_rejected: Callable[[int, int, BadEvent], object],
+        on_bad_row: Callable[[str, int, BadEvent], object] = NOBODY.on_bad_row,
     ) -> None:
-        """Both functions are given a record's partition and offset."""
+        """The first two functions are given a record's partition and offset."""
         self.plan = plan
         self.problem = plan.problem
         self._label = label
         self._on_rejected = on_rejected
-        listeners = Listeners(self._observe, self._reject)
+        listeners = Listeners(self._observe, self._reject, on_bad_row=on_bad_row)
         self._run = Offline(plan, options.memory(), limits, listeners, cursor=cursor, solves=False)
         self._rejected = 0
         self.records = 0
@@ -66,7 +68,7 @@ class CheckReport:
         """Of rejected events too, as they show what range to declare."""
         self.spans = plan.system.no_spans
         """What k follows from, over all streams."""
-        self.slack = list(map(Slack, self.problem.constraints))
+        self.slack = [Slack(one, is_known=not plan.lookups) for one in self.problem.constraints]
         self.notices = Notices(plan)
 
     def take_all(self, portions: Iterable[Portion]) -> None:
@@ -78,6 +80,10 @@ class CheckReport:
         if self.counts["kept"] < 0:  # and some of those weighed nothing
             self.counts.update(kept=-self.counts["kept"], ignored=self.counts["kept"])
 
+    def lookups(self) -> dict[str, LookupCounts]:
+        """By table, apart from the paired one."""
+        return {name: one for name, one in self._run.view.table_lookups().items() if name != self.problem.pair}
+
     def _reject(self, partition: int, offset: int, error: BadEvent) -> None:
         self._rejected += 1
         self._on_rejected(partition, offset, error)
@@ -88,6 +94,8 @@ class CheckReport:
         self.counts += processed.counts
         self.notices.observe(batch)
         self._note_examples(batch)
+        if self.plan.lookups:  # the rest is known only when a window closes
+            return
         self._note_ranges(batch.elements)
         self._note_slack(batch)
         useful = [weight > 0 for weight in batch.weights]
@@ -105,8 +113,10 @@ class CheckReport:
         if self.problem.where and len(self.filtered) < EXAMPLES:
             dropped = [index for index in batch.events.places if batch.is_filtered(index)]
             add(self.filtered, batch.events, dropped, Expression(self.problem.where).inputs)
-        if self.problem.fields and len(self.computed) < EXAMPLES:
-            add(self.computed, batch.elements, list(batch.elements.places), list(self.problem.fields))
+        lookups = self.plan.lookups
+        names = [name for name in self.problem.fields if not (lookups and lookups.is_late(name))]
+        if names and len(self.computed) < EXAMPLES:
+            add(self.computed, batch.elements, list(batch.elements.places), names)
 
     def _note_ranges(self, elements: Fields) -> None:
         if isinstance(weight := self.problem.weight, str):
@@ -143,12 +153,13 @@ _ROUNDING = 1 + 1e-12
 class Slack:
     """Whether one constraint binds. It ignores ends, repeats and withdrawals, which can only hide slack."""
 
-    def __init__(self, constraint: AnyConstraint) -> None:
+    def __init__(self, constraint: AnyConstraint, *, is_known: bool) -> None:
+        """`is_known` says that an element's record is all that there is to know of it."""
         self.rules = constraint.rules()
         self.elements = 0
         """How many it has applied to."""
         lasts = bool(constraint.lasting_settings())
-        self.loose = not isinstance(constraint, Oracle) and not lasts
+        self.loose = is_known and not isinstance(constraint, Oracle) and not lasts
         """Whether it is known to bind nothing. An oracle would take quadratic time to ask, and pins a solve."""
         has_table = isinstance(constraint, Budget | Capacity) and bool(constraint.limits or constraint.limit_field)
         self._by_key = has_table and not lasts

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from kextd.constraints import AnyConstraint
 from kextd.durations import SECOND, duration, in_words
+from kextd.expressions import Expression
 from kextd.problem.windows import FOREVER, Grid
 
 QUICK = 'For a quick answer, set window.grace = "1s" and window.idle = "1s".'
@@ -16,6 +17,15 @@ _PERIODS = {"1h": "hour", "1d": "day", "1w": "week, from Monday,", "1mo": "month
 
 def span(constraint: AnyConstraint, grid: Grid | None) -> str:
     """To follow "It holds"."""
+    if not constraint.lasts_while:
+        return _span(constraint, grid)
+    condition = Expression(constraint.lasts_while)
+    if constraint.lasting_settings() == ["lasts_while"]:
+        return f"across {'windows' if grid else 'streams'}: a chosen event counts while {condition}"
+    return f"{_span(constraint, grid)}; but a chosen event stops counting once {condition} is no longer true"
+
+
+def _span(constraint: AnyConstraint, grid: Grid | None) -> str:
     each = f"{in_words(grid.size)} window" if grid else "stream"
     ending = "its window's end" if grid else "its stream's end marker"
     if constraint.period:

@@ -46,7 +46,7 @@ class Barrier(msgspec.Struct, omit_defaults=True, gc=False):
     by_timestamp: bool = False
     """Whether events with a later timestamp lie after it, even below `until`."""
     time: int = 0
-    """For a ledger: when the stream ends, in microseconds; 0 if that is not known."""
+    """For a ledger or a table: when the stream ends, in microseconds; 0 if that is not known."""
     quiet: bool = False
     """Whether a stream with no events goes unanswered, since another shard may have it."""
 
@@ -70,6 +70,13 @@ class Barrier(msgspec.Struct, omit_defaults=True, gc=False):
     def is_above(self, record: Record) -> bool:
         """Whether the record lies below `until`."""
         return record.offset() < self.until.get(input_partition(record.partition()), 0)
+
+    def has_before(self, position: Position, timestamp: int) -> bool:
+        """The same, for a table's record. `timestamp` is in milliseconds, and 0 for a record of the input."""
+        return position.offset < self.until.get(position.partition, 0) and not self.is_earlier_than(timestamp)
+
+    def is_earlier_than(self, timestamp: int) -> bool:
+        return 0 < self.time < timestamp * 1000
 
 
 class MarkerMet(NamedTuple):

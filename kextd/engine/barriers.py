@@ -24,7 +24,7 @@ from kextd.engine.sink import Closed, Sink
 from kextd.engine.solutions import Trigger
 from kextd.engine.store import StreamStore
 from kextd.engine.stream import Stream, absorb
-from kextd.problem.windows import Window
+from kextd.problem.windows import FOREVER, Window
 
 SKEW_MS = 5000
 """How far past a marker's timestamp the other partitions are read, if not up to `until`."""
@@ -157,7 +157,7 @@ class Barriers:
         position = Position(partition, record.offset())
         barrier = Barrier(marker.kind, ids.of_marker(cursor.origin, name, position), 0, marker.id, position)
         barrier.quiet = quiet
-        if self._ledgers.are_in_use:
+        if self._ledgers.are_in_use or cursor.table_positions:
             barrier.time = max(record.timestamp()[1], 0) * 1000
         stated = on_topic(INPUT, marker.until) if marker.until else None
         for other, end in cursor.ends(stated).items():
@@ -172,9 +172,12 @@ class Barriers:
     def end_here(self, name: str, trigger: Trigger, before: Position | None = None, time: int = 0) -> None:
         """End a stream where the reading is, with no marker."""
         solution_id = ids.of_unmarked_end(self._cursor.origin, name, self._cursor.positions, before)
-        self._add_and_reach(name, Barrier(trigger, solution_id, time=time if self._ledgers.are_in_use else 0))
+        needs_time = self._ledgers.are_in_use or self._cursor.table_positions
+        self._add_and_reach(name, Barrier(trigger, solution_id, time=time if needs_time else 0))
 
     def _add_and_reach(self, name: str, barrier: Barrier) -> None:
+        if positions := self._cursor.table_positions:
+            barrier.until |= {p: end for p, end in self._cursor.table_ends().items() if end > positions.get(p, 0)}
         if barrier.is_peek or barrier.until or name in self._queues:
             self.add(name, barrier)
             self.reach_name(name)
@@ -260,6 +263,9 @@ class Barriers:
     def _unread(self, barrier: Barrier, skew: float = math.inf) -> list[Partition]:
         """The partitions that a barrier waits for. With `skew`, not those that are read that far past its time."""
         positions = self._cursor.positions
+        if self._cursor.table_positions:  # a table's topic is read far enough once its next record is later
+            later = [p for p, time in self._cursor.next_row_timestamps.items() if barrier.is_earlier_than(time)]
+            positions = positions | self._cursor.table_positions | dict.fromkeys(later, FOREVER)
         next_timestamps = self._cursor.next_timestamps
         passed = barrier.timestamp + skew if barrier.timestamp else math.inf
         return [

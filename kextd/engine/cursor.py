@@ -82,14 +82,21 @@ class Cursor:
     If it is given offsets, any earlier ends will do that are not below those.
     """
 
+    table_ends: Callable[[], Offsets] = dict
+    """The same, for the partitions of the tables' own topics."""
+
     now: float | None = None
     """The wall clock, in seconds."""
     is_behind: bool = False
     """Whether a backlog is being read."""
     positions: dict[Partition, int] = field(default_factory=dict)
     """For each partition that is read here, the offset below which everything has been processed."""
+    table_positions: dict[Partition, int] = field(default_factory=dict)
+    """The same, for the partitions of the tables' own topics."""
+    next_row_timestamps: dict[Partition, int] = field(default_factory=dict)
+    """With no windows, for those of them that have records in hand: the first one's timestamp, in milliseconds."""
     next_timestamps: dict[Partition, int] = field(default_factory=dict)
-    """For each of them, the timestamp that its reading has come to, in milliseconds."""
+    """For each partition of the input, the timestamp that its reading has come to, in milliseconds."""
     stand_ins: Mapping[int, StandIn] = field(default_factory=dict)
     """In a file, by offset: for the records of the batch that have no time."""
     confirmed: dict[Partition, int] = field(default_factory=dict)

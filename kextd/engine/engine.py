@@ -26,16 +26,19 @@ from kextd.engine.sifter import Sifter
 from kextd.engine.sink import DueStreams, Sink
 from kextd.engine.store import Guides, StreamStore
 from kextd.engine.stream import Stream
+from kextd.engine.tables import Tables, orphans, rejections
 from kextd.engine.upgrade import upgrade
 from kextd.engine.view import View
 from kextd.engine.watermark import Arrivals, Observation, Report, Saved, Watermark
 from kextd.engine.withdrawals import Withdrawals
+from kextd.errors import BadEvent
 from kextd.history.filed import Filed
 from kextd.problem.batch import Batch, Withdrawal
 from kextd.problem.options import Limits
 from kextd.problem.windows import FOREVER, NEVER
 from kextd.solver import Memory
 from kextd.solver.elements import ids_of, pick
+from kextd.tables.reading import Read
 
 FEW_BARRIERS = 100
 """So many are looked at whenever the reading moves. More are only after as many records, or now and then."""
@@ -87,7 +90,8 @@ class Engine:
         self._ledgers = ledgers = Ledgers(plan, memory, limits, changes)
         self._holders = Holders(ledgers)
         self._withdrawals = withdrawals = Withdrawals(grid, self._holders, store.tally, changes)
-        self._due = DueStreams(store, self.ended, cursor, ledgers)
+        self._tables = tables = Tables(plan, store, ledgers, cursor, changes) if plan.lookups else None
+        self._due = DueStreams(store, self.ended, cursor, ledgers, tables)
         closer = Closer(store, withdrawals, ledgers, self._due if sink is None else sink)
         self._barriers = Barriers(store, cursor, self.ended, closer, self._due.may_copy, ledgers)
         self._sifter = Sifter(store, self._barriers, ledgers, withdrawals)
@@ -96,16 +100,23 @@ class Engine:
         if grid and cursor.is_endless:
             self._watermark = Watermark(grid, cursor.positions, clock, is_share=sink is not None)
         self._file_watermark = NEVER
-        self.view = View(store, self._barriers, self._due, self._watermark, ledgers, withdrawals, self._sifter, cursor)
-        self.levels = LevelCount(store, withdrawals, ledgers, cursor)
+        self.view = View(
+            store, self._barriers, self._due, self._watermark, ledgers, withdrawals, self._sifter, cursor, tables
+        )
+        self.levels = LevelCount(store, withdrawals, ledgers, cursor, tables)
         self._unreached_records = 0
         self._reached_at = 0.0
+        self.has_dropped_rows = False
+        """Whether what is stored had the rows of a table that has gone or changed."""
+        self._restore_tables(stored.entries if stored else {})
         if stored:
             self._restore(stored.entries, clock, tick)
 
     @property
     def _closed_until(self) -> int:
         """The windows that end by then are closed."""
+        if self._tables and self._tables.clock:
+            return self._tables.clock.ceiling
         return self._watermark.value if self._watermark else self._file_watermark
 
     def process(self, records: Sequence[Record], *, stop_at_rejection: bool = False) -> Processed:
@@ -115,18 +126,23 @@ class Engine:
         for older in store.plans():
             if older is not store.plan:
                 batches[older] = older.read(records, self._cursor.now)
+        rows = self._tables.read_input(records) if self._tables else {}
         if schemas := batches[store.plan].schemas:
             self._plans.use_schemas(set(schemas))
 
+        if self._tables:
+            self._due.wake_ledgers(self._closed_until)
+
         intake = Intake(batches, self._parts, self._closed_until, stop_at_rejection=stop_at_rejection)
-        take = self._take_in_time if self._watermark else Intake.take_run
         with suppress(Stopped):
             start = 0
             for marker in intake.marker_indexes():
-                take(intake, range(start, marker))
-                take(intake, range(marker, marker + 1))
+                self._take(intake, range(start, marker), rows)
+                self._take(intake, range(marker, marker + 1), {})
                 start = marker + 1
-            take(intake, range(start, len(records)))
+            self._take(intake, range(start, len(records)), rows)
+        if rows:
+            intake.reject_rows(rejections(rows))
         intake.result.rejected.sort(key=lambda rejection: rejection[0])
         self._sifter.sift(self._closed_until)
         self._holders.tidy()
@@ -135,8 +151,26 @@ class Engine:
             store.measure()
         return intake.result
 
-    def _take_in_time(self, intake: Intake, run: range) -> None:
-        """Give each record its horizon, take them, and close the windows that the watermark has passed by then."""
+    def process_table(self, name: str, records: Sequence[Record]) -> list[tuple[int, BadEvent]]:
+        """Take some records of one partition of a table's own topic. Returns those that are rejected, by index."""
+        assert self._tables
+        read = self._tables.read(name, records)
+        self._due.wake_ledgers(self._closed_until)
+        self._tables.take_topic(name, records, read)
+        return read.rejected
+
+    def _take(self, intake: Intake, run: range, rows: Mapping[str, Read]) -> None:
+        """Take records among which no stream ends, and close the windows that the watermark has passed by then."""
+        if self._watermark:
+            self._time(intake, run)
+        if self._tables:
+            self._tables.take_input(rows, intake.result.batch.records, run, intake.horizons)
+        intake.take_run(run)
+        if self._watermark:
+            self._close_windows()
+
+    def _time(self, intake: Intake, run: range) -> None:
+        """Give each record its horizon."""
         assert self._watermark
         batch = intake.result.batch
         for partition, indexes in _by_partition(batch, run).items():
@@ -147,13 +181,15 @@ class Engine:
                 last_offset=batch.records[indexes[-1]].offset(),
             )
             intake.set_timing(indexes, self._watermark.take(partition, arrivals, self._cursor.now or 0))
-        intake.take_run(run)
-        self._close_windows()
 
     def _close_windows(self) -> None:
         if self._watermark:
             self._watermark.include(self._cursor.positions, own=True)
             self._watermark.update()
+            if self._tables and self._tables.clock:
+                self._tables.clock.update(self._watermark.value)
+        if self._tables:
+            self._tables.closed_until = self._closed_until
         if (watermark := self._closed_until) > NEVER:
             self._hand_out_withdrawals(watermark)
             self._barriers.close_windows(watermark)
@@ -197,16 +233,25 @@ class Engine:
         Returns the only partitions to read for now, if so many streams wait for them that the shard is nearly full.
         """
         if isinstance(news, Observation) and self._watermark:
-            self._watermark.observe(news, [window.end for window in self.view.open_windows()])
+            self._observe(self._watermark, news)
         elif isinstance(news, ReadUntil) and self._grid:
-            self._file_watermark = news.time - self._grid.grace if NEVER < news.time < FOREVER else news.time
+            watermark = news.time - self._grid.grace if NEVER < news.time < FOREVER else news.time
+            self._file_watermark = max(self._file_watermark, watermark)
         self._reach_barriers()
         self._close_windows()
         if isinstance(news, ReadUntil) and news.time == FOREVER:
             for stream in list(self._store.open_streams()):
                 self._barriers.end_here(stream.name, "end")
         self._due.wake_ledgers(self._closed_until)
-        return self._barriers.relieve()
+        return [partition for partition in self._barriers.relieve() if partition not in self._cursor.table_positions]
+
+    def _observe(self, watermark: Watermark, observation: Observation) -> None:
+        tables = self._tables
+        ends = [window.end for window in self.view.open_windows()]
+        watermark.observe(observation, ends + tables.next_window_end() if tables else ends)
+        if tables and tables.clock:
+            watermark.update()
+            tables.clock.observe(watermark.value, observation.table_ends)
 
     def hear(self, report: Report) -> None:
         """Take in how far another shard's time has come. The next `advance` acts on it."""
@@ -257,8 +302,20 @@ class Engine:
                 yield Change(str(serial), None)
         if self._watermark:
             yield Change(entries.CLOCK, msgspec.msgpack.encode(self._watermark.saved()))
+        if self._tables and self._tables.clock:
+            yield Change(entries.TABLE_CLOCK, self._tables.clock.saved())
         in_use = {*store.plans(), *(stream.plan for stream in store.unanswered()), *map(self._plans.get, more_plans)}
         yield from self._plans.changes(in_use)
+
+    def _restore_tables(self, stored: Mapping[str, bytes]) -> None:
+        for entry in orphans(stored, self._plans.current):
+            self._changes.put(entry, None)
+            self.has_dropped_rows = True
+        if self._tables:
+            self._tables.restore(stored, self._closed_until)
+            self._tables.closed_until = self._closed_until
+        if entries.TABLE_CLOCK in stored and not (self._tables and self._tables.clock):
+            self._changes.put(entries.TABLE_CLOCK, None)
 
     def _restore(self, stored: dict[str, bytes], clock: Saved | None, tick: Callable[[], None]) -> None:
         for entry in filter(entries.is_ended_page, stored):
@@ -291,7 +348,7 @@ class Engine:
                 with_barriers.append((stream.barrier, stream))
             else:
                 self._store.open(stream)
-        ends = self._cursor.ends(None) if with_barriers else {}
+        ends = {**self._cursor.ends(None), **self._cursor.table_ends()} if with_barriers else {}
         for barrier, stream in sorted(with_barriers, key=lambda pair: pair[0].order):
             if barrier.reached:
                 self._due.add(stream, barrier, is_stored=True)

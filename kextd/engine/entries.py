@@ -8,6 +8,8 @@
     withdrawals.N  a page of the withdrawals that windows may still need
     decisions.N    a page of decisions that are yet to be published
     closed         the names with a ledger whose windows a marker has ended, and up to when
+    table.HN       a page of the rows of a table; H is a digest of its settings
+    tableclock     how far the tables' own topics let windows close, and the stream time of each partition
     ledger…        see `kextd.ledger.storage`
 
 Layout `spread` has more: see `kextd.spread`. `upgrade` brings those of earlier formats to these.
@@ -27,6 +29,8 @@ FORMAT = 4
 PLAN = "plan."
 SCHEMA = "schema."
 CLOCK = "clock"
+TABLE = "table."
+TABLE_CLOCK = "tableclock"
 CLOSED = "closed"
 DECISIONS = "decisions."
 WITHDRAWALS = "withdrawals."

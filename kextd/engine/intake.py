@@ -8,7 +8,7 @@ Only a `BadEvent` is a record's own fault. Any other error passes through, and t
 """
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import groupby, islice
 from operator import lt
@@ -109,14 +109,14 @@ class Intake:
         self._notes_holders = needs_holders(batches, parts.ledgers)
 
         self._panes: Sequence[int] = ()
-        self._horizons: list[int] = []
+        self.horizons: list[int] = []
         """By index: see `watermark`."""
         self._stand_ins: dict[int, StandIn] = {}
         self._keys: list[Hashable] = batch.names  # type: ignore[assignment]  # it is written to only with windows
         """By index. Records with equal keys go to the same streams."""
         if self._grid:
             self._panes = self._grid.panes(batch.times)
-            self._horizons = [NEVER] * len(batch.records)
+            self.horizons = [watermark] * len(batch.records)
             has_one_name = batch.names.count(DEFAULT_STREAM) == len(batch.names)
             self._keys = list(self._panes if has_one_name else zip(batch.names, self._panes, strict=True))
 
@@ -146,10 +146,10 @@ class Intake:
         assert self._grid
         self._stand_ins |= {indexes[place]: stand_in for place, stand_in in timing.stand_ins.items()}
         if isinstance(indexes, range):
-            self._horizons[indexes.start : indexes.stop] = timing.horizons
+            self.horizons[indexes.start : indexes.stop] = timing.horizons
         else:
             for index, horizon in zip(indexes, timing.horizons, strict=True):
-                self._horizons[index] = horizon
+                self.horizons[index] = horizon
         times = pick(self._batch.times, indexes)
         if None not in times and not any(map(lt, cast("Sequence[int]", times), timing.horizons)):
             return
@@ -268,6 +268,13 @@ class Intake:
             raise other
         return other
 
+    def reject_rows(self, errors: Mapping[int, BadEvent]) -> None:
+        """At the end: add the records that a table cannot read, unless they are rejected already."""
+        for index in errors.keys() - dict(self.result.rejected).keys():
+            self._counts["filtered"] -= self._batch.is_filtered(index)
+            self._counts["rejected"] += 1
+            self.result.rejected.append((index, blamed(errors[index])))
+
     def _reject(self, batch: Batch, index: int, error: BadEvent) -> None:
         """Count a rejected record in its streams, if it is known to have any and they fit."""
         is_late = isinstance(error, Late)
@@ -289,7 +296,7 @@ class Intake:
         """The windows that a record lies in, and that are not closed to it."""
         if not self._grid:
             return _NO_WINDOW
-        return [window for window in self._grid.windows(self._panes[index]) if window.end > self._horizons[index]]
+        return [window for window in self._grid.windows(self._panes[index]) if window.end > self.horizons[index]]
 
     def _route(self, batch: Batch, index: int) -> list[Stream]:
         """The streams of an element. Raises BadEvent if it is late, or at the limit on streams."""
@@ -311,7 +318,7 @@ class Intake:
         last_end = grid.wait_end(time)
         if grid.options.wait_until and batch.lifetimes:
             last_end = min(last_end, batch.lifetimes[cast("int", batch.rows[index])][1])
-        end = max(grid.last_end(time), self._horizons[index], self._ledgers.closed_until(name))
+        end = max(grid.last_end(time), self.horizons[index], self._ledgers.closed_until(name))
         while (window := grid.first_ending_from(end + 1)).end <= last_end:
             if streams := self._barriers.route(name, [window], batch.records[index], create=True):
                 return streams
@@ -427,7 +434,7 @@ class Intake:
         for index, version in zip(indexes, versions, strict=True):
             time = version.stamp[0]
             if anywhere or time - grid.grace < start:
-                reach = max(self._horizons[index], time - grid.grace)
+                reach = max(self.horizons[index], time - grid.grace)
                 if anywhere or reach < start:
                     filed = FiledWithdrawal(
                         version.id, False, version.stamp, "replacement", reach, FOREVER, name, anywhere
@@ -459,7 +466,7 @@ class Intake:
         """It takes nothing from a window that is closed to it, or that ended `grace` before its own time."""
         grid = self._grid
         assert grid
-        horizon = self._horizons[index]
+        horizon = self.horizons[index]
         own_time = self._batch.times[index]
         if own_time is None:
             time, newest = self._stand_ins.get(index) or self._cursor.stand_ins.get(withdrawal.stamp[2], _UNKNOWN_TIME)

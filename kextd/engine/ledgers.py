@@ -102,7 +102,7 @@ class Ledgers:
         name = stream.name
         if name not in self._ledgers:
             if not self._plan.needs_ledger:
-                return Ledger(name, stream.plan, self._memory) if stream.plan.solves_at_close else None
+                return self._for_one_stream(stream)
             digest = storage.digest(name) if self._changes.is_stored else ""
             self._ledgers[name] = Ledger(name, self._plan, self._memory, digest)
             self._summaries[name] = LedgerSummary()
@@ -118,7 +118,17 @@ class Ledgers:
             return self._ledgers[name].copy()
         if name in self._ledgers or self._plan.needs_ledger:
             return Ledger(name, self._plan, self._memory)
-        return Ledger(name, stream.plan, self._memory) if stream.plan.solves_at_close else None
+        return self._for_one_stream(stream)
+
+    def _for_one_stream(self, stream: Stream) -> Ledger | None:
+        """Only the present problem has its tables."""
+        if not stream.plan.solves_at_close:
+            return None
+        return Ledger(stream.name, self._plan if stream.plan.lookups else stream.plan, self._memory)
+
+    def at_rest(self) -> list[Ledger]:
+        """Those that are not lent out."""
+        return [ledger for name, ledger in self._ledgers.items() if name not in self._loans]
 
     def take_back(self, ledger: Ledger, update: LedgerUpdate | None) -> None:
         """Raises if the ledgers are past a limit; nothing may then be committed."""
@@ -174,6 +184,10 @@ class Ledgers:
             return [(name, grid.first_ending_from(end)) for name, end in ends.items() if end > NEVER]
         window = grid.first_ending_from(grid.closed_by(watermark))
         return [(str(name), window) for name in self._wakes.pop_until(window.end)]
+
+    def earliest_wake(self) -> int:
+        """No ledger at rest has work of its own in a window that ends before this."""
+        return self._wakes.earliest()
 
     def pinned_at(self, time: int) -> int:
         """How many pins have not run out by a time that no window has reached yet."""

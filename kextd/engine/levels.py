@@ -11,13 +11,17 @@ from kextd.engine.ledgers import Ledgers
 from kextd.engine.settle import Due, levels_of
 from kextd.engine.store import StreamStore
 from kextd.engine.stream import Stream
+from kextd.engine.tables import Tables
 from kextd.engine.withdrawals import Withdrawals
 
 
 class LevelCount:
     """Counts in rounds. A stream is counted again only if it, a ledger or the withdrawals have changed."""
 
-    def __init__(self, store: StreamStore, withdrawals: Withdrawals, ledgers: Ledgers, cursor: Cursor) -> None:
+    def __init__(
+        self, store: StreamStore, withdrawals: Withdrawals, ledgers: Ledgers, cursor: Cursor, tables: Tables | None
+    ) -> None:
+        self._tables = tables
         self._store = store
         self._withdrawals = withdrawals
         self._ledgers = ledgers
@@ -31,7 +35,7 @@ class LevelCount:
         """One round. It yields after each stream, and the engine may go on meanwhile."""
         changed = self._store.tally.take_uncounted()
         revisions = self._withdrawals.revision, self._ledgers.revision
-        if revisions != self._revisions:
+        if revisions != self._revisions or self._tables:  # any row may have changed
             self._revisions = revisions
             changed = list(self._store.taking_events())
         for stream in changed:
@@ -57,4 +61,5 @@ class LevelCount:
             twin.filed.withdrawals += self._withdrawals.reaching(stream)
         if twin.filed and not twin.plan.solves_at_close:
             sifting.sift_all(twin, Output(decides=False))
-        return levels_of(Due(twin, Barrier("peek", time=int((self._cursor.now or 0) * SECOND)), ledger, ""))
+        facts = self._tables.facts(self._store.last_serial + 1) if self._tables else None
+        return levels_of(Due(twin, Barrier("peek", time=int((self._cursor.now or 0) * SECOND)), ledger, "", facts))

@@ -26,7 +26,7 @@ class Plans:
     def adopt_plan(self, key: str, problem: bytes) -> None:
         """Know a plan that streams began under elsewhere, or earlier."""
         if key not in self._plans:
-            setup = replace(self.current.setup, changes=key.endswith("+"))
+            setup = replace(self.current.setup, changes=key.endswith("+"), tables={})
             self._plans[key] = Plan(Problem.from_json(problem), setup, key)
 
     def use_schemas(self, hashes: Iterable[bytes]) -> None:

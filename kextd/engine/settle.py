@@ -33,6 +33,8 @@ from kextd.problem.rereading import reread, since_the_change
 from kextd.problem.versions import NO_STAMP, Stamped, Version, by_stamp, stamp_of
 from kextd.problem.windows import FOREVER, NEVER, Period, Window
 from kextd.solver import Answer, Element
+from kextd.tables import choosing, following
+from kextd.tables.joining import Facts
 
 HELD_AT = -1
 """With no windows: the time of an element that was held before its stream's records were filed."""
@@ -46,12 +48,22 @@ class Due(NamedTuple):
     ledger: Ledger | None
     origin: str
     """What the ids of solutions derive from."""
+    facts: Facts | None = None
+    """If the problem reads tables: the rows that lie before its barrier."""
 
     def size(self) -> int:
         """How many elements it may have to work on."""
         if not self.ledger:
             return self.stream.held
-        return self.stream.held + len(self.ledger.waiting) + len(self.ledger.pins) * self.barrier.is_peek
+        size = self.stream.held + len(self.ledger.waiting) + len(self.ledger.pins) * self.barrier.is_peek
+        pair = self.facts and self.facts.lookups.pair
+        return size + len(self.facts.store[pair]) if self.facts and pair and size else size
+
+    def facts_of(self, window: Window | None) -> Facts | None:
+        """What one of its name's windows sees. A stream of a former problem that has no ledger sees nothing."""
+        if not self.facts or not self.ledger or self.ledger.plan is not self.facts.plan:
+            return None
+        return self.facts.of_window(window) if window else self.facts
 
 
 class Result(NamedTuple):
@@ -95,7 +107,7 @@ class _Closed(NamedTuple):
 
 def settle(due: Due) -> Settled:
     """Call it once for each due stream."""
-    stream, barrier, ledger, _ = due
+    stream, barrier, ledger, *_ = due
     output = Output(decides=stream.plan.setup.decides and not barrier.is_peek)
     if not ledger:
         result = solve_alone(stream, barrier.trigger, barrier.solution_id, output)
@@ -107,27 +119,48 @@ def settle(due: Due) -> Settled:
     return Settled(due, results, output, LedgerUpdate.of(ledger))
 
 
-def _close(closing: Closing, filed: Filed) -> _Closed:
+def _close(closing: Closing, filed: Filed, facts: Facts | None) -> _Closed:
     """The steps of one window, or of one stream that a marker ends."""
-    ledger = closing.ledger
-    candidates = _candidates(closing, filed)
-    prices = steps.pace(closing, candidates)
-    choice = choose(ledger, candidates.fitting, prices, thinning.missed(closing, filed.sifted))
+    fresh = _follow(closing, filed, facts)
+    if facts:
+        return _choose_with_tables(closing, fresh, filed, facts)
+    candidates = steps.find_candidates(closing, fresh)
+    choice = _choose(closing, candidates, filed.sifted)
     limits = steps.explain(closing, candidates, choice)
     steps.conclude(closing, candidates, choice)
     return _Closed(choice, limits)
 
 
-def _candidates(closing: Closing, filed: Filed) -> Candidates:
-    """The steps that find what competes."""
+def _choose_with_tables(closing: Closing, fresh: list[Version], filed: Filed, facts: Facts) -> _Closed:
+    """The same steps, where the elements are yet to be read with their rows."""
+    pool = choosing.find_candidates(closing, facts, fresh, filed.sifted)
+    candidates = pool.candidates()
+    choice = _choose(closing, candidates, pool.sifted)
+    limits = choosing.explain(closing, candidates, choice)
+    closing.outcomes.output.candidates = pool.count
+    return _Closed(choosing.conclude(closing, facts, pool, choice), limits)
+
+
+def _follow(closing: Closing, filed: Filed, facts: Facts | None) -> list[Version]:
+    """The steps that bring the ledger to the window, and the window's records to the ledger. Returns what is new."""
     versions = sorted([*filed.kept, *filed.versions()], key=by_stamp)
+    if facts:
+        following.follow_rows(closing, facts)
     steps.expire(closing)
     if not versions and not filed.withdrawals and not filed.sifted:
-        return steps.find_candidates(closing, [])
+        return []
     steps.take_limits(closing, versions)
     history = steps.follow_histories(closing, versions, filed.withdrawals, filed.sifted.traces if filed.sifted else {})
-    change_pins(closing, history.changes)
-    return steps.find_candidates(closing, history.fresh)
+    if facts:
+        following.change_pins(closing, facts, history.changes)
+    else:
+        change_pins(closing, history.changes)
+    return history.fresh
+
+
+def _choose(closing: Closing, candidates: Candidates, sifted: Sifted | None) -> Choice:
+    prices = steps.pace(closing, candidates)
+    return choose(closing.ledger, candidates.fitting, prices, thinning.missed(closing, sifted))
 
 
 def levels_of(due: Due) -> int:
@@ -135,7 +168,12 @@ def levels_of(due: Due) -> int:
     if not due.ledger:
         return due.stream.selection.levels()
     closing, filed = _begin(due.ledger, due, Output(decides=False))
-    candidates = _candidates(closing, filed)
+    facts = due.facts_of(due.stream.window)
+    fresh = _follow(closing, filed, facts)
+    if facts:
+        candidates = choosing.find_candidates(closing, facts, fresh, filed.sifted).candidates()
+    else:
+        candidates = steps.find_candidates(closing, fresh)
     return count_levels(due.ledger, candidates.fitting, steps.pace(closing, candidates))
 
 
@@ -158,10 +196,10 @@ def solve_alone(stream: Stream, trigger: Trigger, solution_id: str, output: Outp
 
 
 def _settle_beside(ledger: Ledger, due: Due, output: Output) -> list[Result]:
-    stream, barrier, _, _ = due
+    stream, barrier, *_ = due
     closing, filed = _begin(ledger, due, output)
     heading = _Heading(stream.name, stream.window, barrier.trigger, barrier.solution_id)
-    result = _close(closing, filed).result(closing, heading)
+    result = _close(closing, filed, due.facts_of(stream.window)).result(closing, heading)
     if stream.window and not result.chosen and closing.outcomes.counts.are_all_rejected:
         return []
     has_let_go = not stream.selection.complete() or bool(stream.filed and stream.filed.sifted)
@@ -177,18 +215,23 @@ def _begin(ledger: Ledger, due: Due, output: Output) -> tuple[Closing, Filed]:
 
 
 def _settle_empty_windows(ledger: Ledger, due: Due, output: Output) -> Iterator[Result]:
-    """Those before the stream in which something may happen to a waiting element."""
+    """Those before the stream in which something may happen to a waiting element, or a row to a pin."""
     grid = ledger.plan.setup.grid
     last = due.stream.window
-    while grid and last and ledger.waiting and (time := ledger.next_change()) < last.end:
+    while grid and last and (time := _next_change(ledger, due.facts_of(last))) < last.end:
         window = grid.first_ending_from(time)
         if window.end >= last.end:
             return
         closing = _closing(ledger, window, Moment.of(window), output, Counts())
-        closed = _close(closing, Filed(ledger.plan))
+        closed = _close(closing, Filed(ledger.plan), due.facts_of(window))
         if closed.choice.chosen:
             solution_id = ids.of_window(due.origin, ledger.name, window)
             yield closed.result(closing, _Heading(ledger.name, window, "window", solution_id))
+
+
+def _next_change(ledger: Ledger, facts: Facts | None) -> int:
+    own = ledger.next_change() if ledger.waiting else FOREVER
+    return min(own, following.next_change(ledger, facts)) if facts else own
 
 
 def _closing(ledger: Ledger, window: Window | None, moment: Moment, output: Output, counts: Counts) -> Closing:
@@ -245,6 +288,14 @@ def _answering(barrier: Barrier, result: Result, *, is_proven: bool = True) -> l
 
 def _written(plan: Plan, heading: _Heading, answer: Answer, counts: Counts) -> Solution:
     catalog = plan.setup.catalog
+    elements = [
+        Chosen(str(element.id), element.weight, msgspec.Raw(payloads.as_json(element.event, catalog)))
+        for element in answer.elements
+    ]
+    if pair := plan.problem.pair:
+        for chosen, element in zip(elements, answer.elements, strict=True):
+            if binding := payloads.binding_of(element.event):
+                chosen.raw_row = msgspec.Raw(binding.rows[pair])
     return Solution(
         stream=heading.name,
         solution_id=heading.solution_id,
@@ -267,8 +318,5 @@ def _written(plan: Plan, heading: _Heading, answer: Answer, counts: Counts) -> S
             paper_weight=answer.paper_weight,
             withdrawn=counts.withdrawn,
         ),
-        elements=[
-            Chosen(str(element.id), element.weight, msgspec.Raw(payloads.as_json(element.event, catalog)))
-            for element in answer.elements
-        ],
+        elements=elements,
     )

@@ -25,7 +25,7 @@ class Sifter:
 
     def note(self, stream: Stream) -> None:
         """Call it when a stream has filed records."""
-        if stream.filed and stream.filed.count > self._least and not stream.plan.waits:
+        if stream.filed and stream.filed.count > self._least and stream.plan.may_thin:
             self._large.setdefault(stream, 0)
 
     def sift(self, watermark: int) -> None:

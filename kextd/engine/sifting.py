@@ -176,7 +176,7 @@ def thin(
     plan = closing.ledger.plan
     if filed.sifted:
         closing.limits = filed.sifted.limits
-    if plan.waits:
+    if not plan.may_thin:
         return
     for portion, due in _portions(filed, withdrawals, lambda: portion_size(plan, filed, 0, memory), watermark, memory):
         sifted = filed.sifted

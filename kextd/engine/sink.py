@@ -1,7 +1,7 @@
 """Where closed streams go: to be solved here or, in layout spread, to be shipped to the shard that merges them."""
 
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 from kextd.engine import ids
@@ -12,6 +12,8 @@ from kextd.engine.ledgers import Ledgers
 from kextd.engine.settle import Due, Settled
 from kextd.engine.store import StreamStore
 from kextd.engine.stream import Stream
+from kextd.engine.tables import Tables
+from kextd.problem.windows import Window
 
 COPY_SHARE = 1 / 8
 """Of limits.max_state_bytes, for the copies that peeks are solved from."""
@@ -35,7 +37,10 @@ class Sink(Protocol):
 class DueStreams:
     """The sink that queues streams to be solved."""
 
-    def __init__(self, store: StreamStore, ended: Ended, cursor: Cursor, ledgers: Ledgers) -> None:
+    def __init__(
+        self, store: StreamStore, ended: Ended, cursor: Cursor, ledgers: Ledgers, tables: Tables | None
+    ) -> None:
+        self._tables = tables
         self._store = store
         self._ended = ended
         self._cursor = cursor
@@ -94,14 +99,20 @@ class DueStreams:
         barrier.order = barrier.order or self._store.next_serial()
         self._store.make_due(stream, barrier, is_stored=is_stored)
         stream.due_at = self._cursor.now or 0.0
-        self._queue.append(Due(stream, barrier, self._ledgers.lend(stream), self._cursor.origin))
+        facts = self._tables.facts(barrier.order) if self._tables else None
+        self._queue.append(Due(stream, barrier, self._ledgers.lend(stream), self._cursor.origin, facts))
         if barrier.is_peek:
             self._copies[stream.name] += 1
             self._copied_bytes += stream.nbytes()
 
     def wake_ledgers(self, watermark: int) -> None:
         """Queue an empty window for each name whose ledger has work in the windows that are closed."""
-        for name, window in self._ledgers.woken(watermark):
+        self._wake(self._ledgers.woken(watermark))
+        if self._tables and not self._store.has_due():
+            self._wake(self._tables.catch_up())
+
+    def _wake(self, windows: Iterable[tuple[str, Window]]) -> None:
+        for name, window in windows:
             stream = self._store.empty(name, window)
             self._answer(stream, self._window_barriers(stream, ()))
 

@@ -39,10 +39,19 @@ class Chosen(msgspec.Struct, gc=False):
     weight: float
     raw: msgspec.Raw = msgspec.field(name="event")
     """The event, byte for byte; `null` if it would not fit in a record."""
+    raw_row: msgspec.Raw | msgspec.UnsetType = msgspec.field(default=msgspec.UNSET, name="row")
+    """With `problem.pair`: the row that it is paired with, likewise."""
 
     @property
     def event(self) -> Any:
         return json.loads(bytes(self.raw))
+
+    @property
+    def row(self) -> Any:
+        return json.loads(self.row_json())
+
+    def row_json(self) -> bytes:
+        return b"null" if self.raw_row is msgspec.UNSET else bytes(self.raw_row)
 
 
 def _always(value: int) -> int:
@@ -97,6 +106,8 @@ def split(solution: Solution, max_bytes: int) -> list[bytes]:
     for element in solution.elements:
         if (size := len(msgspec.json.encode(element)) + 1) > max_bytes:
             element = replace(element, raw=msgspec.Raw(b"null"))
+            if element.raw_row is not msgspec.UNSET and len(msgspec.json.encode(element)) >= max_bytes:
+                element = replace(element, raw_row=msgspec.Raw(b"null"))
             size = len(msgspec.json.encode(element)) + 1
         if used + size > max_bytes:
             slices.append([])

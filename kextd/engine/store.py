@@ -85,6 +85,18 @@ class StreamStore:
         self._serial += 1
         return self._serial
 
+    @property
+    def last_serial(self) -> int:
+        return self._serial
+
+    def reserve_serial(self, serial: int) -> None:
+        """Give only later ones."""
+        self._serial = max(self._serial, serial)
+
+    def has_due(self) -> bool:
+        """Whether any stream is due, and not yet retired."""
+        return bool(self._due)
+
     def check_limit(self) -> None:
         """Raises BadEvent if there may be no further stream."""
         if self.tally.streams >= self.tally.limits.max_open_streams:
@@ -105,7 +117,7 @@ class StreamStore:
 
     def reserve_serials(self, stream: Stream) -> None:
         """Number nothing as this restored stream or its barrier is numbered."""
-        self._serial = max(self._serial, stream.serial, stream.barrier.order if stream.barrier else 0)
+        self.reserve_serial(max(stream.serial, stream.barrier.order if stream.barrier else 0))
 
     def open(self, stream: Stream) -> None:
         self._count_in(stream)

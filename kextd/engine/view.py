@@ -12,10 +12,12 @@ from kextd.engine.ledgers import Ledgers
 from kextd.engine.sifter import Sifter
 from kextd.engine.sink import DueStreams
 from kextd.engine.store import StreamStore
+from kextd.engine.tables import Tables
 from kextd.engine.watermark import Watermark
 from kextd.engine.withdrawals import Withdrawals
 from kextd.problem.plan import Plan
 from kextd.problem.windows import NEVER, Window
+from kextd.tables.store import LookupCounts
 
 
 class Size(NamedTuple):
@@ -49,6 +51,7 @@ class View:
     _withdrawals: Withdrawals
     _sifter: Sifter
     _cursor: Cursor
+    _tables: Tables | None
 
     def size(self, *, afresh: bool = False) -> Size:
         """What the streams hold. It may be a few batches old, unless it is measured afresh."""
@@ -81,8 +84,8 @@ class View:
         return list({*self._store.open_windows(), *self._withdrawals.windows()})
 
     def awaits_solutions(self) -> bool:
-        """Whether a stream is too large to go on, and can be thinned only once earlier ones are settled."""
-        return self._sifter.awaits_solutions()
+        """Whether the reading has to wait for due streams: they read tables, or a later one is too large to go on."""
+        return (self._tables is not None and self._store.has_due()) or self._sifter.awaits_solutions()
 
     def awaited_watermark(self) -> int:
         """The least watermark at which a window that is too large to go on can be thinned; NEVER if none waits."""
@@ -109,6 +112,29 @@ class View:
     def dropped_constraints(self) -> list[str]:
         """Those of an earlier problem whose usage was restored, and is of no constraint any more."""
         return sorted(self._ledgers.dropped)
+
+    # Tables
+
+    def table_rows(self) -> dict[str, int]:
+        """How many keys of each table have a row."""
+        return {name: table.live for name, table in self._tables.store.items()} if self._tables else {}
+
+    def table_lookups(self) -> dict[str, LookupCounts]:
+        return {name: table.lookups for name, table in self._tables.store.items()} if self._tables else {}
+
+    def table_bytes(self) -> int:
+        return self._tables.nbytes() if self._tables else 0
+
+    def awaits_tables(self) -> bool:
+        """Whether a window would close, but for rows that are written and not yet read."""
+        clock = self._tables.clock if self._tables else None
+        return clock is not None and clock.knows_ends and clock.holds_up(self.watermark())
+
+    def wants_rows(self, table: str, partition: Partition) -> bool:
+        """False if that partition of a table's topic is so far ahead of the input that it should wait."""
+        if not self._tables or len(self._barriers):
+            return True
+        return not self._tables.is_far_ahead(table, partition, self.watermark())
 
     # Barriers
 
@@ -142,5 +168,8 @@ class View:
         return self._watermark.signs_of_life if self._watermark else 0
 
     def wants_observation(self) -> bool:
-        """Whether a window could close if the idle partitions were known to be idle still."""
+        """Whether a window could close if the idle partitions were known to be idle still, or the tables' ends were."""
+        clock = self._tables.clock if self._tables else None
+        if clock and not clock.knows_ends and clock.holds_up(self.watermark()):
+            return True
         return self._watermark is not None and self._watermark.wants_observation()

@@ -17,6 +17,7 @@ reaches their end. So a window never closes on a record that could still reach i
 
 from collections.abc import Collection, Iterable, Sequence
 from operator import gt
+from types import MappingProxyType
 from typing import NamedTuple, cast
 
 import msgspec
@@ -67,6 +68,7 @@ class Observation(NamedTuple):
     """The wall clock in seconds, just before the ends were asked for."""
     ends: Offsets
     positions: Offsets
+    table_ends: Offsets = MappingProxyType({})
 
 
 class Report(NamedTuple):

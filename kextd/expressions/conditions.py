@@ -2,6 +2,7 @@
 
 import operator
 import re
+from collections.abc import Hashable
 from contextlib import suppress
 from datetime import tzinfo
 from decimal import Decimal
@@ -158,6 +159,15 @@ def _equal(a: Value, b: Value, as_text: bool = False) -> bool:
     if type(a) is str and type(b) in _NUMBERS and not as_text and _LOCAL_NUMBER.fullmatch(a):
         raise values.unfit(a, "a plain number, such as 1234.5, to be compared with one", "")
     return bool(a == b)
+
+
+def equality_class(value: Value) -> Hashable:
+    """The same for any two values that are equal. True equals 1 and "yes", so all such values share one."""
+    if type(value) in _CONTAINERS:
+        return None
+    meant = meaning(value)
+    is_truth = meant in (0, 1) or (type(meant) is str and _spelled_bool(meant) is not None)
+    return True if is_truth else meant
 
 
 def _spelled_bool(text: str) -> bool | None:

@@ -87,7 +87,7 @@ def items(source: Iterator[str]) -> Iterator[list[Row]]:
 
 def with_iso_times(batches: Iterator[list[Row]], roles: Roles, dialect: Dialect) -> Iterator[Iterable[Row]]:
     """Respell the dates that the daemon would not read. Any other row stays byte for byte."""
-    fields = [field for field, role in roles.items() if role == "time"]
+    fields = [field for field, role in {**dialect.optional, **roles}.items() if role == "time"]
     decode = JsonDecoder(dict.fromkeys(fields, float))
     convention = dates.convention(dialect.dates)
 

@@ -32,6 +32,8 @@ class Dialect:
     """The names for a table that has no header."""
     keep_totals: bool = False
     """Whether a table's row that looks like a sum is an event all the same."""
+    optional: Roles = field(default_factory=dict)
+    """Further fields, which are read as what they hold if the file has them."""
     notice: Callable[[str], object] = field(default=lambda text: None, compare=False)
     """Is told whatever was assumed about the file."""
 

@@ -39,6 +39,8 @@ def batches(lines: Iterator[Lines], roles: Roles, dialect: Dialect) -> Iterator[
         rows = chain([rest], rows)
         while not names[-1].strip():
             names.pop()
+    present = set(map(header.normalized, names))
+    roles = {**{name: role for name, role in dialect.optional.items() if header.normalized(name) in present}, **roles}
     columns = header.columns(start.above + 1, names, roles)
     table = _Table(columns, SecondHeaderWatch(names), roles, start.delimiter, dialect)
     converted = chain.from_iterable(spellings.with_look_ahead(rows, table.at_once, table.alone, table.last_resort))

@@ -33,7 +33,8 @@ def note(plan: Plan, latest: dict[str, CarriedLimit], versions: Sequence[Version
     for number, rule in plan.carriers:
         prefix = plan.limit_prefixes[number]
         for version in versions:
-            for key, amount in rule.carried(version.footprint[number]):
+            piece = version.footprint[number]
+            for key, amount in () if piece is None else rule.carried(piece):  # None: it is read at the close
                 known = latest.get(prefix + key)
                 if not known or known.stamp < version.stamp:
                     latest[prefix + key] = CarriedLimit(prefix + key, version.stamp, amount)

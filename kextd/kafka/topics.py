@@ -190,9 +190,10 @@ class Topics:
     def shards(self) -> int:
         return self.get(self.kafka.input_topic).partitions if self.kafka.layout != "topic" else 1
 
-    def ensure_input(self) -> Topic:
-        self._ensure({self.kafka.input_topic: (self.kafka.input_partitions, {})})
-        return self.get(self.kafka.input_topic)
+    def ensure_topic(self, name: str) -> Topic:
+        """For sending to the input, or to a table's topic."""
+        self._ensure({name: (self.kafka.input_partitions, {})})
+        return self.get(name)
 
     def ensure_markers(self) -> str:
         """The topic that markers are written to."""

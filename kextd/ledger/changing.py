@@ -29,7 +29,7 @@ def change_pins(closing: Closing, versions: list[Version]) -> None:
     unused = [rule.usage(names_ids=closing.outcomes.decides) for rule in ledger.plan.system.rules]
     for version in closing.limited(versions):
         old = pins.pages[version.id]
-        new = _successor(closing, old, version)
+        new = successor(closing, old, version)
         freed = pins.release(version.id)
         if _reads_the_same(old, new, unused):
             closing.outcomes.count_duplicates(1)
@@ -47,7 +47,7 @@ def change_pins(closing: Closing, versions: list[Version]) -> None:
             ledger.traces.remember(pin.current("chosen"), closing.moment.end)
 
 
-def _successor(closing: Closing, old: Pin, version: Version) -> Pin:
+def successor(closing: Closing, old: Pin, version: Version) -> Pin:
     """The pin that a version would be. One from before T was kept counts from now, or as long as it did."""
     pins = closing.ledger.pins
     now = closing.moment

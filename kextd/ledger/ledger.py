@@ -8,6 +8,7 @@ from kextd.history.records import Current, FiledWithdrawal
 from kextd.ledger.pacing import Pacer
 from kextd.ledger.pages import Expiring
 from kextd.ledger.pins import Pins
+from kextd.ledger.readers import READER_BYTES, Readers
 from kextd.ledger.traces import Traces
 from kextd.ledger.waiting import Waiting
 from kextd.problem.plan import Plan
@@ -36,6 +37,7 @@ class Ledger:
         self.limits = Expiring(changes.under(f"ledgerlimits.{digest}"), CarriedLimit)
         """The limits that events have carried, for the elements that wait."""
         self.pacers = Pacer.for_each_period(plan, self.pins.by_rule, changes.under(f"ledgersample.{digest}"))
+        self.readers = Readers()
         self.settled = NEVER
         """The end of the latest window."""
         self.has_news = False
@@ -82,7 +84,7 @@ class Ledger:
 
     def nbytes(self) -> int:
         """An estimate of the memory in use."""
-        remembered = TRACE_BYTES * (len(self.traces) + len(self.limits))
+        remembered = TRACE_BYTES * (len(self.traces) + len(self.limits)) + READER_BYTES * len(self.readers)
         samples = sum([pacer.demand.nbytes() for pacer in self.pacers])
         return LEDGER_BYTES + self.pins.nbytes() + self.waiting.nbytes() + remembered + samples
 

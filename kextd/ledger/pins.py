@@ -84,7 +84,8 @@ class Pins:
 
     def __init__(self, plan: Plan, changes: Changes) -> None:
         self._plan = plan
-        self._has_lifetimes = bool(plan.problem.withdraw_by) or any(lasting.is_per_element for lasting in plan.lasting)
+        is_per_element = any(lasting.is_per_element for lasting in plan.lasting)
+        self._has_lifetimes = bool(plan.problem.withdraw_by or plan.lookups) or is_per_element
         decides = plan.setup.decides
         self.by_rule = [RulePins(lasting, names_ids=decides) for lasting in plan.lasting]
         usages = {n: rule.usage(names_ids=decides) for n, rule in plan.carriers}
@@ -137,6 +138,9 @@ class Pins:
             lasting = rule_pins.lasting
             n = next(own) if lasting.is_per_element else None
             untils = lasting.untils(chosen, [0 if n is None else one.lasts[n] for one in lifetimes])
+            if condition := lasting.constraint.lasts_while:
+                has_ended = [bool(one.binding and condition in one.binding.ended) for one in lifetimes]
+                untils = [NEVER if flag else until for until, flag in zip(untils, has_ended, strict=True)]
             pieces = [version.footprint[lasting.number] for version in versions]
             use = rule_pins.usage.use
             columns.append(

@@ -5,7 +5,7 @@ when it is read, so no outcome depends on how far the settling lags behind the r
 """
 
 from bisect import bisect_left
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
 from operator import not_
@@ -78,12 +78,12 @@ def expire(closing: Closing) -> None:
         ledger.left_over = None
     before = closing.moment.end - 1
     if overdue := ledger.waiting.running_out(before):  # only after a change to the windows
-        _announce(closing, [], overdue)
+        announce(closing, [], overdue)
         ledger.waiting.expire(before)
-    _expire_pins(ledger, closing.moment, before)
+    expire_pins(ledger, closing.moment, before)
 
 
-def _expire_pins(ledger: Ledger, moment: Moment, settled: int) -> bool:
+def expire_pins(ledger: Ledger, moment: Moment, settled: int) -> bool:
     """Returns whether anything was freed."""
     freed, ended = ledger.pins.expire(moment)
     ledger.waiting.set_free(freed)
@@ -144,20 +144,26 @@ def find_candidates(closing: Closing, versions: list[Version]) -> Candidates:
     fresh = closing.limited(versions)
     if ledger.plan.carriers:
         fresh, too_large = limits.split_by_limits(ledger.plan, fresh)
-        _ignore(closing, too_large)
+        ignore(closing, too_large)
         closing.outcomes.counts.ignored += len(too_large)
-    late = bisect_left(fresh, closing.moment.start, key=_time) if ledger.plan.waits else 0
-    if late:  # they have waited since their own windows
-        _let_wait(closing, fresh[:late])
-    candidates = [*closing.limited(ledger.waiting.free()), *fresh[late:]]
-    return Candidates(fresh[late:], candidates, ledger.pins.obstacles(candidates))
+    fresh = let_late_wait(closing, fresh)
+    candidates = [*closing.limited(ledger.waiting.free()), *fresh]
+    return Candidates(fresh, candidates, ledger.pins.obstacles(candidates))
+
+
+def let_late_wait(closing: Closing, versions: list[Version]) -> list[Version]:
+    """Those of earlier windows have waited since then. Returns the others."""
+    late = bisect_left(versions, closing.moment.start, key=_time) if closing.ledger.plan.waits else 0
+    if late:
+        let_wait(closing, versions[:late])
+    return versions[late:]
 
 
 def _time(version: Version) -> int:
     return version.stamp[0]
 
 
-def _ignore(closing: Closing, versions: Sequence[Version]) -> None:
+def ignore(closing: Closing, versions: Sequence[Version]) -> None:
     closing.outcomes.decide(ids_of(versions), IGNORED)
     for version in versions:
         closing.ledger.traces.remember(Current.of(version, "ignored"), closing.moment.end)
@@ -178,14 +184,35 @@ def explain(closing: Closing, candidates: Candidates, choice: Choice) -> list[Li
     ledger = closing.ledger
     if not ledger.plan.setup.explains or not (candidates.fresh or choice.answer.elements):
         return None
-    elements = [*closing.limited(ledger.waiting.elements()), *candidates.fresh]
+    return limits_in_use(ledger, [*closing.limited(ledger.waiting.elements()), *candidates.fresh], choice)
+
+
+def limits_in_use(ledger: Ledger, elements: list[Version], choice: Choice) -> list[LimitUse]:
+    """How full the limits of some elements are, with the choice."""
     prices = ledger.prices(elements) or [0.0] * len(elements)
     weights = [element.weight - price for element, price in zip(elements, prices, strict=True)]
     paced = {number: table for pacer in ledger.pacers for number, table in pacer.tables_by_rule().items()}
     return tightest(ledger.plan, elements, weights, choice.answer.elements, ledger.pins.usages, paced)
 
 
-def conclude(closing: Closing, candidates: Candidates, choice: Choice) -> None:
+def announce(closing: Closing, chosen: Sequence[Version], refused: list[Version]) -> None:
+    """Give the chosen and the refused elements their decisions."""
+    ledger = closing.ledger
+    if not closing.outcomes.decides:
+        return
+    refused = closing.limited(refused)
+    if ledger.plan.carriers:
+        refused, too_large = limits.split_by_limits(ledger.plan, refused)
+        closing.outcomes.decide(ids_of(too_large), IGNORED)
+    reasons.announce(closing.outcomes, ledger.plan, chosen, refused, ledger.pins.usages, ledger.prices)
+
+
+def conclude(
+    closing: Closing,
+    candidates: Candidates,
+    choice: Choice,
+    announce: Callable[[Closing, Sequence[Version], list[Version]], None] = announce,
+) -> None:
     """Pin what is chosen, let the rest wait if it may, and give the reasons."""
     ledger = closing.ledger
     end = closing.moment.end
@@ -194,10 +221,10 @@ def conclude(closing: Closing, candidates: Candidates, choice: Choice) -> None:
     for version, error in choice.failures:
         closing.outcomes.reject(version, error)
     others = [version for version in candidates.fresh if version.id not in decided]
-    refused = _let_wait(closing, others) if others and ledger.plan.waits else others
+    refused = let_wait(closing, others) if others and ledger.plan.waits else others
     if overdue := ledger.waiting.running_out(end):
         refused = [*[version for version in overdue if version.id not in decided], *refused]
-    _announce(closing, chosen, refused)
+    announce(closing, chosen, refused)
 
     for id in ledger.waiting.among(decided):
         ledger.waiting.remove(id)
@@ -206,7 +233,7 @@ def conclude(closing: Closing, candidates: Candidates, choice: Choice) -> None:
     _remember_refused(closing, refused)
     _hold_up(ledger, candidates)
 
-    has_freed = _expire_pins(ledger, Moment(end, end, end), end)
+    has_freed = expire_pins(ledger, Moment(end, end, end), end)
     ledger.waiting.expire(end)
     ledger.traces.expire(end)
     ledger.limits.expire(end)
@@ -223,7 +250,7 @@ def _pin(closing: Closing, chosen: Sequence[Version]) -> None:
             ledger.traces.remember(pin.current("chosen"), closing.moment.end)
 
 
-def _let_wait(closing: Closing, versions: list[Version]) -> list[Version]:
+def let_wait(closing: Closing, versions: list[Version]) -> list[Version]:
     """For versions in order of time. Returns those of the window itself that may compete in no later one."""
     grid = closing.ledger.plan.setup.grid
     assert grid
@@ -259,17 +286,6 @@ def _remember_refused(closing: Closing, refused: Sequence[Version]) -> None:
         for version in refused:
             if version.stamp[0] > NEVER and grid.wait_end(version.stamp[0]) > closing.moment.end:
                 closing.ledger.traces.remember(Current.of(version, "ignored"), closing.moment.end)
-
-
-def _announce(closing: Closing, chosen: Sequence[Version], refused: list[Version]) -> None:
-    ledger = closing.ledger
-    if not closing.outcomes.decides:
-        return
-    refused = closing.limited(refused)
-    if ledger.plan.carriers:
-        refused, too_large = limits.split_by_limits(ledger.plan, refused)
-        closing.outcomes.decide(ids_of(too_large), IGNORED)
-    reasons.announce(closing.outcomes, ledger.plan, chosen, refused, ledger.pins.usages, ledger.prices)
 
 
 def _hold_up(ledger: Ledger, candidates: Candidates) -> None:

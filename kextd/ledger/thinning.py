@@ -37,17 +37,13 @@ MOST_PRICES = 100_000
 def thin(closing: Closing, versions: list[Version], let_go: LetGo) -> list[Version]:
     """Returns those of the versions that are let go. They get their decisions, and `let_go` pays for them."""
     plan = closing.ledger.plan
-    let_go.prices = let_go.prices or [{} for _ in plan.system.rules]
     limited = closing.limited(versions)
     obstacles = closing.ledger.pins.obstacles(limited)
     fitting = list(compress(limited, map(not_, obstacles)))
     blocked = list(compress(limited, obstacles))
-    unused = {n: rule.usage() for n, rule in enumerate(plan.system.rules)}
-    pinned = unused | closing.ledger.pins.usages
+    unused = _unused(closing)
 
-    kept = _promising(closing, pinned, fitting, let_go)
-    if prices := closing.ledger.prices(fitting):
-        kept |= _promising(closing, pinned, fitting, None, prices)
+    kept = worth_keeping(closing, fitting, let_go)
     may_be_freed = bool(plan.withdraws or plan.carriers or not closing.window)
     if may_be_freed and (closing.ledger.pins or plan.carriers):
         kept |= _promising(closing, unused, [version for version in fitting if version.id not in kept], None)
@@ -63,6 +59,20 @@ def thin(closing: Closing, versions: list[Version], let_go: LetGo) -> list[Versi
     let_go.weight += sum([version.weight for version in refused])
     _fold(closing, unused, let_go)
     return [version for version in versions if version.id not in kept]
+
+
+def worth_keeping(closing: Closing, fitting: list[Version], let_go: LetGo) -> set[Id]:
+    """Of some elements that fit beside the pins, those that may yet be chosen. `let_go` has prices for the others."""
+    let_go.prices = let_go.prices or [{} for _ in closing.ledger.plan.system.rules]
+    pinned = _unused(closing) | closing.ledger.pins.usages
+    kept = _promising(closing, pinned, fitting, let_go)
+    if prices := closing.ledger.prices(fitting):
+        kept |= _promising(closing, pinned, fitting, None, prices)
+    return kept
+
+
+def _unused(closing: Closing) -> dict[int, Usage[Piece]]:
+    return {n: rule.usage() for n, rule in enumerate(closing.ledger.plan.system.rules)}
 
 
 def _promising(

@@ -212,6 +212,11 @@ class Waiting:
             for place in cohort.held_up.keys() & freed:
                 cohort.free.update(filter(cohort.elements.__contains__, cohort.held_up.pop(place)))
 
+    def wake(self, ids: Iterable[Id]) -> None:
+        """Have those of these elements that wait looked at again, whatever held them up."""
+        for id in self.among(ids):
+            self._cohort_of[id].free.add(id)
+
     def add_copies(self, other: "Waiting") -> None:
         for cohort in other._cohorts.values():
             self.add(list(cohort.elements.values()), cohort.since, cohort.last_end)

@@ -14,6 +14,7 @@ from kextd.engine.plans import Plans
 from kextd.engine.settle import Due, Settled, settle
 from kextd.engine.solutions import Solution
 from kextd.engine.stream import Stream
+from kextd.engine.view import View
 from kextd.errors import AtLimit, BadEvent, KextdError
 from kextd.offline.sorting import Portion, portions
 from kextd.problem.options import DEFAULT_STREAM, Limits
@@ -47,6 +48,8 @@ class Listeners(NamedTuple):
     on_rejected: Callable[[int, int, BadEvent], object] = _ignore
     """It is given the record's partition and offset. A row's offset is its number."""
     on_decisions: Callable[[Page], object] = _ignore
+    on_bad_row: Callable[[str, int, BadEvent], object] = _ignore
+    """It is given the name of a table, and the number of a record that was given for that alone."""
 
 
 NOBODY = Listeners()
@@ -94,7 +97,10 @@ class Offline:
 
     def take(self, portion: Portion) -> Iterator[Solution]:
         """One step of `run`, for a caller that gives the same portions to several runs."""
-        if portion.records:
+        if portion.table:
+            for index, error in self._engine.process_table(portion.table, portion.records):
+                self._listeners.on_bad_row(portion.table, portion.records[index].offset(), error)
+        elif portion.records:
             self._read(portion)
         elif portion.until == FOREVER:
             self._open_only_stream()
@@ -105,6 +111,10 @@ class Offline:
                 yield from self._solutions(due)
             self._engine.advance(ReadUntil(portion.until))
             self._hand_over(self._engine.output)
+
+    @property
+    def view(self) -> View:
+        return self._engine.view
 
     def held(self) -> int:
         """How many elements its open streams hold."""

@@ -13,6 +13,7 @@ from typing import IO, NamedTuple
 import msgspec
 
 from kextd.codecs.base import Record
+from kextd.codecs.sniffing import as_change
 from kextd.engine.cursor import StandIn
 from kextd.errors import KextdError
 from kextd.problem.lines import Line
@@ -41,6 +42,8 @@ class Portion(NamedTuple):
     """No row is left that is dated before this. FOREVER after the last."""
     stand_ins: dict[int, StandIn]
     """By number, for the rows that have no time."""
+    table: str | None = None
+    """The table that they are records of, if they are not the input's."""
 
 
 END = Portion([], FOREVER, {})
@@ -55,6 +58,14 @@ def portions(plan: Plan, batches: Iterable[Sequence[bytes]]) -> Iterator[Portion
     else:
         yield from (Portion(lines, NEVER, {}) for lines in numbered)
     yield END
+
+
+def table_portions(plan: Plan, name: str, batches: Iterable[Sequence[bytes]]) -> Iterator[Portion]:
+    """A table's records, numbered from 1. They are to come before the input's, so that no window misses one."""
+    numbers = count(1)
+    for values in batches:
+        rows = map(as_change, values) if plan.setup.tables[name].has_changes else values
+        yield Portion(list(map(Line, rows, numbers)), NEVER, {}, name)
 
 
 def _in_order(plan: Plan, grid: Grid, batches: Iterable[list[Line]]) -> Iterator[Portion]:

@@ -75,7 +75,7 @@ class Lasting:
 
 def numbered_rules(problem: Problem, zone: tzinfo = UTC) -> Iterator[tuple[AnyConstraint, int, Rule[Piece]]]:
     """Each rule, with its constraint and its number among that one's rules."""
-    for constraint in problem.constraints:
+    for constraint in problem.all_constraints():
         for part, rule in enumerate(constraint.in_zone(zone).rules()):
             yield constraint, part, rule
 
@@ -83,6 +83,8 @@ def numbered_rules(problem: Problem, zone: tzinfo = UTC) -> Iterator[tuple[AnyCo
 def signature_of(constraint: AnyConstraint, part: int) -> Signature:
     fields = {name: value for name, value in constraint.counted(part).items() if value is not None}
     variant = [constraint.where, constraint.lasts, constraint.lasts_field, constraint.period]
+    if constraint.lasts_while:
+        variant.append(constraint.lasts_while)
     return Signature(base=_as_json([constraint.type, fields]), variant=_as_json(variant))
 
 
@@ -127,7 +129,7 @@ def check(problem: Problem, grid: Grid | None, *, is_spread: bool, has_changes: 
             "would choose it anew. Remove window.every; for a rolling limit, give the constraint lasts = a duration"
         )
     for constraint in problem.constraints:
-        if waits and not (constraint.lasts or constraint.lasts_field or constraint.period):
+        if waits and not (constraint.lasts or constraint.lasting_settings()):
             raise ValueError(
                 f"with {waits[0]}, every constraint must give lasts, lasts_field or period, and {constraint.title()} "
                 "gives none. Otherwise an element that lost would win the next window beside the winner. "

@@ -1,7 +1,7 @@
 """Reading an element's `Lifetime`: what a withdrawal may name it by, how long it waits, and how long it counts."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import repeat
 from typing import cast
 
@@ -22,19 +22,30 @@ class LifetimeReader:
     """Reads the `Lifetime` of one problem's elements."""
 
     def __init__(
-        self, withdraw_by: str | None, lasting: Sequence[Lasting], grid: Grid | None, wait_until: str | None
+        self,
+        withdraw_by: str | None,
+        lasting: Sequence[Lasting],
+        grid: Grid | None,
+        wait_until: str | None,
+        record_fields: Sequence[str] = (),
     ) -> None:
+        self._record_fields = record_fields
         self._withdraw_by = withdraw_by
         self._lasting = lasting
         self._grid = grid
         self._deadlines = TimeReader(grid, wait_until) if grid and wait_until else None
-        self.is_needed = bool(withdraw_by or wait_until or any(rule.is_per_element for rule in lasting))
+        self.is_needed = bool(
+            withdraw_by or wait_until or record_fields or any(rule.is_per_element for rule in lasting)
+        )
 
     def read(self, events: Fields, pieces: list[list[Piece]], times: Sequence[int | None]) -> list[LifetimeTuple]:
         """`times` are the events' own, where they have any."""
         lasts = [self._lasts(rule, events, pieces[rule.number], times) for rule in self._lasting if rule.is_per_element]
         each = zip(*lasts, strict=True) if lasts else repeat(())
-        return list(zip(self._handles(events), self._last_ends(events, times), each, strict=False))
+        columns: list[Iterable[object]] = [self._handles(events), self._last_ends(events, times), each]
+        if names := self._record_fields:
+            columns.append([dict(zip(names, own, strict=True)) for own in zip(*map(events.given, names), strict=True)])
+        return cast("list[LifetimeTuple]", list(zip(*columns, strict=False)))
 
     def _handles(self, events: Fields) -> Sequence[str | None]:
         name = self._withdraw_by

@@ -12,7 +12,20 @@ from kextd.problem.windows import NEVER
 _PACKED = b"\0"  # no JSON starts so
 
 
-class Lifetime(msgspec.Struct, array_like=True, gc=False):
+class Binding(msgspec.Struct, array_like=True, gc=False):
+    """What a chosen element has read of its tables. It is stored."""
+
+    now: int | None
+    """Its `kextd.now`, in microseconds."""
+    paired: str | None
+    """The key of the row that it is paired with."""
+    rows: dict[str, bytes]
+    """By table, the last row that it saw."""
+    ended: list[str]
+    """The conditions of `lasts_while` that have turned false."""
+
+
+class Lifetime(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     """What the ledger needs to know of an element, beyond its footprint. Times are in microseconds."""
 
     handle: str | None = None
@@ -21,10 +34,13 @@ class Lifetime(msgspec.Struct, array_like=True, gc=False):
     """By `window.wait_until`, it may compete in the windows that end by then."""
     lasts: tuple[int, ...] = ()
     """For each rule with `lasts_field`, the duration; and with `lasts = "interval"`, the interval's end."""
+    record: dict[str, object] | None = None
+    """Where fields are worked out at the close: those of its record that they read, such as `kextd.key`."""
+    binding: Binding | None = None
 
 
-LifetimeTuple = tuple[str | None, int, tuple[int, ...]]
-"""`Lifetime` as a plain tuple, which packs to the same bytes."""
+LifetimeTuple = tuple[str | None, int, tuple[int, ...], *tuple[dict[str, object], ...]]
+"""`Lifetime` as a plain tuple, with its `record` if it has one."""
 NO_LIFETIME = Lifetime()
 
 
@@ -61,6 +77,10 @@ def pack_all(
 
 def lifetime_of(payload: bytes) -> Lifetime:
     return (payload.startswith(_PACKED) and _decode(payload[1:]).lifetime) or NO_LIFETIME
+
+
+def binding_of(payload: bytes) -> Binding | None:
+    return lifetime_of(payload).binding
 
 
 def with_lifetime(payload: bytes, lifetime: Lifetime) -> bytes:

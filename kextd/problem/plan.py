@@ -2,13 +2,13 @@
 
 import zlib
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, tzinfo
 from decimal import Decimal
 from functools import cached_property, partial
 from itertools import compress, repeat
 from operator import not_
-from typing import TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 from msgspec import Raw
 
@@ -17,7 +17,7 @@ from kextd.codecs.json import Json
 from kextd.constraints import AnyConstraint
 from kextd.constraints.base import Piece
 from kextd.constraints.fields import Fields, walk
-from kextd.constraints.stated import listing
+from kextd.constraints.stated import Roles, listing
 from kextd.errors import BadEvent, quote
 from kextd.expressions import Expression
 from kextd.problem import markers, metadata
@@ -28,6 +28,7 @@ from kextd.problem.lines import Line
 from kextd.problem.markers import MARK, Marker
 from kextd.problem.options import DEFAULT_STREAM, MAX_NAME
 from kextd.problem.problem import Problem
+from kextd.problem.tables import Lookups, TableSetup
 from kextd.problem.times import TimeReader, timestamps_of
 from kextd.problem.versions import Digester, Stamped, Version
 from kextd.problem.windows import Grid
@@ -36,6 +37,8 @@ from kextd.solver.elements import Stored, pick
 
 T = TypeVar("T")
 ID_LIMIT = 10**18
+UNWEIGHED = 1.0
+"""Stands for the weight of an element that gets its own only when a window closes."""
 
 
 def compact(id: str) -> Id:
@@ -70,11 +73,36 @@ class Setup:
     """Whether one stream may follow another, so that limits can last."""
     rereads: bool = False
     """Whether the events are held ones, whose times and deadlines are known already."""
+    tables: Mapping[str, TableSetup] = field(default_factory=dict)
+    also: Roles = field(default_factory=dict)
+    """Further fields to decode."""
+    plain_zone: tzinfo = UTC
+    """The zone, if there is no grid."""
 
     @property
     def zone(self) -> tzinfo:
         """Where a date, or a time with no zone, lies."""
-        return self.grid.zone if self.grid else UTC
+        return self.grid.zone if self.grid else self.plain_zone
+
+
+class _Early(NamedTuple):
+    """What is read of an element as its record comes. The rest depends on tables, and is read at each close."""
+
+    weight: bool
+    rules: list[bool]
+    checked: Roles
+    """The fields of its own that the rest is made from."""
+
+    @classmethod
+    def of(
+        cls, problem: Problem, constraints: list[AnyConstraint], lookups: Lookups | None, *, is_former: bool
+    ) -> "_Early":
+        """`constraints` has one for each rule. A former problem's tables may be gone, so it reads nothing early."""
+        if not lookups or is_former:
+            return cls(not lookups, [not lookups] * len(constraints), {})
+        has_weight = not isinstance(problem.weight, str) or not lookups.is_late(problem.weight)
+        rules = [not lookups.is_late(*lookups.fields_of(constraint)) for constraint in constraints]
+        return cls(has_weight, rules, lookups.own_roles())
 
 
 class Plan:
@@ -84,7 +112,9 @@ class Plan:
         """`key` is for a problem that a checkpoint has under that."""
         self.problem = problem
         self.setup = setup
-        self.key = key or problem.fingerprint() + ("+" if setup.changes else "")
+        self.lookups = lookups = _lookups(problem, setup, key)
+        """If it has any, an element is read in full only when a window closes: see `kextd.tables`."""
+        self.key = key or problem.fingerprint() + (lookups.fingerprint() if lookups else "") + "+" * setup.changes
         """Names it in checkpoints."""
         self.replaces = setup.changes or problem.on_repeat == "replace"
         self.by_key = problem.id in (metadata.KEY, [metadata.KEY])
@@ -104,35 +134,44 @@ class Plan:
         self.waits = bool(setup.grid and setup.grid.waits)
         self.needs_ledger = self.waits or bool(self.lasting)
         self.system = System([rule for _, _, rule in rules], withdrawals=self.withdraws or self.needs_ledger)
-        self.carriers = self.system.carriers if setup.grid else []
+        self.carriers = self.system.carriers if setup.grid or lookups else []
         """The rules whose keys have the latest limits by time that events have carried."""
         self.limit_prefixes = {n: _limit_prefix(*rules[n][:2]) for n, _ in self.carriers}
         """For each of those, what the names of its limits begin with. It outlasts changes to other rules."""
-        self.solves_at_close = self.needs_ledger or bool(self.carriers)
+        self.solves_at_close = self.needs_ledger or bool(self.carriers or lookups)
         """Whether the limits that a stream is solved under are known only when it closes."""
-        self.files = bool(setup.grid or self.needs_ledger or problem.withdraw_by)
+        self.may_thin = not (self.waits or lookups)
+        """Whether an element may be let go before its stream closes."""
+        self.files = bool(setup.grid or self.solves_at_close or problem.withdraw_by)
         """Whether records are filed until their stream closes. Otherwise each goes straight to its selection."""
         may_conflict = self.needs_ledger and bool(problem.id) and not self.replaces
-        may_fail_later = may_conflict or (self.files and self.system.has_oracle)
+        may_fail_later = may_conflict or bool(lookups) or (self.files and self.system.has_oracle)
         self._keeps_records = setup.keeps_records or (setup.has_records and may_fail_later)
 
         self.stored = state.Reader(self.system, Stamped if self.files else Stored)
+        footprint_type = _with_gaps(self.system) if lookups else self.stored.footprint_type
         self.read_versions: Callable[[bytes | Raw], list[Version]] = state.decoder(
-            list[Stamped[self.stored.footprint_type]]  # type: ignore[name-defined]  # made at run time
+            list[Stamped[footprint_type]]  # type: ignore[valid-type]  # made at run time
         )
+        self._early = _Early.of(problem, [constraint for constraint, _, _ in rules], lookups, is_former=bool(key))
         self.digest = Digester(setup.catalog, problem.sources(setup.grid.options.time) if setup.grid else ())
         self.repeats = Repeats(self.replaces, self.digest.say_the_same, listing(problem.id))
 
         timed = None if setup.rereads else setup.grid
         self._lifetimes = LifetimeReader(
-            problem.withdraw_by, self.lasting, setup.grid, timed.options.wait_until if timed else None
+            problem.withdraw_by,
+            () if lookups else self.lasting,
+            setup.grid,
+            timed.options.wait_until if timed else None,
+            lookups.record_fields() if lookups else (),
         )
         self.computed = problem.computed()
         self._where = _compiled(problem.where)
         self._end_when = _compiled(problem.end_when)
         self._withdraw_when = _compiled(problem.withdraw_when)
         self._times = TimeReader(timed) if timed else None
-        needed = problem.column_types(timed.options.roles() if timed else None)
+        also = setup.also | (timed.options.roles() if timed else {})
+        needed = problem.column_types(lookups.with_keys(also) if lookups else also)
         for name in compress((MARK, CHANGE, WHOLE), (setup.markers, setup.changes, problem.has_oracle())):
             needed.setdefault(name, float)
         self._plain = [name for name in needed if "." not in name and name not in self.computed]
@@ -144,7 +183,9 @@ class Plan:
         """A plan that reads held events again, from JSON, for just their weights, footprints and lifetime."""
         unrouted = dict.fromkeys(["id", "stream", "where", "end_when", "withdraw_when"])
         plain = Setup(format=Json(), catalog=self.setup.catalog, max_record_bytes=2**62, markers=False, rereads=True)
-        return Plan(self.problem.model_copy(update=unrouted), replace(plain, grid=self.setup.grid))
+        return Plan(
+            self.problem.model_copy(update=unrouted), replace(plain, grid=self.setup.grid, tables=self.setup.tables)
+        )
 
     def remembered_until(self, time: int) -> int:
         """The latest time at which an event is a retry of a chosen one that has this time."""
@@ -214,7 +255,7 @@ class Plan:
         if failures:
             return None
         at_hand = dict(columns) if len(columns) == len(self._plain) else None
-        event = Fields(partial(_given, columns, [line]), self.computed, (0,), failures, at_hand, self.setup.zone)
+        event = Fields(partial(column_of, columns, [line]), self.computed, (0,), failures, at_hand, self.setup.zone)
         if self._withdraw_when and event.test(self._withdraw_when, "withdraw_when")[0]:
             return None
         if self._where and not event.test(self._where, "where")[0]:
@@ -248,7 +289,9 @@ class Plan:
             failures |= {indexes[row]: error for row, error in failed.items()}
 
         at_hand = {name: columns[name] for name in self._plain} if len(indexes) == len(records) else None
-        events = Fields(partial(_given, columns, records), self.computed, indexes, failures, at_hand, self.setup.zone)
+        events = Fields(
+            partial(column_of, columns, records), self.computed, indexes, failures, at_hand, self.setup.zone
+        )
         return batch, events.sound()
 
     def _tombstone(self, batch: Batch, record: Record) -> Other:
@@ -384,7 +427,7 @@ class Plan:
         batch.names = found
         return unnamed
 
-    def _read_pieces(self, number: int, events: Fields) -> list[Piece]:
+    def read_pieces(self, number: int, events: Fields) -> list[Piece]:
         """An element that breaks the limit which it carries is not ruled out, where a later one may raise that."""
         infeasible = len(events.infeasible)
         pieces = self.system.rules[number].read(events)
@@ -392,11 +435,16 @@ class Plan:
             del events.infeasible[infeasible:]
         return pieces
 
-    def _read_elements(self, batch: Batch, events: Fields) -> None:
+    def read_weights(self, events: Fields) -> list[float]:
         weight = self.problem.weight
-        weights = events.numbers(weight) if isinstance(weight, str) else [weight] * len(events)
+        return events.numbers(weight) if isinstance(weight, str) else [weight] * len(events)
+
+    def _read_elements(self, batch: Batch, events: Fields) -> None:
+        early = self._early
+        weights = self.read_weights(events) if early.weight else [UNWEIGHED] * len(events)
         ids = self._ids(events) if self.problem.id else None
-        pieces = [self._read_pieces(number, events) for number in range(len(self.system.rules))]
+        pieces = [self.read_pieces(n, events) if flag else [None] * len(events) for n, flag in enumerate(early.rules)]
+        check_values(events, early.checked)
         indexes = events.places
         lifetime = None
         if self._lifetimes.is_needed:
@@ -421,7 +469,7 @@ class Plan:
         batch.rows = range(size) if len(indexes) == size else _by_index(range(len(indexes)), indexes, size)
 
 
-def _given(columns: Mapping[str, Column], records: Sequence[Record], name: str) -> Column:
+def column_of(columns: Mapping[str, Column], records: Sequence[Record], name: str) -> Column:
     """A field of every record, from the columns that were decoded."""
     if "." not in name or name == CHANGE:
         return columns[name]
@@ -433,6 +481,34 @@ def _given(columns: Mapping[str, Column], records: Sequence[Record], name: str) 
     if flat.count(None) == len(flat):
         return nested
     return [a if a is not None else b for a, b in zip(flat, nested, strict=True)]
+
+
+def check_values(events: Fields, roles: Roles) -> None:
+    """Fail the events that have something else where a number or a time is to be read later."""
+    for name, role in roles.items():
+        if role in ("number", "time"):
+            given = Fields(events.given, {}, range(len(events)), {}, zone=events.zone)
+            given = given.where([value is not None for value in given[name]])
+            if role == "number":
+                given.numbers(name)
+            else:
+                given.moments(given[name], name)
+            for row, error in given.failures.items():
+                events.fail(row, error)
+
+
+def _lookups(problem: Problem, setup: Setup, key: str | None) -> Lookups | None:
+    """The key of a former problem tells whether that had any."""
+    if not setup.has_ledgers:
+        return None
+    lookups = Lookups(problem, {name: table.options for name, table in setup.tables.items()})
+    are_needed = len(key.rstrip("+")) > len(problem.fingerprint()) if key else lookups.are_needed()
+    return lookups if are_needed else None
+
+
+def _with_gaps(system: System) -> object:
+    """The type of a footprint in which any piece may be missing."""
+    return tuple[*(rule.piece_type() | None for rule in system.rules)]  # type: ignore[misc]  # made at run time
 
 
 def _limit_prefix(constraint: AnyConstraint, part: int) -> str:

@@ -11,7 +11,7 @@ from typing import Annotated, Literal, Self
 import msgspec
 from pydantic import Field, ValidationError, field_validator, model_validator
 
-from kextd.constraints import AnyConstraint, Oracle
+from kextd.constraints import AnyConstraint, Capacity, Oracle
 from kextd.constraints.stated import Formula, KeyName, Limited, Role, Roles, names
 from kextd.durations import CalendarDuration
 from kextd.errors import KextdError, quote
@@ -21,6 +21,7 @@ from kextd.problem import metadata
 from kextd.settings import FieldName, Section
 
 MOST_COMPUTED = 100
+ONE_ROW = Capacity(name="pair", fields=[metadata.ELEMENT], limit=1)
 
 
 class Problem(Section):
@@ -34,6 +35,9 @@ class Problem(Section):
     end_when: Formula | None = None
     withdraw_when: Formula | None = None
     withdraw_by: FieldName | None = None
+    pair: FieldName | None = None
+    eligible: Formula | None = None
+    reopen_when: Formula | None = None
     on_repeat: Literal["reject", "replace"] = "reject"
     remember: CalendarDuration = "10m"
     constraints: list[Annotated[AnyConstraint, Field(discriminator="type")]] = Field(min_length=1)
@@ -49,6 +53,8 @@ class Problem(Section):
             raise ValueError("withdraw_by needs withdraw_when: the condition that says which events take others back")
         if not self.id and ((self.withdraw_when and not self.withdraw_by) or self.on_repeat == "replace"):
             raise ValueError('withdraw_when and on_repeat = "replace" need id: the field that names an element')
+        if self.reopen_when and not any(constraint.lasting_settings() for constraint in self.constraints):
+            raise ValueError("reopen_when releases a pin, so it needs a constraint that lasts")
         if taken := next((name for name in self.fields if name.partition(".")[0] == metadata.ROOT), None):
             raise ValueError(f"fields.{taken}: the name {metadata.ROOT} is kept for a record's own fields")
         try:
@@ -115,8 +121,9 @@ class Problem(Section):
         return stated
 
     def _conditions(self) -> list[Expression]:
-        texts = self.where, self.end_when, self.withdraw_when, *(c.where for c in self.constraints)
-        return [Expression(text) for text in texts if text]
+        texts = self.where, self.end_when, self.withdraw_when, self.eligible, self.reopen_when
+        of_constraints = [text for one in self.constraints for text in (one.where, one.lasts_while)]
+        return [Expression(text) for text in (*texts, *of_constraints) if text]
 
     def expressions(self) -> list[Expression]:
         return [*self._conditions(), *self.computed().values()]
@@ -139,7 +146,11 @@ class Problem(Section):
 
     def k(self) -> int:
         """Where k follows from the stream, the least that it can be."""
-        return sum(constraint.least_k() for constraint in self.constraints)
+        return sum(constraint.least_k() for constraint in self.all_constraints())
+
+    def all_constraints(self) -> list[AnyConstraint]:
+        """Those that are stated and, with `pair`, the one that lets an element have one row."""
+        return [*self.constraints, ONE_ROW] if self.pair else self.constraints
 
     def _stated(self) -> object:
         """The settings that the user gave. Defaults are left out, so a new setting changes no fingerprint."""

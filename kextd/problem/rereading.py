@@ -42,9 +42,9 @@ def _reread_batch(plan: Plan, elements: Sequence[Element], found: Reread) -> Non
         payload = element.event
         if batch.lifetimes:
             old = payloads.lifetime_of(payload)
-            handle, _, lasts = batch.lifetimes[row]
+            handle, _, lasts, *_ = batch.lifetimes[row]
             payload = payloads.with_lifetime(
-                payload, Lifetime(old.handle if handle is None else handle, old.last_end, lasts)
+                payload, Lifetime(old.handle if handle is None else handle, old.last_end, lasts, old.record)
             )
         footprint = tuple([column[row] for column in batch.pieces])
         found.versions.append(Stamped(element.id, batch.weights[row], payload, footprint, stamp=stamp_of(element)))

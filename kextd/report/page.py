@@ -38,6 +38,7 @@ _FATES = {
     "priced_out": ("Priced out", "the limit was saved for heavier events"),
     "let_go": ("Let go", "too light to keep in memory"),
     "ignored": ("Ignored", "it has no weight, or breaks a rule even alone"),
+    "no_row": ("No row", "a table had no row for it, or no eligible one"),
     "withdrawn": ("Withdrawn", "taken back or replaced before it was chosen"),
     "unchosen": ("Not chosen", "refused, withdrawn or still waiting"),
     "duplicate": ("Duplicates", "its id was already there"),

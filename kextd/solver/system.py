@@ -75,7 +75,8 @@ class System:
     def bytes_like(self, footprints: Iterable[Footprint], count: int) -> int:
         """An estimate of an element's memory, apart from its event, going by the first few of so many."""
         sample = list(islice(footprints, 1 + min(count // 256, 15)))
-        pieces = [rule.piece_bytes(piece) for one in sample for rule, piece in zip(self.rules, one, strict=True)]
+        with_rules = [pair for footprint in sample for pair in zip(self.rules, footprint, strict=True)]
+        pieces = [rule.piece_bytes(piece) for rule, piece in with_rules if piece is not None]
         return ELEMENT_BYTES + sum(pieces) // max(len(sample), 1)
 
     def k(self, spans: Spans) -> int:

@@ -11,7 +11,7 @@ import pytest
 from tests.support.brokers import COORDINATORS_LOG, Cluster
 from tests.support.chaos.checker import Checker
 from tests.support.chaos.faults import Faults
-from tests.support.chaos.traffic import Avro, Dispatch, Traffic, Wide, Windows
+from tests.support.chaos.traffic import Avro, Dispatch, Pairs, Traffic, Wide, Windows
 from tests.support.waiting import until
 
 SEED = int(os.environ.get("CHAOS_SEED", "1"))
@@ -27,6 +27,7 @@ SET_UPS = [
     ("spread", "classic", Wide),
     ("topic", "classic", Dispatch),
     ("keyed", "consumer", Dispatch),
+    ("topic", "consumer", Pairs),
 ]
 
 
@@ -52,7 +53,7 @@ def storm(new_rig, layout, protocol, kind, cluster, steps, **sizes):
             until(faults.all_in_sync, 180)
             checker.memory_is_level([replica.ready() for replica in faults.replicas])
         traffic.finish()
-        outcome = checker.audit() if kind is Dispatch else checker.outcome()
+        outcome = {Dispatch: checker.audit, Pairs: checker.audit_pairs}.get(kind, checker.outcome)()
         print(f"\n{layout}, {protocol}, {kind.__name__}: {outcome}, faults {dict(faults.done)}")
     assert not any("crashed" in daemon.text() for daemon in rig.daemons)
 
@@ -70,7 +71,7 @@ def test_chaos(new_rig, layout, protocol, kind):
             raise
 
 
-@pytest.mark.parametrize("kind", [Traffic, Dispatch])
+@pytest.mark.parametrize("kind", [Traffic, Dispatch, Pairs])
 def test_a_little_chaos(new_rig, kind):
     storm(new_rig, "topic", "classic", kind, None, steps=3, small=30, large=2, large_size=3000)
 

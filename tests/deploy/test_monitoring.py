@@ -66,6 +66,10 @@ def events(count, at, **fields):
 
 def test_an_endless_mostly_filtered_stream_fills_every_panel_and_raises_only_the_alerts_it_should(new_rig, tmp_path):
     rig = new_rig(WINDOWS.replace("limit = 1", 'limit = 1\nlasts = "4s"') + 'wait = "4s"\n').with_decisions()
+    rig.settings |= {
+        "tables__bans": json.dumps({"key": "a", "where": "type == 'ban'"}),
+        "problem__eligible": "bans == null",
+    }
     daemon = rig.start().active()
     panels = json.loads((ROOT / "deploy" / "grafana" / "dashboard.json").read_text())["panels"]
     queries = [target["expr"] for panel in panels for target in panel["targets"]]

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from structlog.testing import CapturingLogger
 
 import kextd
-from kextd.checkpoints.records import Checkpoint, Head, SpreadOffsets
+from kextd.checkpoints.records import Checkpoint, Head, OtherInput, SpreadOffsets
 from kextd.config import Kafka, Settings
 from kextd.daemon.connections import Fetched
 from kextd.daemon.context import Context
@@ -176,6 +176,7 @@ class Deployment:
         )
         self.plan, self.layout, self.clock, self.log = self.settings.plan(), layout, Clock(now), CapturingLogger()
         self.input, self.markers, self.open_transactions = [[] for _ in range(partitions)], [[]], {}
+        self.tables = {name: [[] for _ in range(2)] for name in self.settings.table_topics()}
         self.notes, self.shares = [], {n: [] for n in range(partitions)}
         self.checkpoints, self.committed, self.solutions, self.dead_letters = {}, {}, [], []
         self.decisions, self.running, self.links, self.siblings = [], {}, {}, Restless(1)
@@ -189,6 +190,11 @@ class Deployment:
         log = self.input[partition]
         for value in values:
             log.append(record(value, partition, len(log), stamp=stamp or round(self.clock.now * 1000), **more))
+        return self
+
+    def write_row(self, table, value, partition=0, stamp=None, **more):
+        log = self.tables[table][partition]
+        log.append(record(value, partition, len(log), stamp=stamp or round(self.clock.now * 1000), **more))
         return self
 
     def write_marker(self, value):
@@ -231,7 +237,11 @@ class Deployment:
                 coordinate = partial(SpreadCoordinator, self.links[number], markers)
                 markers = None if number else markers
             input = Source(INPUT, self.input, self.open_transactions)
-            connections = Connections(input, Committer(self, number), markers, coordinate)
+            roles = {name: self.settings.table_role(name) for name in self.settings.table_topics()}
+            unread = {role: OtherInput(role=role, topic="", id="", offsets={0: 0, 1: 0}) for role in roles.values()}
+            head = replace(head, other_inputs=[*(unread | {one.role: one for one in head.other_inputs}).values()])
+            tables = {name: Source(role, self.tables[name], {}) for name, role in roles.items()}
+            connections = Connections(input, Committer(self, number), markers, coordinate, tables)
             log = structlog.wrap_logger(self.log, processors=[])
             context = Context(
                 number, self.settings, self.plan, self.clock, Progress(DEFAULT), METRICS, log, self.siblings, DEFAULT
@@ -239,12 +249,14 @@ class Deployment:
             self.running[number] = Shard(context, Start(checkpoint, head, entries), connections), connections, context
         return self.running[number][0]
 
-    def step(self, number=0, most=ALL, only=None, heard=ALL):
+    def step(self, number=0, most=ALL, only=None, heard=ALL, rows=ALL):
         """One turn of a shard's loop, in which its source and the other shards' topics give only so much."""
         number %= len(self.numbers)
         shard = self.shard(number)
         connections = self.running[number][1]
         connections.input.most, connections.input.only = most, only
+        for source in connections.tables.values():
+            source.most = rows
         if number in self.links:
             self.links[number].most = heard
         shard.step()

@@ -12,7 +12,7 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 
 import kextd
 from kextd.problem.problem import Problem
-from tests.support import auditor, time_model
+from tests.support import auditor, table_model, time_model
 from tests.support.rig import essence
 from tests.support.waiting import until
 
@@ -114,6 +114,15 @@ class Checker:
         tally["decisions"] = len(self._decided_once(offers, published, only_these=False))
         assert _choices(published, until_time) == expected
         return dict(tally) | {"events": len(sent), "solutions": len(published), "slowest resumption": self.slowest}
+
+    def audit_pairs(self):
+        """For tables: each window's choice is the best by brute force, and each decision is the one that is due."""
+        rig, traffic = self.rig, self.traffic
+        for _ in range(2):  # a shard with tables settles what is due before it reads on
+            self.work_resumes("the end", rig.daemons[-3:])
+        tally = table_model.audit(traffic.FEATURES, traffic.sent, rig.published(), rig.decisions())
+        assert not rig.dead_letters()
+        return dict(tally) | {"events": len(traffic.sent), "slowest resumption": self.slowest}
 
     def _decided_once(self, offers, finals, *, only_these=True):
         """Each offer has one final decision, which says chosen just if a solution has it. Returns them."""

@@ -7,6 +7,7 @@ from collections import Counter, defaultdict
 
 import fastavro
 
+from tests.support import table_model
 from tests.support.instances import matching
 from tests.support.rig import MATCHING
 
@@ -187,3 +188,54 @@ class Dispatch(Windows):
     def finish(self):
         self.step += 30
         self.short_streams(self.partitions)  # moves the watermark past every wait
+
+
+class Pairs(Traffic):
+    """Dispatch from raw facts: couriers on a topic of their own, and budgets, declines and deliveries on the input."""
+
+    problem = ""
+    FEATURES = table_model.Features(pair=True, now=True, wait=50, streams=True, replaces=False)
+    EVENTS_A_STEP = 120
+
+    def __init__(self, rig, draw, steps, **_):
+        super().__init__(rig, draw, steps, small=0, large=0, large_size=0)
+        settings = table_model.settings(self.FEATURES)
+        self.couriers = settings["tables"]["couriers"]["topic"] = f"{rig.input}.couriers"
+        rig.create(self.couriers, 3)
+        rig.settings |= {section: json.dumps(value) for section, value in settings.items()}
+        self.unsent = table_model.history(draw, self.FEATURES, count=self.EVENTS_A_STEP * steps)
+        self.sent, self.now, self.delay, self.probes = [], table_model.START, 0, 0
+
+    def send(self, step):
+        events = [event | {"at": event["at"] + self.delay} for event in self.unsent[: self.EVENTS_A_STEP]]
+        del self.unsent[: self.EVENTS_A_STEP]
+        self.rig.send(filter(table_model.is_courier, events), lambda _: self.draw.randrange(3), topic=self.couriers)
+        others = [event for event in events if not table_model.is_courier(event)]
+        self.rig.send(others, lambda _: self.draw.randrange(self.partitions))
+        self.sent += events
+        self.now = max([self.now, *(event["at"] for event in events)])
+
+    def short_streams(self, count):
+        """An order in each of some new cities, which no courier serves."""
+        names = [f"s{self.probes + n}" for n in range(count)]
+        self.probes += count
+        for first in range(0, count, 500):
+            order = {"type": "order", "order": "o", "at": self.now, "zone": "none", "lat": 0, "lon": 0}
+            self.rig.send(
+                [order | {"city": name} for name in names[first : first + 500]], lambda n: n % self.partitions
+            )
+            self.pass_time(table_model.SIZE)
+        return names
+
+    def pass_time(self, seconds):
+        self.now += seconds
+        self.delay += seconds
+        self.rig.send([{"type": "tick", "at": self.now}] * self.partitions, lambda n: n)
+
+    def ballast(self):
+        rows = [{"courier": f"far {n}", "at": self.now, "zone": "far", "pad": "." * 100_000} for n in range(300)]
+        self.rig.send(rows, topic=self.couriers)
+        return 300 * 100_000
+
+    def finish(self):
+        self.pass_time(1000)
