@@ -248,7 +248,9 @@ class Engine:
     def _observe(self, watermark: Watermark, observation: Observation) -> None:
         tables = self._tables
         ends = [window.end for window in self.view.open_windows()]
-        watermark.observe(observation, ends + tables.next_window_end() if tables else ends)
+        if tables and len(watermark.idle) == len(observation.ends):
+            ends += tables.next_window_end()
+        watermark.observe(observation, ends)
         if tables and tables.clock:
             watermark.update()
             tables.clock.observe(watermark.value, observation.table_ends)

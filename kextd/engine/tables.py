@@ -10,6 +10,7 @@ import msgspec
 
 from kextd.changes import Changes
 from kextd.codecs.base import Record
+from kextd.durations import SECOND
 from kextd.engine.cursor import Cursor, Offsets, Partition, Position, input_partition
 from kextd.engine.entries import TABLE, TABLE_CLOCK
 from kextd.engine.ledgers import Ledgers
@@ -17,6 +18,7 @@ from kextd.engine.store import StreamStore
 from kextd.engine.watermark import Arrivals, Saved, Watermark
 from kextd.errors import BadEvent, KextdError
 from kextd.ledger.ledger import Ledger
+from kextd.ledger.readers import RowKey
 from kextd.problem.lines import Line
 from kextd.problem.plan import Plan
 from kextd.problem.tables import TableSetup
@@ -220,11 +222,17 @@ class Tables:
         return self._facts._replace(as_of=AsOf(order + 1, order), complete_until=complete_until)
 
     def next_window_end(self) -> list[int]:
-        """The end of the next window in which a row changes, if a pin may be waiting for that."""
-        time = self.store.next_change(self.closed_until)
-        if not self._grid or not self._ledgers.pinned or not NEVER < time < FOREVER:
+        """The end of the next window in which a row that a ledger reads has changed by now, if there is one.
+
+        On a quiet input, no event would close that window.
+        """
+        changes = self.store.changes(self.closed_until, round((self._cursor.now or 0) * SECOND))
+        read: set[RowKey] = set()
+        for ledger in self._ledgers.at_rest() if changes else ():
+            read.update(ledger.readers.among(changes) if ledger.readers.is_complete else changes)
+        if not self._grid or not read:
             return []
-        return [self._grid.last_end(time)]
+        return [self._grid.last_end(max(self.store.next_change_of(read, self.closed_until), 0))]
 
     def catch_up(self) -> list[tuple[str, Window]]:
         """Forget the rows that no stream can see any more. Call it only while none is due.
@@ -250,7 +258,7 @@ class Tables:
 
     def _behind(self, ledgers: Iterable[Ledger], end: int) -> list[Ledger]:
         """Those that a change before this time bears on."""
-        changes: dict[int, set[tuple[str, str]]] = {}
+        changes: dict[int, set[RowKey]] = {}
         found = []
         for ledger in ledgers:
             readers = ledger.readers
@@ -258,7 +266,7 @@ class Tables:
                 if readers.seen not in changes:
                     changes[readers.seen] = self.store.changes(readers.seen, end)
                 reads_all = not readers.is_complete or (self._facts.pairs and ledger.waiting)
-                if reads_all or readers.of(changes[readers.seen]):
+                if reads_all or readers.among(changes[readers.seen]):
                     found.append(ledger)
         return found
 

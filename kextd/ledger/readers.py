@@ -36,10 +36,14 @@ class Readers:
             for key in keys:
                 self._ids.add(key, id)
 
+    def among(self, keys: Collection[RowKey]) -> list[RowKey]:
+        """Those of some keys that any element reads."""
+        fewer, more = (keys, self._ids) if len(keys) < len(self._ids) else (self._ids, keys)
+        return [key for key in fewer if key in more]
+
     def of(self, keys: Collection[RowKey]) -> set[Id]:
         """The elements that read any of some keys."""
-        fewer, more = (keys, self._ids) if len(keys) < len(self._ids) else (self._ids, keys)
-        return {id for key in fewer if key in more for id in self._ids.of(key)}
+        return {id for key in self.among(keys) for id in self._ids.of(key)}
 
     def keep_only(self, is_in_ledger: Callable[[Id], bool]) -> None:
         for id in [id for id in self._keys if not is_in_ledger(id)]:

@@ -49,6 +49,8 @@ class WindowOptions(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if metadata.NOW in (self.time, self.wait_until):
+            raise ValueError(f"time and wait_until cannot be {metadata.NOW}, which is the end of a window")
         metadata.check(self.time)
         metadata.check(self.wait_until or "")
         size = duration(self.size)

@@ -159,7 +159,7 @@ class Join:
     def _with_paired_fields(self, events: Column) -> Column:
         names = self._lookups.paired_fields
         keys = [dict(zip(names, values, strict=True)) for values in zip(*map(self._given, names), strict=True)]
-        return [event | own for event, own in zip(events, keys, strict=True) if isinstance(event, dict)]
+        return [event | own if isinstance(event, dict) else own for event, own in zip(events, keys, strict=True)]
 
     def _nows(self) -> Column:
         if self._bindings:

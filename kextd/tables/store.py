@@ -5,7 +5,7 @@ them apart any more, they are *folded* into the latest. Nothing changes here whi
 """
 
 from bisect import insort
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import count
 from typing import NamedTuple, Protocol
@@ -188,6 +188,10 @@ class RowStore(Mapping[str, Table]):
     def next_change(self, seen: int) -> int:
         """The time of the first change that a window which ends at `seen` has not seen."""
         return next(self._log.irange((seen, "", "")), (FOREVER,))[0]
+
+    def next_change_of(self, keys: Collection[RowKey], seen: int) -> int:
+        """The same, for just these keys."""
+        return next((time for time, *key in self._log.irange((seen, "", "")) if tuple(key) in keys), FOREVER)
 
     def last_change(self) -> int:
         return self._log[-1][0] if self._log else NEVER

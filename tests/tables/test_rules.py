@@ -304,6 +304,31 @@ def test_the_memory_of_rows_is_estimated_within_a_third(eligible):
     assert deployment.shard().reading().table_bytes == pytest.approx(used, rel=1 / 3)
 
 
+def test_rows_that_no_pin_reads_close_no_window_of_a_quiet_input():
+    deployment = deploy(SEATS.replace('"window"', '"1h"') + 'idle = "1s"', now=100)
+    for seat in 1, 2:
+        deployment.write_row("seats", {"seat": seat, "at": 100, "price": 5})
+    deployment.write({"id": "a", "at": 100, "seat": 1, "tip": 0}).wait(25)
+    deployment.write_row("seats", {"seat": 3, "at": 125, "price": 5}).wait(20)
+    deployment.write({"id": "b", "at": 115, "seat": 2, "tip": 0}).wait(5).finish()
+    assert [(decision["id"], decision["decision"]) for decision in deployment.decisions] == [
+        (id, "chosen") for id in "ab"
+    ]
+
+
+def test_a_peek_pairs_nothing_for_good_and_has_the_levels_of_the_gauge():
+    deployment = deploy(PAIRS.replace("limit = 1", "limit = 1, lasts = '1h'"))
+    deployment.write_row("staff", {"person": "ann", "skill": 1}).write({"job": "a", "level": 60}).wait(25)
+    levels = deployment.shard().reading().levels
+    deployment.write({"kextd": "peek"}).finish()
+    peek, end = deployment.write({"job": "b", "level": 1}, {"kextd": "end"}).finish()
+    assert [(element.id, element.row["person"]) for element in peek.elements + end.elements] == [
+        ("a", "ann"),
+        ("b", "ann"),
+    ]
+    assert peek.stats.levels == levels > 0
+
+
 def test_a_tables_changes_may_come_from_debezium():
     text = SEATS.replace('key = "seat"', 'key = "seat", input = { envelope = "debezium" }')
     rows = [{"op": "c", "after": {"seat": seat, "at": 0, "price": 5}} for seat in (1, 2)]
@@ -352,6 +377,7 @@ def test_a_simulation_has_keys_timestamps_and_late_events():
         ('key = "seat"', 'key = "seat", on = ["a", "b"]', "as many fields as key"),
         ('key = "seat"', 'key = "seat", file = "x"', "topic or file"),
         ('key = "seat"', 'key = "seat", kep = "1h"', "tables.seats.kep: unknown key"),
+        ('time = "at"', 'time = "kextd.now"', "time and wait_until cannot be kextd.now"),
         ("", "", 'give its records with tables={"seats": rows}'),
     ],
 )
