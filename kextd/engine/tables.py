@@ -206,7 +206,7 @@ class Tables:
 
     def nbytes(self) -> int:
         """An estimate of the memory in use."""
-        return sum([table.nbytes for table in self.store.values()])
+        return sum([table.nbytes + (table.watcher.nbytes() if table.watcher else 0) for table in self.store.values()])
 
     def is_far_ahead(self, name: str, partition: Partition, watermark: int) -> bool:
         """Whether a partition of a table's topic had better wait for the input."""

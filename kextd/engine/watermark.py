@@ -312,15 +312,24 @@ class Watermark:
 
         if len(self.idle) == len(self._times):  # and no further, so that old data which comes next is not late
             over = min(int(observation.now * SECOND), self._silent_until) - self._grid.grace
-            newest = max(state.newest for state in self._times.values())
-            # A withdrawal with no time, first on its partition, goes by its timestamp even among old data.
-            is_old = newest > NEVER and not self._is_share and not any(s.is_punctual for s in self._times.values())
-            last = min(over, self._grid.last_end(newest)) if is_old else over
+            last = self._closable_in_silence(over)
             self.raise_to(max((end for end in open_ends if end <= last), default=NEVER))
             if self._grid.waits:
                 for state in self._times.values():
                     if state.heard_at:
                         self.raise_to(min(self._own_until(state, open_ended=state.is_live), self._grid.closed_by(over)))
+
+    def _closable_in_silence(self, over: int) -> int:
+        """The latest end of a window that closes while all partitions are idle. `over` is that by the wall clock.
+
+        A withdrawal with no time, first on its partition, goes by its timestamp even among old data. So a window
+        after the newest event's closes only once the events, as late as they come, would have passed it.
+        """
+        latest = max(self._times.values(), key=lambda state: state.newest)
+        if latest.newest == NEVER or self._is_share or any(state.is_punctual for state in self._times.values()):
+            return over
+        delay = latest.heard_at - latest.newest
+        return min(over, max(self._grid.last_end(latest.newest), over - delay if 0 <= delay <= LIVE else NEVER))
 
     def _read_to_end(self, observation: Observation) -> dict[Partition, float]:
         """The partitions that are read to their ends, each with the time at which it had that end."""

@@ -30,6 +30,9 @@ if TYPE_CHECKING:
 
 CHUNK = 10_000
 """About how many candidates are worked out at once."""
+ENTRY_BYTES = 150
+BUCKET_BYTES = 400
+"""Estimates of memory. A row's point takes as much again as its entry."""
 MARGIN = 1 + 1e-5
 """The grid looks so much further than it is asked to, so that no rounding loses a row."""
 
@@ -138,6 +141,9 @@ class PairIndex:
             self._buckets[bucket].remove(row)
             if not self._buckets[bucket]:
                 del self._buckets[bucket]
+
+    def nbytes(self) -> int:
+        return ENTRY_BYTES * (1 + bool(self._grid)) * len(self._bucket_of) + BUCKET_BYTES * len(self._buckets)
 
     def _hashes(self, columns: list[Column], size: int) -> Sequence[Hashable]:
         """Values that compare as equal have the same."""

@@ -62,6 +62,9 @@ class Watcher(Protocol):
 
     def remove(self, row: Row) -> None: ...
 
+    def nbytes(self) -> int:
+        """An estimate of the memory in use."""
+
 
 class Table:
     """One table's rows."""

@@ -7,6 +7,7 @@ import pytest
 
 import kextd
 from kextd.problem.options import SolverOptions
+from kextd.problem.problem import Problem
 from tests.ledger.test_ledger import WINDOW, cancel, chosen, new, offer, one_each, problem, reasons, tick
 from tests.support.deployment import Deployment
 from tests.support.shards import NOW
@@ -284,3 +285,16 @@ def test_a_tiny_reserve_gives_no_false_bound_beside_pins():
     (best,), _ = replayed([one_each(lasts="1h")], events)
     (tiny,), _ = replayed([one_each(lasts="1h")], events, solver={"reserve": 0.0005, "hold_elements": 1000})
     assert tiny.weight == tiny.upper_bound == best.weight
+
+
+@pytest.mark.parametrize(
+    ("delay", "expected"), [(0.002, ["chosen", "released"]), (9, ["chosen", "released"]), (9999, ["chosen"])]
+)
+def test_a_first_cancellation_with_no_time_releases_on_a_quiet_topic_unless_the_data_is_old(delay, expected):
+    seat = kextd.Capacity(fields=["seat"], limit=1, lasts="forever")
+    problem = Problem(id="id", withdraw_when="cancel", constraints=[seat])
+    window = {"size": "1s", "time": "t", "grace": "0s", "idle": "1s"}
+    deployment = Deployment(problem, partitions=2, window=window, decision_topic="decisions")
+    deployment.write({"id": "a", "t": deployment.clock.now - delay, "seat": 1, "weight": 1}).wait(5)
+    deployment.write({"id": "a", "cancel": True}, partition=1).wait(20).finish()
+    assert [decision["decision"] for decision in deployment.decisions] == expected

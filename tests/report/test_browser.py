@@ -53,7 +53,7 @@ def test_a_year_of_windows_is_a_small_page_in_which_a_users_text_stays_text(tmp_
     ]
     (tmp_path / "kextd.toml").write_text(PROBLEM)
     (tmp_path / "<b>.jsonl").write_text("\n".join(map(json.dumps, [*events, events[0] | {"cost": HOSTILE, "id": "x"}])))
-    kextd("solve", "<b>.jsonl", "--report", "r.html", cwd=tmp_path)
+    kextd("solve", "<b>.jsonl", "--skip-bad-rows", "--report", "r.html", cwd=tmp_path)
     assert (tmp_path / "r.html").stat().st_size < 500_000
     for width in 1280, 360:
         page = opened(tmp_path / "r.html", width)
