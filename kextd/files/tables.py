@@ -105,7 +105,8 @@ class _Table:
         for place, text in enumerate(texts):
             if not full[place]:
                 columns[place] = [value if cell else None for cell, value in zip(text, columns[place], strict=True)]
-        events = _ENCODER.encode_lines(map(self.event, *columns)).split(b"\n")
+        # A list, since before 0.23 msgspec never frees what an iterator gives it here.
+        events = _ENCODER.encode_lines(list(map(self.event, *columns))).split(b"\n")
         return Converted(valid_rows(lines, events), dict(zip(self.columns, columns, strict=True)))
 
     def _plain_column(self, column: list[str], role: Role) -> Sequence[object] | None:
