@@ -261,9 +261,7 @@ def let_wait(closing: Closing, versions: list[Version]) -> list[Version]:
     for places in groups(zip(panes, deadlines, strict=True) if deadlines else panes).values():
         cohort = [versions[place] for place in places]
         time = cohort[0].stamp[0]
-        last_end = grid.wait_end(time) if grid.options.wait else FOREVER
-        if deadlines:
-            last_end = min(last_end, deadlines[places[0]])
+        last_end = grid.last_chance(time, deadlines[places[0]] if deadlines else FOREVER)
         if last_end > end or time < closing.moment.start:
             closing.ledger.waiting.add(cohort, min(grid.last_end(time), end), max(last_end, end))
         else:

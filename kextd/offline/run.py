@@ -116,10 +116,6 @@ class Offline:
     def view(self) -> View:
         return self._engine.view
 
-    def held(self) -> int:
-        """How many elements its open streams hold."""
-        return self._engine.view.size().held
-
     def _read(self, portion: Portion) -> None:
         self.count += len(portion.records)
         self._cursor.stand_ins = portion.stand_ins

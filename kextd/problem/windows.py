@@ -196,6 +196,11 @@ class Grid:
             self._latest_wait = self.edge(pane), self.edge(pane + 1), wait_end
         return wait_end
 
+    def last_chance(self, time: int, deadline: int) -> int:
+        """Where elements wait: the end of one's last window. `deadline` is that end by `window.wait_until`."""
+        by_wait = self.wait_end(time) if self.options.wait else FOREVER
+        return min(by_wait, deadline) if self.options.wait_until else by_wait
+
     def _wait_end_of_pane(self, pane: int) -> int:
         return self.closed_by(self.after(self.edge(pane + self.overlap), self.options.wait or "0s"))
 

@@ -41,7 +41,7 @@ class Baseline:
         if self._run:
             for solution in self._run.take(portion):
                 self._earnings.add_solution(solution)
-            if self._run.held() > self._most_held:
+            if self._run.view.size().held > self._most_held:
                 self._run = None
 
     @property

@@ -16,7 +16,6 @@ from kextd.decisions import reasons
 from kextd.decisions.limits import LimitUse
 from kextd.decisions.records import CHOSEN, IGNORED, NO_ROW
 from kextd.errors import BadEvent
-from kextd.expressions import Expression
 from kextd.history.filed import Sifted
 from kextd.history.limits import CarriedLimit
 from kextd.ledger import steps, thinning
@@ -236,7 +235,7 @@ def _cause(facts: Facts, chunk: Chunk, place: int, failure: BadEvent | None, *, 
     if is_eligible:
         return "ignored"
     condition = facts.plan.problem.eligible
-    read = lookups.sources(*Expression(condition).inputs) & set(facts.store) if condition else set()
+    read = lookups.sources(*facts.condition(condition).inputs) & set(facts.store) if condition else set()
     return "no_row" if facts.pairs or (read and read <= missing) else "ignored"
 
 

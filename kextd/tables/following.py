@@ -83,9 +83,10 @@ def _follow(closing: Closing, facts: Facts, ids: Iterable[Id]) -> None:
     ledger = closing.ledger
     found = [ledger.pins.pages[id] for id in ledger.pins.pages.among(set(ids))]
     found.sort(key=lambda pin: (pin.stamp, str(pin.id)))
-    pins = [pin for pin in found if binding_of(pin.event)]
+    bindings = {pin.id: binding for pin in found if (binding := binding_of(pin.event))}
+    pins = [pin for pin in found if pin.id in bindings]
     versions: list[Version] = [Stamped(pin.id, pin.weight, pin.event, (), stamp=pin.stamp) for pin in pins]
-    latest = bound(facts, versions, [binding_of(pin.event) or UNBOUND for pin in pins])
+    latest = bound(facts, versions, list(bindings.values()))
     list_readers(ledger, facts, versions, [one.binding for one in latest])
     for pin, one in zip(pins, latest, strict=True):
         if one.reopens:
@@ -119,16 +120,9 @@ def _reopen(closing: Closing, pin: Pin, version: Version) -> None:
     lifetime = lifetime_of(pin.event)
     version = replace(version, event=with_lifetime(pin.event, replace(lifetime, binding=None)))
     elements, _ = reread(ledger.plan, [version])
-    if elements and elements[0].weight > 0.0 and _last_end(ledger, version, lifetime.last_end) >= closing.moment.end:
+    grid = ledger.plan.setup.grid
+    may_wait = grid and grid.waits and grid.last_chance(pin.stamp[0], lifetime.last_end) >= closing.moment.end
+    if may_wait and elements and elements[0].weight > 0.0:
         steps.ignore(closing, steps.let_wait(closing, elements))
     else:
         steps.ignore(closing, [version])
-
-
-def _last_end(ledger: Ledger, version: Version, deadline: int) -> int:
-    """The end of the last window that an element may compete in."""
-    grid = ledger.plan.setup.grid
-    if not grid or not grid.waits:
-        return -FOREVER
-    by_wait = grid.wait_end(version.stamp[0]) if grid.options.wait else FOREVER
-    return min(by_wait, deadline) if grid.options.wait_until else by_wait
