@@ -105,6 +105,7 @@ def lookups(users: int, events: int = 200_000) -> None:
     row(
         f"{users:,}",
         f"{ours.rows_seconds / users * 1e6:.1f}",
+        f"{ours.events_seconds / events * 1e6:.1f}",
         f"{median(ours.windows) * 1000:.1f}",
         f"{max(ours.windows):.1f}",
     )
@@ -122,6 +123,6 @@ if __name__ == "__main__":
     pairs(20_000)
     header("candidates in one window", "CPU, s", "peak memory, MB", "certified")
     all_pairs(1000)
-    header("rows", "µs a row", "ms for a window of 1,000 lookups, median", "longest, s")
+    header("rows", "µs a row", "µs an event", "ms for a window of 1,000 lookups, median", "longest, s")
     lookups(1000)
     lookups(1_000_000)

@@ -13,6 +13,7 @@ from typing import TypeVar, cast
 from kextd.durations import SECOND
 from kextd.errors import BadEvent, blamed, quote
 from kextd.expressions import Expression, composite, values
+from kextd.expressions.columns import some_of
 
 T = TypeVar("T")
 Column = list[object]
@@ -85,8 +86,7 @@ class Fields:
         return column
 
     def given(self, name: str) -> Column:
-        column = self._given(name)
-        return column if len(column) == len(self.places) else list(map(column.__getitem__, self.places))
+        return some_of(self._given(name), self.places)
 
     def _compute(self, name: str) -> Column:
         if expression := self._computed.get(name):

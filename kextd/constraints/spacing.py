@@ -19,7 +19,7 @@ from kextd.constraints.fields import Fields
 from kextd.constraints.rule import MOST_NAMED, Index, Residual, Rule, Usage
 from kextd.constraints.stated import Constraint, Roles, amounts_in
 from kextd.errors import BadEvent
-from kextd.expressions.functions import EARTH_RADIUS_KM
+from kextd.expressions.functions import EARTH_RADIUS_KM, on_the_globe
 from kextd.expressions.values import Exact
 from kextd.settings import STRICT, FieldName
 
@@ -135,11 +135,6 @@ def chord_of(km: float) -> float:
     """A distance on the globe, as a straight line between two points on the unit sphere."""
     angle = km / EARTH_RADIUS_KM
     return 2 * math.sin(angle / 2) if angle <= math.pi else 3.0
-
-
-def on_the_globe(north: float, east: float) -> Point:
-    """A latitude and a longitude in radians, as a point on the unit sphere."""
-    return math.cos(north) * math.cos(east), math.cos(north) * math.sin(east), math.sin(north)
 
 
 def _angle(degrees: float, field: str, least: int, most: int) -> float:

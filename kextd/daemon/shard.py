@@ -277,7 +277,6 @@ class Shard:
         self._commit_took = self._committed_at - began
         self._context.metrics.checkpoint_seconds.observe(self._commit_took)
         log.debug("checkpoint", offsets=self.head.offsets, bytes=self._checkpoint.nbytes, seconds=self._commit_took)
-        self._notices.observe_lookups(self._engine.view.table_lookups())
         for notice in self._notices.fresh(final=False):
             log.warning("the configuration may not mean what it should", notice=notice)
 

@@ -277,6 +277,8 @@ class Engine:
     def retire(self, settled: Settled) -> None:
         """Forget a stream whose solution goes out with the next checkpoint. That may make others due."""
         stream = settled.due.stream
+        if self._tables and self._cursor.is_endless:
+            self._tables.check_keys()
         self._due.retire(settled)
         self._holders.retire(stream)
         self.levels.forget(stream)
@@ -316,6 +318,8 @@ class Engine:
         if self._tables:
             self._tables.restore(stored, self._closed_until)
             self._tables.closed_until = self._closed_until
+        elif entries.TABLE_KEYS in stored:
+            self._changes.put(entries.TABLE_KEYS, None)
         if entries.TABLE_CLOCK in stored and not (self._tables and self._tables.clock):
             self._changes.put(entries.TABLE_CLOCK, None)
 

@@ -10,6 +10,7 @@
     closed         the names with a ledger whose windows a marker has ended, and up to when
     table.HN       a page of the rows of a table; H is a digest of its settings
     tableclock     how far the tables' own topics let windows close, and the stream time of each partition
+    tablekeys      the tables for which some element has had a key
     ledger…        see `kextd.ledger.storage`
 
 Layout `spread` has more: see `kextd.spread`. `upgrade` brings those of earlier formats to these.
@@ -31,6 +32,7 @@ SCHEMA = "schema."
 CLOCK = "clock"
 TABLE = "table."
 TABLE_CLOCK = "tableclock"
+TABLE_KEYS = "tablekeys"
 CLOSED = "closed"
 DECISIONS = "decisions."
 WITHDRAWALS = "withdrawals."

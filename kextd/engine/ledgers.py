@@ -159,16 +159,12 @@ class Ledgers:
         self.nbytes += summary.nbytes - before.nbytes
 
     def _check_limits(self, name: str) -> None:
-        limits = self._limits
-        if self.pinned + self.waiting > limits.max_held_elements:
-            limit = f"max_held_elements = {limits.max_held_elements:,}"
-        elif self.nbytes > limits.max_state_bytes:
-            limit = f"max_state_bytes = {limits.max_state_bytes:,}"
-        else:
+        limit = self._limits.passed_by(self.pinned + self.waiting, self.nbytes)
+        if not limit:
             return
         raise KextdError(
             f"with the next solution of stream {quote(name)}, the ledger would have {self.pinned:,} pinned and "
-            f"{self.waiting:,} waiting elements, and pass limits.{limit}. That solution is not published, and "
+            f"{self.waiting:,} waiting elements, and pass {limit}. That solution is not published, and "
             "nothing was forgotten. Raise the limit; a shorter `lasts`, `wait` or `remember` keeps the ledger smaller"
         )
 

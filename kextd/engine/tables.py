@@ -12,7 +12,7 @@ from kextd.changes import Changes
 from kextd.codecs.base import Record
 from kextd.durations import SECOND
 from kextd.engine.cursor import Cursor, Offsets, Partition, Position, input_partition
-from kextd.engine.entries import TABLE, TABLE_CLOCK
+from kextd.engine.entries import TABLE, TABLE_CLOCK, TABLE_KEYS
 from kextd.engine.ledgers import Ledgers
 from kextd.engine.store import StreamStore
 from kextd.engine.watermark import Arrivals, Saved, Watermark
@@ -21,7 +21,7 @@ from kextd.ledger.ledger import Ledger
 from kextd.ledger.readers import RowKey
 from kextd.problem.lines import Line
 from kextd.problem.plan import Plan
-from kextd.problem.tables import TableSetup
+from kextd.problem.tables import TableSetup, no_key
 from kextd.problem.times import timestamps_of
 from kextd.problem.windows import FOREVER, NEVER, Grid, Window
 from kextd.tables.joining import Decoders, Facts
@@ -31,6 +31,8 @@ from kextd.tables.store import AsOf, Row, RowStore
 
 MOST_SURPLUS = 100_000
 """With so many earlier rows kept for windows that are yet to close, a table is read no further ahead of the input."""
+KEYLESS = 10
+"""So many lookups have to lack a key before that is taken for a mistake, and not for a few bad events."""
 
 
 class TableClock:
@@ -94,7 +96,11 @@ class Tables:
         self._setups = setups = plan.setup.tables
         self._readers = {name: TableReader(plan, table) for name, table in setups.items()}
         unstored = Changes(is_stored=False)
-        self.store = RowStore({n: unstored if t.file_rows else changes.under(_prefix(t)) for n, t in setups.items()})
+        own = {name: unstored if table.file_rows else changes.under(_prefix(table)) for name, table in setups.items()}
+        self.store = RowStore(own, self._grid)
+        self._changes = changes
+        self._with_keys: set[str] = set()
+        """The tables for which some element has had a key, each with the fields of that key."""
         decoders = Decoders(plan, lookups)
         index = None
         if lookups.pair:
@@ -124,7 +130,19 @@ class Tables:
             self._streams.reserve_serial(max([row.arrival for row in self.store[name]], default=0))
         if self._grid and self._cursor.table_positions:
             self.clock = TableClock(self._grid, self._cursor, stored.get(TABLE_CLOCK), watermark)
+        self._with_keys = msgspec.msgpack.decode(stored.get(TABLE_KEYS, b"\x90"), type=set[str])
         self._check_limits()
+
+    def check_keys(self) -> None:
+        """Raises if the first elements that ever looked for a table's row all had no key, as after a misspelling."""
+        lookups = self._facts.lookups
+        for name, table in self.store.items():
+            if table.lookups.asked and (known := f"{name} {lookups.on(name)}") not in self._with_keys:
+                if table.lookups.with_key:
+                    self._with_keys.add(known)
+                    self._changes.put(TABLE_KEYS, msgspec.msgpack.encode(sorted(self._with_keys)))
+                elif table.lookups.asked >= KEYLESS:
+                    raise KextdError(f"{no_key(lookups, name)}. Their solutions are not published, and nothing is lost")
 
     # Rows
 
@@ -190,17 +208,13 @@ class Tables:
         self._check_limits()
 
     def _check_limits(self) -> None:
-        limits = self._streams.tally.limits
         count = sum(map(len, self.store.values()))
-        if count > limits.max_held_elements:
-            limit = f"max_held_elements = {limits.max_held_elements:,}"
-        elif self.nbytes() > limits.max_state_bytes:
-            limit = f"max_state_bytes = {limits.max_state_bytes:,}"
-        else:
+        limit = self._streams.tally.limits.passed_by(count, self.nbytes())
+        if not limit:
             return
         largest = max(self.store, key=lambda name: self.store[name].nbytes)
         raise KextdError(
-            f"the tables would have {count:,} rows, and pass limits.{limit}; the largest is {largest}. No row was "
+            f"the tables would have {count:,} rows, and pass {limit}; the largest is {largest}. No row was "
             "dropped. Raise the limit; `keep`, `where` or `delete_when` keeps a table smaller"
         )
 
@@ -226,13 +240,15 @@ class Tables:
 
         On a quiet input, no event would close that window.
         """
-        changes = self.store.changes(self.closed_until, round((self._cursor.now or 0) * SECOND))
-        read: set[RowKey] = set()
-        for ledger in self._ledgers.at_rest() if changes else ():
-            read.update(ledger.readers.among(changes) if ledger.readers.is_complete else changes)
-        if not self._grid or not read:
-            return []
-        return [self._grid.last_end(max(self.store.next_change_of(read, self.closed_until), 0))]
+        log = self.store.log
+        now = round((self._cursor.now or 0) * SECOND)
+        seen = self.closed_until
+        while self._grid and (time := log.next_change(seen)) < now:
+            seen = time + 1
+            changes = log.changes(time, seen)
+            if any(not one.readers.is_complete or one.readers.among(changes) for one in self._ledgers.at_rest()):
+                return [self._grid.last_end(max(time, 0))]
+        return []
 
     def catch_up(self) -> list[tuple[str, Window]]:
         """Forget the rows that no stream can see any more. Call it only while none is due.
@@ -243,12 +259,12 @@ class Tables:
         if not self._grid:
             self._fold_between_markers(min(waiting, default=self._streams.last_serial + 1) + 1)
             return []
-        if self.closed_until == NEVER or self.store.next_change(NEVER) == FOREVER:
+        if self.closed_until == NEVER or self.store.log.next_change(NEVER) == FOREVER:
             return []
         is_over = self.closed_until == FOREVER
-        last = max(self.store.last_change(), 0) + 1 if is_over else self._grid.closed_by(self.closed_until)
+        last = max(self.store.log.last_change(), 0) + 1 if is_over else self._grid.closed_by(self.closed_until)
         window = self._grid.first_ending_from(last)
-        if self.store.next_change(NEVER) >= window.end:
+        if self.store.log.next_change(NEVER) >= window.end:
             return []
         behind = self._behind(self._ledgers.at_rest(), window.end)
         if not is_over:
@@ -262,18 +278,20 @@ class Tables:
         found = []
         for ledger in ledgers:
             readers = ledger.readers
-            if (ledger.pins or ledger.waiting) and self.store.next_change(readers.seen) < end:
+            if (ledger.pins or ledger.waiting) and self.store.log.next_change(readers.seen) < end:
                 if readers.seen not in changes:
-                    changes[readers.seen] = self.store.changes(readers.seen, end)
+                    changes[readers.seen] = self.store.log.changes(readers.seen, end)
                 reads_all = not readers.is_complete or (self._facts.pairs and ledger.waiting)
                 if reads_all or readers.among(changes[readers.seen]):
                     found.append(ledger)
         return found
 
     def _fold_between_markers(self, floor: int) -> None:
-        if changes := self.store.changes(NEVER, floor):
-            for ledger in self._ledgers.at_rest():
-                ledger.readers.behind |= ledger.readers.of(changes)
+        if self.store.log.next_change(NEVER) < floor:
+            readers = [ledger.readers for ledger in self._ledgers.at_rest() if ledger.readers]
+            changes = self.store.log.changes(NEVER, floor) if readers else set()
+            for one in readers:
+                one.behind |= one.of(changes)
             self.store.fold(floor)
 
 

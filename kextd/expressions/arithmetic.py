@@ -23,6 +23,7 @@ from kextd.expressions.columns import Column, Value, each, read
 Number = int | Decimal | Fraction
 NUMBERS: Set[type] = frozenset({int, Decimal, Fraction})
 NULLABLE = NUMBERS | {NoneType}
+FLOATS: Set[type] = frozenset({float, NoneType})
 
 CONTEXT = Context(prec=1000)
 """Decimals are computed in this context. It holds any sum of two numbers that `values.exact` takes."""
@@ -73,6 +74,23 @@ def compute(sign: str, left: Column, right: Column) -> Column:
         return numbers(each(partial(_with_fractions, _OPERATORS[sign]), left, right, blame=blame))
     kinds = (left.types | right.types) & NUMBERS or None
     return numbers(each(_OPERATORS[sign], left, right, gives=kinds, blame=blame))
+
+
+def floats(column: Column) -> Column:
+    """The float that is nearest to each number."""
+    return column if column.types <= FLOATS else each(float, column, gives={float})
+
+
+def compute_floats(sign: str, left: Column, right: Column) -> Column:
+    """`left + right` and the like, on columns of floats."""
+    found = each(_FLOAT_OPERATORS[sign], left, right, gives={float}, blame=right.field if sign == "/" else "")
+    return found if are_finite(found) else read(lambda value: values.number(value, ""), found)
+
+
+def are_finite(column: Column) -> bool:
+    """Whether all its values are finite floats, or null. False may also mean that their sum is not finite."""
+    some = filter(None, column.values) if NoneType in column.types else column.values
+    return column.types <= FLOATS and math.isfinite(sum(some))
 
 
 def divide_for_float(left: Column, right: Column) -> Column:
@@ -147,3 +165,4 @@ _OPERATORS: dict[str, Callable[[Value, Value], Value]] = {
     "//": lambda a, b: _divmod(a, b)[0],
     "%": lambda a, b: _divmod(a, b)[1],
 }
+_FLOAT_OPERATORS = _OPERATORS | {"/": operator.truediv}

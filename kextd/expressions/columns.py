@@ -4,8 +4,9 @@ A failure is a value too: a BadEvent in the event's place. So both arms of an `i
 and a failure counts only if its arm is chosen.
 """
 
-from collections.abc import Callable, Set
+from collections.abc import Callable, Sequence, Set
 from contextlib import suppress
+from operator import itemgetter
 from types import NoneType
 from typing import Any
 
@@ -18,6 +19,46 @@ BOOL: Set[type] = frozenset({bool})
 _ERRORS = (BadEvent, ArithmeticError, ValueError, TypeError)
 
 
+class Repeated(list[Value]):
+    """A list in which few values come many times, as an element's do among its pairs.
+
+    What depends on just those is worked out once for each. Nothing may be changed in it.
+    """
+
+    __slots__ = ("codes", "distinct")
+
+    def __init__(self, distinct: list[Value], codes: Sequence[int]) -> None:
+        """`codes` has each value's place in `distinct`."""
+        super().__init__(itemgetter(*codes)(distinct) if len(codes) > 1 else [distinct[code] for code in codes])
+        self.distinct = distinct
+        self.codes = codes
+
+    def repeats_like(self, other: "Repeated") -> bool:
+        return len(self.distinct) == len(other.distinct) and (self.codes is other.codes or self.codes == other.codes)
+
+
+def repeated(values: list[Value]) -> list[Value]:
+    """The same list; a `Repeated` one if any value comes twice."""
+    if isinstance(values, Repeated) or len(distinct := list(dict.fromkeys(values))) == len(values):
+        return values
+    codes = {value: code for code, value in enumerate(distinct)}
+    return Repeated(distinct, list(map(codes.__getitem__, values)))
+
+
+def once_each(function: Callable[[list[Value]], list[Value]], values: list[Value]) -> list[Value]:
+    """`function` of a list, where that treats each value alone."""
+    return Repeated(function(values.distinct), values.codes) if isinstance(values, Repeated) else function(values)
+
+
+def some_of(values: list[Value], places: Sequence[int]) -> list[Value]:
+    """The values at some places, which ascend."""
+    if len(places) == len(values):
+        return values
+    if isinstance(values, Repeated):
+        return Repeated(values.distinct, list(map(values.codes.__getitem__, places)))
+    return list(map(values.__getitem__, places))
+
+
 class Column:
     """A value for each event of a batch, and what is known of them all."""
 
@@ -25,12 +66,18 @@ class Column:
 
     def __init__(self, values: list[Value], types: Set[type] | None = None, field: str = "") -> None:
         self.values = values
-        self.types = set(map(type, values)) if types is None else types
+        self.types = set(map(type, getattr(values, "distinct", values))) if types is None else types
         """Every type among the values, and perhaps more. It chooses a fast path, and never changes a result."""
         self.field = field
         """The input that the values came from. An error about one of them names it."""
         self.is_text = False
         """Whether a function such as `text` made them, so that "007" is compared by its characters."""
+
+    def with_values(self, values: list[Value]) -> "Column":
+        """A column of the same field, with some of its values."""
+        column = Column(values, self.types, self.field)
+        column.is_text = self.is_text
+        return column
 
 
 def each(

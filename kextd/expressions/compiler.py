@@ -2,16 +2,16 @@
 
 import difflib
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from functools import partial, reduce
 from itertools import pairwise
 from typing import cast
 
 from kextd.errors import BadEvent
 from kextd.expressions import arithmetic, conditions
-from kextd.expressions.columns import Column, Value, choose, coalesce, each
+from kextd.expressions.columns import Column, Repeated, Value, choose, coalesce, each
 from kextd.expressions.conditions import negate, truths
-from kextd.expressions.functions import TEXT_FUNCTIONS, Function, flat_list, functions, item
+from kextd.expressions.functions import TEXT_FUNCTIONS, Function, flat_list, functions, item, points
 from kextd.expressions.syntax import Mistake, Node
 
 Step = Callable[[Sequence[Column], int], Column]
@@ -38,17 +38,29 @@ _OTHER_NAMES = {
 class Compiler:
     """Compiles one expression, and notes its inputs and what they are used as."""
 
-    def __init__(self) -> None:
+    def __init__(self, distances: Container[str] = (), *, has_repeats: bool = False) -> None:
+        """`distances` are the inputs that `distance_km` gave. With `has_repeats`, some inputs are `Repeated`."""
+        self._distances = distances
+        self._has_repeats = has_repeats
         self.functions = functions()
         self.inputs: dict[str, int] = {}
         self.roles: dict[str, set[str]] = defaultdict(set)
         """The inputs that are used as a number, a float, a time, something compared, the result, or anything."""
         self.doubts: list[str] = []
         self.rounds = False
-        """Whether a quotient is rounded, because only a float is made of it."""
+        """Whether a result is rounded, because only a float is made of it."""
 
     def step(self, node: Node, role: str = "any") -> Step:
         """`role` is what the node's value is used as."""
+        step = self._step(node, role)
+        return step if node.kind == "field" else self._once_each(step, [node])
+
+    def _once_each(self, step: Step, nodes: Iterable[Node]) -> Step:
+        """The same step, which goes through only the distinct values if all fields of these nodes repeat alike."""
+        places = [self.inputs[name] for name in _fields(nodes)] if self._has_repeats else []
+        return partial(_on_distinct, step, places) if places else step
+
+    def _step(self, node: Node, role: str) -> Step:
         parts = node.parts
         match node.kind:
             case "number" | "constant":
@@ -99,8 +111,7 @@ class Compiler:
     def _read(self, node: Node, read: Callable[[Column], Column], role: str = "any", remedy: str = "") -> Step:
         """Compile an operand, whose values `read` converts. A constant is converted now, once."""
         if not _is_constant(node):
-            step = self.step(node, role)
-            return lambda inputs, size: read(step(inputs, size))
+            return self._once_each(_apply(read, self.step(node, role)), [node])
         (value,) = read(Column([self._constant(node)])).values
         if isinstance(value, BadEvent):
             raise Mistake(f"this {value.reason}{remedy}", node.at)
@@ -116,7 +127,7 @@ class Compiler:
     def _operand(self, node: Node, remedy: str, role: str) -> Step:
         if _is_condition(node):
             node = Node("call", node.at, "number", (node,))
-        if node.kind != "number" and self.is_number(node):
+        if node.kind != "number" and self.is_number(node) and not is_distance(node):
             return self.step(node, role)
         return self._read(node, arithmetic.numbers, "number", remedy)
 
@@ -125,6 +136,10 @@ class Compiler:
         remedy = "; `+` never joins text, but key(a, b) does" if sign == "+" else ""
         if sign in arithmetic.DIVISIONS and node.parts[1].kind == "number" and not self._constant(node.parts[1]):
             raise Mistake("this divides by zero", node.at)
+        if role == "float" and self._is_inexact(node):
+            self.rounds = True
+            operands = [self._float_operand(part, remedy) for part in node.parts]
+            return _apply(partial(arithmetic.compute_floats, sign), *operands)
         for_float = role == "float" and sign not in ("//", "%")
         left = self._operand(node.parts[0], remedy, "float" if for_float else "number")
         right = self._operand(node.parts[1], remedy, "float" if for_float and sign != "/" else "number")
@@ -133,6 +148,19 @@ class Compiler:
             return _apply(arithmetic.divide_for_float, left, right)
         return _apply(partial(arithmetic.compute, sign), left, right)
 
+    def _is_inexact(self, node: Node) -> bool:
+        """Whether it is a distance, or arithmetic on one. Exact arithmetic would add nothing to that but time."""
+        if node.kind == "arithmetic":
+            return node.value not in ("//", "%") and any(map(self._is_inexact, node.parts))
+        return is_distance(node) or (node.kind == "field" and node.value in self._distances)
+
+    def _float_operand(self, node: Node, remedy: str) -> Step:
+        if self._is_inexact(node):
+            return self.step(node, "float")
+        if _is_constant(node):
+            return self._read(node, lambda column: arithmetic.floats(arithmetic.numbers(column)), remedy=remedy)
+        return self._once_each(_apply(arithmetic.floats, self._operand(node, remedy, "number")), [node])
+
     def _comparison(self, node: Node) -> Step:
         signs = cast("tuple[str, ...]", node.value)
         first, *_, last = node.parts
@@ -140,6 +168,8 @@ class Compiler:
             among = partial(conditions.among, [self._constant(part) for part in last.parts])
             found = _apply(among, self.step(first, "any" if all(map(_is_word, last.parts)) else "compared"))
             return found if signs == ("in",) else _apply(negate, found)
+        if len(signs) == 1 and signs[0] in conditions.ORDERS and last.kind == "number":
+            return _apply(partial(conditions.order_with, signs[0], self._constant(last)), self.step(first, "number"))
         roles = ["any"] * len(node.parts)
         for i, sign in enumerate(signs):
             pair = node.parts[i : i + 2]
@@ -161,6 +191,9 @@ class Compiler:
             self._read(part, parameter.read, parameter.role)
             for part, parameter in zip(node.parts, parameters, strict=False)
         ]
+        if is_distance(node):
+            ends = [self._once_each(_apply(points, *arguments[n : n + 2]), node.parts[n : n + 2]) for n in (0, 2)]
+            return _apply(function.body, *ends)
         is_text = gives_text(node)
 
         def call(*columns: Column) -> Column:
@@ -204,6 +237,30 @@ def _is_constant(node: Node) -> bool:
 
 def gives_text(node: Node) -> bool:
     return node.kind == "call" and node.value in TEXT_FUNCTIONS
+
+
+def is_distance(node: Node) -> bool:
+    return node.kind == "call" and node.value == "distance_km"
+
+
+def _fields(nodes: Iterable[Node]) -> Iterator[str]:
+    for node in nodes:
+        yield from [str(node.value)] if node.kind == "field" else _fields(node.parts)
+
+
+def _on_distinct(step: Step, places: list[int], inputs: Sequence[Column], size: int) -> Column:
+    """`places` are those of the inputs that the step reads."""
+    first = inputs[places[0]].values
+    if not isinstance(first, Repeated):
+        return step(inputs, size)
+    distinct = list(inputs)
+    for place in places:
+        own = inputs[place].values
+        if not (isinstance(own, Repeated) and own.repeats_like(first)):
+            return step(inputs, size)
+        distinct[place] = inputs[place].with_values(own.distinct)
+    found = step(distinct, len(first.distinct))
+    return found.with_values(Repeated(found.values, first.codes))
 
 
 def _is_word(node: Node) -> bool:

@@ -109,6 +109,14 @@ def compare(sign: str, left: Column, right: Column) -> Column:
     return found if sign == "in" else negate(found)
 
 
+def order_with(sign: str, number: arithmetic.Number, column: Column) -> Column:
+    """`column < number` and the like. Floats have the order of their shortest decimals, so they need not become any."""
+    size = len(column.values)
+    if arithmetic.are_finite(column) and arithmetic.number(float(number)) == number:
+        return each(ORDERS[sign], column, Column([float(number)] * size, {float}), null=False, gives=BOOL)
+    return _ordered(sign, column, Column([number] * size, {type(number)}))
+
+
 def among(constants: list[Value], column: Column) -> Column:
     """`in` a list that is written out."""
     members = frozenset(map(meaning, constants))

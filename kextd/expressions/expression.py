@@ -6,8 +6,8 @@ from decimal import Decimal, localcontext
 
 from kextd.errors import BadEvent
 from kextd.expressions.arithmetic import CONTEXT
-from kextd.expressions.columns import Column, Value
-from kextd.expressions.compiler import Compiler, Step, gives_text
+from kextd.expressions.columns import Column, Repeated, Value
+from kextd.expressions.compiler import Compiler, Step, gives_text, is_distance
 from kextd.expressions.conditions import truths
 from kextd.expressions.syntax import Mistake, one_line, parse
 from kextd.expressions.values import ZONE
@@ -19,15 +19,18 @@ _CANCELLED = -15
 class Expression:
     """A compiled expression, which is evaluated on a batch of events at once."""
 
-    def __init__(self, text: str) -> None:
-        """Raises ValueError, with a message that shows the place of the mistake."""
-        compiler = Compiler()
-        for_float = Compiler()
+    def __init__(self, text: str, distances: Container[str] = ()) -> None:
+        """`distances` are the fields that are computed by an expression which `gives_distance`.
+
+        Raises ValueError, with a message that shows the place of the mistake.
+        """
+        self._distances = distances
+        self._steps: dict[tuple[str, bool], Step] = {}
+        """By the role of its value, and by whether some inputs are `Repeated`."""
         try:
-            tree = parse(text)
-            with localcontext(CONTEXT):
-                self._step = compiler.step(tree, "result")
-                self._float_step = for_float.step(tree, "float")
+            self._tree = tree = parse(text)
+            compiler = self._compile("result", has_repeats=False)
+            for_float = self._compile("float", has_repeats=False)
         except Mistake as mistake:
             raise ValueError(mistake.shown_in(text)) from None
         roles = compiler.roles
@@ -49,10 +52,17 @@ class Expression:
         """Whether its value is compared by its characters, even if it spells a number."""
         self.gives_number = compiler.is_number(tree)
         """Whether its value is plainly a number, so that 20260301 is no date."""
+        self.gives_distance = is_distance(tree)
         self.has_float_shortcut = for_float.rounds
         """Whether `evaluate_for_float` is faster than `evaluate`."""
         self.doubts = tuple(compiler.doubts)
         """Warnings about what is valid, but probably not what was meant."""
+
+    def _compile(self, role: str, *, has_repeats: bool) -> Compiler:
+        compiler = Compiler(self._distances, has_repeats=has_repeats)
+        with localcontext(CONTEXT):
+            self._steps[role, has_repeats] = compiler.step(self._tree, role)
+        return compiler
 
     def evaluate(
         self, columns: Sequence[list[object]], size: int, texts: Container[str] = (), zone: tzinfo = UTC
@@ -63,14 +73,17 @@ class Expression:
         lies in `zone`.
         Where an event fails, its value is None. The list of values may be one of `columns` itself.
         """
-        return _split_failures(self._run(self._step, columns, size, texts, zone), None)
+        return _split_failures(self._run("result", columns, size, texts, zone), None)
 
     def evaluate_for_float(
         self, columns: Sequence[list[object]], size: int, texts: Container[str] = (), zone: tzinfo = UTC
     ) -> tuple[list[object], dict[int, BadEvent]]:
-        """The same floats as `evaluate` would lead to, without the cost of fractions."""
-        found = self._run(self._float_step, columns, size, texts, zone)
-        if any(type(value) is Decimal and value.adjusted() < _CANCELLED for value in found.values):
+        """The same floats as `evaluate` would lead to, without the cost of fractions.
+
+        Only arithmetic on a distance is done in floats, and so may differ in its last digits.
+        """
+        found = self._run("float", columns, size, texts, zone)
+        if Decimal in found.types and any(type(v) is Decimal and v.adjusted() < _CANCELLED for v in found.values):
             return self.evaluate(columns, size, texts, zone)
         return _split_failures(found, None)
 
@@ -78,18 +91,21 @@ class Expression:
         self, columns: Sequence[list[object]], size: int, texts: Container[str] = (), zone: tzinfo = UTC
     ) -> tuple[list[bool], dict[int, BadEvent]]:
         """The same, as a condition. Null is false, and so is the value of an event that fails."""
-        return _split_failures(truths(self._run(self._step, columns, size, texts, zone)), False)
+        return _split_failures(truths(self._run("result", columns, size, texts, zone)), False)
 
     def _run(
-        self, step: Step, columns: Sequence[list[object]], size: int, texts: Container[str], zone: tzinfo
+        self, role: str, columns: Sequence[list[object]], size: int, texts: Container[str], zone: tzinfo
     ) -> Column:
         inputs = [Column(values, None, name) for name, values in zip(self.inputs, columns, strict=True)]
         for column in inputs:
             column.is_text = column.field in texts
+        has_repeats = size > 1 and Repeated in map(type, columns)
+        if (role, has_repeats) not in self._steps:
+            self._compile(role, has_repeats=has_repeats)
         token = ZONE.set(zone)
         try:
             with localcontext(CONTEXT):
-                return step(inputs, size)
+                return self._steps[role, has_repeats](inputs, size)
         finally:
             ZONE.reset(token)
 

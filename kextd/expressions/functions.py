@@ -1,6 +1,7 @@
 """The functions that an expression may call. But for `coalesce`, each gives null if an argument is null."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta, tzinfo
@@ -14,7 +15,7 @@ from kextd import zones
 from kextd.errors import BadEvent
 from kextd.expressions import arithmetic, values
 from kextd.expressions.arithmetic import Number
-from kextd.expressions.columns import Column, Value, read
+from kextd.expressions.columns import Column, Value, each, read
 from kextd.expressions.conditions import meaning
 
 MAX_KEY = 10_000
@@ -22,9 +23,11 @@ MAX_KEY = 10_000
 TEXT_FUNCTIONS = ("text", "lower", "upper", "key")
 """What these give is compared with other text by its characters, even if it spells a number."""
 EARTH_RADIUS_KM = 6371.0088
+Point = tuple[float, float, float]
 
 _UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-_HALF_DEGREE = math.pi / 360
+_NEARLY_HALF = 0.5 - 2**-50
+"""A chord may be rounded to a little over 2, and has to give a sine of at most 1."""
 
 
 class Parameter(NamedTuple):
@@ -76,7 +79,7 @@ def functions() -> dict[str, Function]:
         Function("log(x, base)", _log, (number, number)),
         Function("exp(x)", math.exp, (number,)),
         Function("number(x)", _number, (anything._replace(role="number"),)),
-        Function("distance_km(lat, lon, lat, lon)", _distance_km, point * 2, min_arguments=4),
+        Function("distance_km(lat, lon, lat, lon)", distances_km, point * 2, min_arguments=4),
         Function("len(x)", _len, (anything,)),
         Function("time(x, unit)", _time, (anything._replace(role="time"), unit)),
         Function("hour(t, zone)", lambda *when: _local(*when).hour, (time, zone)),
@@ -160,12 +163,25 @@ def _degrees(least: int, most: int, column: Column) -> Column:
     return read(angle, column)
 
 
-def _distance_km(lat1: float, lon1: float, lat2: float, lon2: float) -> float:
-    """Along a great circle, by the haversine formula."""
-    north, east = math.sin((lat2 - lat1) * _HALF_DEGREE), math.sin((lon2 - lon1) * _HALF_DEGREE)
-    middle = math.cos((lat1 + lat2) * _HALF_DEGREE)
-    square = north * north * (1.0 - east * east) + middle * middle * east * east
-    return 2 * EARTH_RADIUS_KM * math.asin(math.sqrt(square) if square < 1.0 else 1.0)
+def on_the_globe(north: float, east: float) -> Point:
+    """A latitude and a longitude in radians, as a point on the unit sphere."""
+    across = math.cos(north)
+    return across * math.cos(east), across * math.sin(east), math.sin(north)
+
+
+def points(latitudes: Column, longitudes: Column) -> Column:
+    """Two arguments of `distance_km`, as points. So each is worked out only once for all its pairs."""
+    angles = [each(math.radians, degrees, gives={float}) for degrees in (latitudes, longitudes)]
+    return each(on_the_globe, *angles, gives={tuple})
+
+
+def distances_km(ones: Column, others: Column) -> Column:
+    """Along a great circle, between `points`."""
+    size = len(ones.values)
+    chords = each(math.dist, ones, others, gives={float})
+    sines = each(operator.mul, chords, Column([_NEARLY_HALF] * size, {float}), gives={float})
+    angles = each(math.asin, sines, gives={float})
+    return each(operator.mul, angles, Column([2 * EARTH_RADIUS_KM] * size, {float}), gives={float})
 
 
 def _len(value: Value) -> int:

@@ -46,3 +46,9 @@ class Limits(Section):
     max_state_bytes: PositiveInt = 2 * 2**30
     max_rejected_in_a_row: PositiveInt | None = None
     idle_timeout_seconds: PositiveFloat | None = None
+
+    def passed_by(self, elements: int, nbytes: int) -> str | None:
+        """The setting that so much state would pass, with its value."""
+        if elements > self.max_held_elements:
+            return f"limits.max_held_elements = {self.max_held_elements:,}"
+        return f"limits.max_state_bytes = {self.max_state_bytes:,}" if nbytes > self.max_state_bytes else None

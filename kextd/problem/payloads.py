@@ -2,10 +2,14 @@
 
 from collections.abc import Sequence
 from itertools import repeat
+from operator import attrgetter
+from typing import cast
 
 import msgspec
 
-from kextd.codecs.base import Catalog, Record, headers_of
+from kextd.codecs.base import Catalog, ColumnTypes, Decoded, Decoder, Format, Record, headers_of
+from kextd.codecs.dispatch import Dispatch
+from kextd.codecs.schemas import SchemaCatalog
 from kextd.errors import BadEvent
 from kextd.problem.windows import NEVER
 
@@ -99,3 +103,19 @@ def as_json(payload: bytes, catalog: Catalog) -> bytes:
         return catalog.render(original.schema, original.value)
     except BadEvent:  # in a field that the problem does not read; the solution must go out all the same
         return b"null"
+
+
+def held_format(catalog: Catalog) -> Format:
+    """Decodes each held value by the schema that it came with. Its record has to have that as `schema`."""
+    return Dispatch(lambda _, records: list(map(attrgetter("schema"), records)), cast("SchemaCatalog", catalog))
+
+
+def decoder(catalog: Catalog, fields: ColumnTypes) -> Decoder:
+    """Decodes some fields of payloads."""
+    decode = held_format(catalog).decoder(fields)
+
+    def of_payloads(values: list[bytes], records: Sequence[Record]) -> Decoded:
+        originals = list(map(unpack, values))
+        return decode([original.value for original in originals], cast("Sequence[Record]", originals))
+
+    return of_payloads

@@ -75,7 +75,8 @@ class Problem(Section):
         return list(TopologicalSorter(uses).static_order())
 
     def computed(self) -> dict[str, Expression]:
-        return {name: Expression(text) for name, text in self.fields.items()}
+        distances = {name for name, text in self.fields.items() if Expression(text).gives_distance}
+        return {name: Expression(text, distances - {name}) for name, text in self.fields.items()}
 
     def sources(self, name: str) -> set[str]:
         """The fields of a record that a field's value comes from: itself, unless it is computed."""

@@ -234,7 +234,8 @@ def no_key(lookups: Lookups, table: str) -> str:
     """What to say if no element has a key in a table."""
     fields = " and ".join(lookups.on(table))
     return (
-        f"no element has {fields}, by which a row of {table} is found. Name the elements' fields in tables.{table}.on"
+        f"no element has {fields}, by which a row of {table} is found. Name the elements' fields in tables.{table}.on. "
+        "If few elements have them, let that be a computed field, such as coalesce(code, '')"
     )
 
 

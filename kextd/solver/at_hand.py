@@ -11,7 +11,8 @@ from kextd.errors import BadEvent, blamed
 from kextd.solver.columns import Columns
 from kextd.solver.cover import Cover
 from kextd.solver.elements import Element, Id, Total
-from kextd.solver.finish import upper_bound
+from kextd.solver.finish import exact, upper_bound
+from kextd.solver.finish.exact import Solved
 from kextd.solver.reserve import Memory
 from kextd.solver.sieve import Answer, Sieve
 from kextd.solver.system import System
@@ -57,10 +58,26 @@ def _offer_all(sieve: Sieve, elements: Sequence[Element], failures: dict[Id, Bad
 
 def bound(system: System, footprints: Sequence[Footprint], weights: Sequence[float], memory: Memory) -> Total:
     """No feasible set of elements with these footprints and weights weighs more."""
+    columns, k = _useful(system, footprints, weights, memory)
+    return upper_bound(columns, k, memory.parameters)
+
+
+def optimum(system: System, footprints: Sequence[Footprint], weights: Sequence[float], memory: Memory) -> Solved:
+    """The best set of the elements, as far as an exact method finds it at little cost."""
+    columns, k = _useful(system, footprints, weights, memory)
+    chosen, rest, excess = exact.solve(columns, k, memory.parameters) if columns else Solved([])
+    places = [place for place, weight in enumerate(weights) if weight > 0.0]
+    return Solved([places[i] for i in chosen], [places[i] for i in rest], excess)
+
+
+def _useful(
+    system: System, footprints: Sequence[Footprint], weights: Sequence[float], memory: Memory
+) -> tuple[Columns, int]:
+    """The elements that weigh anything, and their k."""
     useful = [weight > 0.0 for weight in weights]
     columns = Columns(system, list(compress(footprints, useful)), list(compress(weights, useful)))
     columns.look_for_shapes(above=memory.parameters.small_part)
-    return upper_bound(columns, system.k(system.widened(system.no_spans, columns.pieces)), memory.parameters)
+    return columns, system.k(system.widened(system.no_spans, columns.pieces))
 
 
 def thin(system: System, footprints: list[Footprint], weights: list[float], cover: Cover, memory: Memory) -> list[bool]:

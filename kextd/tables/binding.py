@@ -11,12 +11,13 @@ from kextd.constraints.base import Footprint
 from kextd.constraints.fields import Fields
 from kextd.errors import BadEvent
 from kextd.expressions import Expression
+from kextd.expressions.columns import once_each
 from kextd.problem.batch import INFEASIBLE
 from kextd.problem.lifetimes import LifetimeReader
 from kextd.problem.payloads import Binding, lifetime_of, with_lifetime
 from kextd.problem.versions import Stamped, Version
 from kextd.solver.elements import pick
-from kextd.tables.joining import Facts, Join
+from kextd.tables.joining import Facts, Join, RowFilter
 from kextd.tables.pairing import CHUNK
 from kextd.tables.store import Row
 
@@ -32,26 +33,22 @@ class Chunk(NamedTuple):
     """Some elements beside their rows."""
 
     join: Join
-    paired: Sequence[Row]
+    paired: list[Row]
     """One for each, with `pair`."""
 
+    @classmethod
+    def of_pairs(cls, facts: Facts, elements: list[Version], rows: list[Row]) -> "Chunk":
+        return cls(Join(facts, elements, once_each(lambda some: [row.data for row in some], rows)), rows)
 
-def chunks(facts: Facts, elements: Sequence[Version]) -> Iterator[Chunk]:
+
+def chunks(facts: Facts, elements: list[Version], is_wanted: RowFilter | None = None) -> Iterator[Chunk]:
     """Each element once or, with `pair`, once for each row that may be eligible."""
     if not facts.pairs:
         for first in range(0, len(elements), CHUNK):
-            yield Chunk(Join(facts, elements[first : first + CHUNK], None), ())
-        return
-    some: list[Version] = []
-    rows: list[Row] = []
-    for more, their_rows in facts.pairs.matches(facts, elements) if elements else ():
-        some += more
-        rows += their_rows
-        if len(some) >= CHUNK:
-            yield Chunk(Join(facts, some, [row.data for row in rows]), rows)
-            some, rows = [], []
-    if some:
-        yield Chunk(Join(facts, some, [row.data for row in rows]), rows)
+            yield Chunk(Join(facts, elements[first : first + CHUNK], None), [])
+    elif elements:
+        for some, rows in facts.pairs.matches(facts, elements, is_wanted):
+            yield Chunk.of_pairs(facts, some, rows)
 
 
 def eligible(facts: Facts, fields: Fields) -> Fields:
@@ -65,18 +62,26 @@ def eligible(facts: Facts, fields: Fields) -> Fields:
     return fields
 
 
-def candidates(facts: Facts, chunk: Chunk, fields: Fields) -> list[Candidate]:
-    """Those of some eligible ones that have a weight, and keep the rules alone. `fields` notes why others failed."""
+def weighed(facts: Facts, fields: Fields) -> tuple[Fields, list[float]]:
+    """Those of some eligible ones that have a weight, and their weights."""
     weights = facts.plan.read_weights(fields)
-    is_useful = [weight > 0.0 for weight in weights]
-    fields = fields.where(is_useful)
+    if min(weights, default=1.0) > 0.0 and not fields.failures:
+        return fields, weights
+    flags = [
+        weight > 0.0 and place not in fields.failures for weight, place in zip(weights, fields.places, strict=True)
+    ]
+    return fields.where(flags), list(compress(weights, flags))
+
+
+def candidates(facts: Facts, chunk: Chunk, fields: Fields, weights: Sequence[float]) -> list[Candidate]:
+    """Those of some weighed ones that keep the rules alone. `fields` notes why others failed."""
     footprints, _ = _footprints(facts, chunk.join, fields)
     places = fields.places
     elements = pick(chunk.join.elements, places)
     rows = pick(chunk.paired, places) if chunk.paired else repeat(None)
     found = [
         Candidate(f"{e.id}\0{row.key}" if row else e.id, w, e.event, footprint, stamp=e.stamp, element=e, row=row)
-        for e, row, w, footprint in zip(elements, rows, compress(weights, is_useful), footprints, strict=False)
+        for e, row, w, footprint in zip(elements, rows, weights, footprints, strict=False)
     ]
     if unusable := {*fields.failures, *fields.infeasible}:
         return [candidate for candidate, place in zip(found, places, strict=True) if place not in unusable]
@@ -136,7 +141,7 @@ def bound(facts: Facts, elements: Sequence[Version], bindings: Sequence[Binding]
 def joined(facts: Facts, elements: Sequence[Version], bindings: Sequence[Binding]) -> Join:
     """Elements that are chosen keep their paired rows."""
     pair = facts.lookups.pair
-    return Join(facts, elements, [binding.rows.get(pair) for binding in bindings] if pair else None, bindings)
+    return Join(facts, list(elements), [binding.rows.get(pair) for binding in bindings] if pair else None, bindings)
 
 
 def _where_it_is(wanted: bool, condition: Expression, join: Join) -> set[int]:

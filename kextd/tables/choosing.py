@@ -1,6 +1,7 @@
 """The steps of `settle` from a window's elements to its choice, where elements are read only at the close.
 
-Candidates are never stored. They come a chunk at a time, and are thinned as a long stream is if they are too many.
+Candidates are never stored. Pairs come a chunk at a time. If a window's can be held, only a shortlist of them become
+candidates, and otherwise they are thinned as a long stream is.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,20 +17,25 @@ from kextd.decisions import reasons
 from kextd.decisions.limits import LimitUse
 from kextd.decisions.records import CHOSEN, IGNORED, NO_ROW
 from kextd.errors import BadEvent
+from kextd.expressions.columns import Repeated
 from kextd.history.filed import Sifted
 from kextd.history.limits import CarriedLimit
 from kextd.ledger import steps, thinning
 from kextd.ledger.choice import Choice
+from kextd.ledger.ledger import Ledger
 from kextd.ledger.pins import RuleKey
 from kextd.ledger.steps import Candidates, Closing
 from kextd.problem.payloads import Binding, binding_of
 from kextd.problem.tables import OWN
 from kextd.problem.versions import Stamped, Version, by_stamp
 from kextd.solver import Id
-from kextd.solver.elements import ids_of
-from kextd.tables import binding, following
+from kextd.solver.elements import ids_of, pick
+from kextd.tables import binding, following, shortlist
 from kextd.tables.binding import Candidate, Chunk
-from kextd.tables.joining import Facts
+from kextd.tables.joining import Facts, RowFilter
+from kextd.tables.pairing import CHUNK
+from kextd.tables.shortlist import Weighed
+from kextd.tables.store import Row
 
 LEAST_HELD = 20_000
 """Fewer candidates than this are never thinned, whatever `solver.hold_elements` is."""
@@ -53,9 +59,9 @@ class Pool:
     obstacles: list[RuleKey] = field(default_factory=list)
     """For each that is blocked, where it has no room."""
     ready: set[Id] = field(default_factory=set)
-    """The elements that have any candidate."""
+    """Elements that are known to have a candidate."""
     count: int = 0
-    """Of all the candidates."""
+    """Of all the candidates, but for those of paired rows that the pins fill."""
 
     def candidates(self) -> Candidates:
         """As the steps that choose take them."""
@@ -72,27 +78,77 @@ def find_candidates(closing: Closing, facts: Facts, versions: list[Version], sif
     ledger.waiting.wake(ids_of(ledger.waiting.running_out(closing.moment.end)))
     elements = sorted([*ledger.waiting.free(), *fresh], key=by_stamp)
     pool = Pool(fresh, elements, sifted or Sifted())
-    most = max(ledger.memory.hold, LEAST_HELD)
+    if facts.pairs:
+        _find_pairs(closing, facts, pool)
+        return pool
     for candidates in _candidates(closing, facts, elements):
         obstacles = ledger.pins.obstacles(candidates)
-        pool.ready.update([candidate.element.id for candidate in candidates])
+        pool.ready.update(ids_of(candidates))
         pool.count += len(candidates)
         pool.fitting += compress(candidates, map(not_, obstacles))
-        if not facts.pairs:
-            pool.blocked += compress(candidates, obstacles)
-            pool.obstacles += filter(None, obstacles)
-        if facts.pairs and len(pool.fitting) > most:
-            _thin(closing, pool)
-            most = max(most, 2 * len(pool.fitting))
-    if facts.pairs and ledger.memory.chooser:  # first come, first served: each element in turn takes its best row
-        pool.fitting.sort(key=attrgetter("weight"), reverse=True)
-        pool.fitting.sort(key=by_stamp)
+        pool.blocked += compress(candidates, obstacles)
+        pool.obstacles += filter(None, obstacles)
     return pool
 
 
-def _candidates(closing: Closing, facts: Facts, elements: Sequence[Version]) -> Iterator[list[Candidate]]:
+def _find_pairs(closing: Closing, facts: Facts, pool: Pool) -> None:
+    ledger = closing.ledger
+    most = max(ledger.memory.hold, LEAST_HELD)
+    fitting = partial(_fitting, closing, facts, pool)
+    pairs = Weighed()
+    for chunk in binding.chunks(facts, pool.elements, _row_filter(ledger, facts, pool)):
+        fields, weights = binding.weighed(facts, binding.eligible(facts, chunk.join.fields()))
+        pairs.elements += pick(chunk.join.elements, fields.places)
+        pairs.rows += pick(chunk.paired, fields.places)
+        pairs.weights += weights
+        pool.count += len(weights)
+        while len(pairs) > (portion := max(most, len(pool.fitting))):  # which does not depend on the chunks
+            pool.fitting += fitting(pairs.at(range(portion)))
+            pairs = pairs.at(range(portion, len(pairs)))
+            _thin(closing, pool)
+    if pool.count <= most and shortlist.is_sound_for(ledger):
+        pool.fitting = shortlist.shortlist(ledger, pairs, fitting)
+    else:
+        pool.fitting += fitting(pairs)
+    if ledger.memory.chooser:  # first come, first served: each element in turn takes its best row
+        pool.fitting.sort(key=attrgetter("weight"), reverse=True)
+        pool.fitting.sort(key=by_stamp)
+
+
+def _row_filter(ledger: Ledger, facts: Facts, pool: Pool) -> RowFilter | None:
+    """Says which rows the pins leave room for, by the rules that read nothing but the paired row."""
+    lookups = facts.lookups
+    by_rule = [
+        rule_pins
+        for rule_pins in ledger.pins.by_rule
+        if lookups.sources(*lookups.fields_of(rule_pins.lasting.constraint)) == {lookups.pair}
+        and not rule_pins.lasting.rule.carried_field()
+    ]
+
+    def have_room(rows: list[Row]) -> list[bool]:
+        fields = Chunk.of_pairs(facts, Repeated(pool.elements[:1], [0] * len(rows)), rows).join.fields()
+        each = [one.usage.obstacles(facts.plan.read_pieces(one.lasting.number, fields)) for one in by_rule]
+        return [keys.count(None) == len(keys) for keys in zip(*each, strict=True)]
+
+    return have_room if by_rule and ledger.pins else None
+
+
+def _fitting(closing: Closing, facts: Facts, pool: Pool, pairs: Weighed) -> list[Candidate]:
+    """The candidates of some pairs, as far as they fit beside the pins."""
+    found: list[Candidate] = []
+    for first in range(0, len(pairs), CHUNK):
+        some = slice(first, first + CHUNK)
+        chunk = Chunk.of_pairs(facts, pairs.elements[some], pairs.rows[some])
+        candidates = _limited(closing, binding.candidates(facts, chunk, chunk.join.fields(), pairs.weights[some]))
+        pool.ready.update([candidate.element.id for candidate in candidates])
+        found += compress(candidates, map(not_, closing.ledger.pins.obstacles(candidates)))
+    return found
+
+
+def _candidates(closing: Closing, facts: Facts, elements: list[Version]) -> Iterator[list[Candidate]]:
     for chunk in binding.chunks(facts, elements):
-        yield _limited(closing, binding.candidates(facts, chunk, binding.eligible(facts, chunk.join.fields())))
+        weighed = binding.weighed(facts, binding.eligible(facts, chunk.join.fields()))
+        yield _limited(closing, binding.candidates(facts, chunk, *weighed))
 
 
 def _limited(closing: Closing, candidates: list[Candidate]) -> list[Candidate]:
@@ -175,6 +231,9 @@ def _held_up(pool: Pool) -> Candidates:
 def _announce(facts: Facts, pool: Pool, closing: Closing, chosen: Sequence[Version], refused: list[Version]) -> None:
     ledger = closing.ledger
     outcomes = closing.outcomes
+    if facts.pairs:  # the pins may fill all of an element's rows
+        for candidates in _candidates(closing, facts, [one for one in refused if one.id not in pool.ready]):
+            pool.ready.update([candidate.element.id for candidate in candidates])
     _refuse_unready(closing, facts, [one for one in refused if one.id not in pool.ready], set(ids_of(pool.fresh)))
     if outcomes.decides:
         rows = [(binding_of(version.event) or following.UNBOUND).paired for version in chosen]
@@ -183,7 +242,7 @@ def _announce(facts: Facts, pool: Pool, closing: Closing, chosen: Sequence[Versi
         reasons.refuse(outcomes, facts.plan, chosen, best, ledger.pins.usages, ledger.prices)
 
 
-def _best_candidates(closing: Closing, facts: Facts, elements: Sequence[Version]) -> list[Candidate]:
+def _best_candidates(closing: Closing, facts: Facts, elements: list[Version]) -> list[Candidate]:
     """An element is refused for what stopped its heaviest candidate that fits, or else its heaviest."""
     best: dict[Id, tuple[bool, float, Id, Candidate]] = {}
     for candidates in _candidates(closing, facts, elements):
@@ -195,7 +254,7 @@ def _best_candidates(closing: Closing, facts: Facts, elements: Sequence[Version]
     return [replace(best[element.id][-1], id=element.id) for element in elements]
 
 
-def _refuse_unready(closing: Closing, facts: Facts, elements: Sequence[Version], fresh: set[Id]) -> None:
+def _refuse_unready(closing: Closing, facts: Facts, elements: list[Version], fresh: set[Id]) -> None:
     """For those that have no candidate."""
     outcomes = closing.outcomes
     causes = _causes(facts, elements)
@@ -209,13 +268,13 @@ def _refuse_unready(closing: Closing, facts: Facts, elements: Sequence[Version],
             outcomes.counts.ignored += element.id in fresh
 
 
-def _causes(facts: Facts, elements: Sequence[Version]) -> dict[Id, str | BadEvent]:
+def _causes(facts: Facts, elements: list[Version]) -> dict[Id, str | BadEvent]:
     """Why each has no candidate: `no_row`, `ignored`, or a fault of its own event."""
     causes: dict[Id, str | BadEvent] = dict.fromkeys(ids_of(elements), "no_row")
     for chunk in binding.chunks(facts, elements):
         fields = chunk.join.fields()
         eligible = binding.eligible(facts, fields)
-        binding.candidates(facts, chunk, eligible)
+        binding.candidates(facts, chunk, *binding.weighed(facts, eligible))
         passed = set(eligible.places)
         for place, element in enumerate(chunk.join.elements):
             cause = _cause(facts, chunk, place, fields.failures.get(place), is_eligible=place in passed)

@@ -39,7 +39,7 @@ def follow_rows(closing: Closing, facts: Facts) -> None:
     if not readers.is_complete:
         touched = {pin.id for pin in ledger.pins.pages}
     elif readers:
-        touched = readers.behind | readers.of(facts.store.changes(readers.seen, facts.as_of.end))
+        touched = readers.behind | readers.of(facts.store.log.changes(readers.seen, facts.as_of.end))
     else:
         touched = set()
     readers.is_complete = True
@@ -55,7 +55,7 @@ def next_change(ledger: Ledger, facts: Facts) -> int:
     """No row changes anything in a ledger, in a window that ends before this."""
     if not ledger.pins and not ledger.waiting:
         return FOREVER
-    return max(facts.store.next_change(ledger.readers.seen), ledger.settled) + 1
+    return max(facts.store.log.next_change(ledger.readers.seen), ledger.settled) + 1
 
 
 def change_pins(closing: Closing, facts: Facts, versions: list[Version]) -> None:

@@ -1,6 +1,6 @@
 """Elements beside their rows, as the columns that the problem's fields and rules read."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol
@@ -9,6 +9,7 @@ from kextd.codecs.base import WHOLE, Column, Decoder
 from kextd.codecs.json import Json
 from kextd.constraints.fields import Fields
 from kextd.expressions import Expression
+from kextd.expressions.columns import once_each, repeated
 from kextd.ledger.readers import RowKey
 from kextd.problem import metadata, payloads
 from kextd.problem.payloads import Binding, lifetime_of
@@ -28,7 +29,9 @@ class Decoders:
     def __init__(self, plan: Plan, lookups: Lookups) -> None:
         types = plan.problem.column_types(lookups.with_keys(None))
         own = {name: kind for name, kind in types.items() if not lookups.table_of(name)}
-        self.of_elements = Json().decoder(own | ({WHOLE: Decimal} if plan.system.has_oracle else {}))
+        self.of_elements = payloads.decoder(
+            plan.setup.catalog, own | ({WHOLE: Decimal} if plan.system.has_oracle else {})
+        )
         self.of_rows = {}
         for table in lookups.used():
             fields = {name: types.get(f"{table}.{name}", Decimal) for name in lookups.row_roles(table)}
@@ -39,26 +42,34 @@ class Decoders:
 
 
 class Objects:
-    """Some JSON objects, of which many may be the same or None. Each is decoded once."""
+    """Some rows or events, of which many may be the same or None. Each is decoded once."""
 
-    def __init__(self, decode: Decoder, objects: Sequence[bytes | None]) -> None:
-        distinct = list(filter(None, dict.fromkeys(objects)))
-        self._columns = decode(distinct, ()).columns if distinct else None
-        numbers: dict[bytes | None, int] = {data: n for n, data in enumerate(distinct)}
-        numbers[None] = len(distinct)
-        self._numbers = list(map(numbers.__getitem__, objects))
+    def __init__(self, decode: Decoder, objects: Rows) -> None:
+        self._objects = repeated(objects)
+        self._distinct: Rows = getattr(self._objects, "distinct", objects)
+        given = list(filter(None, self._distinct))
+        self._columns = decode(given, ()).columns if given else None
 
     def column(self, name: str) -> Column:
         """A field of each, or with WHOLE the objects themselves."""
         if not self._columns:
-            return [None] * len(self._numbers)
-        return list(map([*column_of(self._columns, (), name), None].__getitem__, self._numbers))
+            return [None] * len(self._objects)
+        found = column_of(self._columns, (), name)
+        if len(found) < len(self._distinct):
+            remaining = iter(found)
+            found = [data and next(remaining) for data in self._distinct]
+        return once_each(lambda _: found, self._objects)
+
+
+Match = tuple[list[Version], list[Row]]
+"""Some candidates: an element and a row each."""
+RowFilter = Callable[[list[Row]], list[bool]]
 
 
 class Pairs(Protocol):
     """Finds the rows that elements may be paired with."""
 
-    def matches(self, facts: "Facts", elements: Sequence[Version]) -> Iterator[tuple[list[Version], list[Row]]]: ...
+    def matches(self, facts: "Facts", elements: list[Version], is_wanted: RowFilter | None) -> Iterator[Match]: ...
 
 
 class Facts(NamedTuple):
@@ -89,7 +100,7 @@ class Join:
     """Some candidates: an element each, with its paired row if the problem has `pair`. Other rows are looked up."""
 
     def __init__(
-        self, facts: Facts, elements: Sequence[Version], paired: Rows | None, bindings: Sequence[Binding] = ()
+        self, facts: Facts, elements: list[Version], paired: Rows | None, bindings: Sequence[Binding] = ()
     ) -> None:
         """An element is given once for each of its candidates. Pins come with their `bindings`."""
         self._facts = facts
@@ -97,7 +108,7 @@ class Join:
         self.elements = elements
         self._bindings = bindings
         self._keys: dict[str, list[str | None]] = {}
-        self._rows: dict[str, Rows] = {self._lookups.pair: paired} if self._lookups.pair and paired else {}
+        self._rows: dict[str, Rows] = {self._lookups.pair: paired} if self._lookups.pair and paired is not None else {}
         self._objects: dict[str, Objects] = {}
         self._columns: dict[str, Column] = {}
 
@@ -149,9 +160,9 @@ class Join:
         if name == metadata.NOW:
             return self._nows()
         if name == metadata.ELEMENT:
-            return [str(element.id) for element in self.elements]
+            return once_each(lambda elements: [str(element.id) for element in elements], self.elements)
         if metadata.is_field(name):
-            return [(lifetime_of(element.event).record or {}).get(name) for element in self.elements]
+            return once_each(lambda some: [(lifetime_of(e.event).record or {}).get(name) for e in some], self.elements)
         if name == WHOLE and lookups.paired_fields:
             return self._with_paired_fields(self._of_elements.column(name))
         return self._of_elements.column(name)
@@ -164,7 +175,7 @@ class Join:
     def _nows(self) -> Column:
         if self._bindings:
             return [_seconds(binding.now) for binding in self._bindings]
-        return [_seconds(self._facts.now)] * len(self.elements)
+        return once_each(lambda elements: [_seconds(self._facts.now)] * len(elements), self.elements)
 
     def _of_rows(self, table: str) -> Objects:
         if table not in self._objects:
@@ -173,10 +184,8 @@ class Join:
 
     @cached_property
     def _of_elements(self) -> Objects:
-        catalog = self._facts.plan.setup.catalog
-        events = [element.event for element in self.elements]
-        as_json: Mapping[bytes, bytes] = {event: payloads.as_json(event, catalog) for event in dict.fromkeys(events)}
-        return Objects(self._facts.decoders.of_elements, list(map(as_json.__getitem__, events)))
+        events = once_each(lambda some: [element.event for element in some], self.elements)
+        return Objects(self._facts.decoders.of_elements, events)
 
 
 def _seconds(time: int | None) -> int | Decimal | None:

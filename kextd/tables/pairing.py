@@ -5,39 +5,42 @@ that are not eligible, and never leaves out one that is: the whole condition is 
 """
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from datetime import tzinfo
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 from operator import attrgetter
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 from kextd.codecs.base import Column
-from kextd.constraints.base import groups
 from kextd.constraints.fields import Fields
-from kextd.constraints.spacing import Point, PointGrid, chord_of, on_the_globe
+from kextd.constraints.spacing import Point, PointGrid, chord_of
 from kextd.expressions import arithmetic, values
+from kextd.expressions.columns import Repeated
+from kextd.expressions.compiler import is_distance
 from kextd.expressions.conditions import equality_class
+from kextd.expressions.functions import on_the_globe
 from kextd.expressions.syntax import Node, parse
 from kextd.problem.tables import Lookups
 from kextd.problem.versions import Version
-from kextd.tables.joining import Decoders, Facts, Join, Objects
-from kextd.tables.store import Row, Table
+from kextd.tables.joining import Decoders, Facts, Join, Match, Objects, RowFilter
+from kextd.tables.store import Row
 
 if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
 
+    from kextd.constraints.arrays import Places
+
 CHUNK = 10_000
 """About how many candidates are worked out at once."""
+TESTS = 100_000
+"""About how many pairs are tested for their distance at once."""
 ENTRY_BYTES = 150
 BUCKET_BYTES = 400
 """Estimates of memory. A row's point takes as much again as its entry."""
 MARGIN = 1 + 1e-5
 """The grid looks so much further than it is asked to, so that no rounding loses a row."""
-
-Match = tuple[list[Version], list[Row]]
-"""Some candidates: an element and a row each."""
 
 
 class _Near(NamedTuple):
@@ -87,7 +90,7 @@ class _Conditions:
                 self._note_distance(self._spelled_out(one), float(arithmetic.number(other.value)))
 
     def _note_distance(self, node: Node, km: float) -> None:
-        if node.kind != "call" or node.value != "distance_km" or (self.near and self.near.km <= km):
+        if not is_distance(node) or (self.near and self.near.km <= km):
             return
         for own, other in (node.parts[:2], node.parts[2:]), (node.parts[2:], node.parts[:2]):
             of_row = list(filter(None, map(self._field_of_row, other)))
@@ -155,22 +158,40 @@ class PairIndex:
         finally:
             values.ZONE.reset(token)
 
-    def matches(self, facts: Facts, elements: Sequence[Version]) -> Iterator[Match]:
-        """All pairs that may be eligible, a few at a time."""
+    def matches(self, facts: Facts, elements: list[Version], is_wanted: RowFilter | None) -> Iterator[Match]:
+        """All pairs that may be eligible, a few at a time, and element by element."""
         fields = Join(facts, elements, None).fields()
         hashes = self._hashes([_column(node, fields) for node, _ in self._conditions.equal], len(elements))
         points = _points(fields, self._conditions.near and self._conditions.near.of_element)
-        grid = self._grid
-        corners = [point and grid.cube(point, 0.5) if grid else 0 for point in points]
-        table = facts.store[self._table]
-        for (equal, corner), places in groups(zip(hashes, corners, strict=True)).items():
-            cubes = [corner + step for step in (grid.around if grid else [0])] if isinstance(corner, int) else []
-            buckets = list(filter(None, [self._buckets.get((equal, cube)) for cube in cubes]))
-            own = [elements[place] for place in places]
-            if buckets and grid:
-                yield from _near(own, [points[place] or () for place in places], buckets, grid.chord, table, facts)
-            elif buckets:
-                yield from _all(own, table.current(buckets[0].rows, facts.as_of))
+        searches = map(_Search, elements, points, map(self._buckets_at, hashes, points))
+        for some in _portions(search for search in searches if search.buckets):
+            yield from self._pairs(facts, some, is_wanted)
+
+    def _buckets_at(self, equal: Hashable, point: Point | None) -> "list[_Bucket]":
+        if point is None:
+            return []
+        corner, steps = (self._grid.cube(point, 0.5), self._grid.around) if self._grid else (0, [0])
+        return [bucket for step in steps if (bucket := self._buckets.get((equal, corner + step))) is not None]
+
+    def _pairs(self, facts: Facts, searches: "list[_Search]", is_wanted: RowFilter | None) -> Iterator[Match]:
+        import numpy as np  # which is loaded when it is first needed
+
+        buckets = list(dict.fromkeys([bucket for search in searches for bucket in search.buckets]))
+        rows = list(chain.from_iterable([bucket.rows for bucket in buckets]))
+        element, row = _every_pair(searches, buckets)
+        if self._grid:
+            own = np.array([search.point for search in searches])
+            theirs = np.concatenate([bucket.points for bucket in buckets])
+            offsets = own.take(element, axis=0) - theirs.take(row, axis=0)
+            (near,) = (np.einsum("ij,ij->i", offsets, offsets) <= self._grid.chord**2).nonzero()
+            element, row = element[near], row[near]
+        stays = np.bincount(row, minlength=len(rows)) > 0
+        for test in filter(None, [partial(facts.store[self._table].are_current, as_of=facts.as_of), is_wanted]):
+            stays[stays] = test(list(map(rows.__getitem__, stays.nonzero()[0].tolist())))
+        element, row = element[stays[row]], row[stays[row]]
+        elements = [search.element for search in searches]
+        for first in range(0, len(row), CHUNK):
+            yield _repeated(elements, element[first : first + CHUNK]), _repeated(rows, row[first : first + CHUNK])
 
 
 class _Bucket:
@@ -207,25 +228,49 @@ class _Bucket:
         return np.array([self._entries[row.serial][1] for row in self.rows])
 
 
-def _all(elements: list[Version], rows: list[Row]) -> Iterator[Match]:
-    for element in elements:
-        for first in range(0, len(rows), CHUNK):
-            some = rows[first : first + CHUNK]
-            yield [element] * len(some), some
+class _Search(NamedTuple):
+    """Where one element's rows may lie."""
+
+    element: Version
+    point: Point | None
+    buckets: list[_Bucket]
 
 
-def _near(
-    elements: list[Version], points: list[Point], buckets: list[_Bucket], chord: float, table: Table, facts: Facts
-) -> Iterator[Match]:
-    """Each element with the rows that lie within a chord of its point."""
-    import numpy as np  # which is loaded when it is first needed
+def _portions(searches: Iterable[_Search]) -> Iterator[list[_Search]]:
+    portion = []
+    tests = 0
+    for search in searches:
+        portion.append(search)
+        tests += sum([len(bucket.rows) for bucket in search.buckets])
+        if tests >= TESTS:
+            yield portion
+            portion = []
+            tests = 0
+    if portion:
+        yield portion
 
-    rows = list(chain.from_iterable([bucket.rows for bucket in buckets]))
-    theirs = np.concatenate([bucket.points for bucket in buckets])
-    for element, point in zip(elements, points, strict=True):
-        offsets = theirs - point
-        (places,) = (np.einsum("ij,ij->i", offsets, offsets) <= chord * chord).nonzero()
-        yield from _all([element], table.current(map(rows.__getitem__, places.tolist()), facts.as_of))
+
+def _every_pair(searches: list[_Search], buckets: list[_Bucket]) -> "tuple[Places, Places]":
+    """Each element beside each row of its buckets, as places among the searches and among the rows of all buckets."""
+    import numpy as np
+
+    numbers = {bucket: number for number, bucket in enumerate(buckets)}
+    sizes = np.array([len(bucket.rows) for bucket in buckets])
+    searched = np.array([numbers[bucket] for search in searches for bucket in search.buckets])
+    searcher = np.repeat(np.arange(len(searches)), [len(search.buckets) for search in searches])
+    lengths = sizes[searched]
+    shifts = sizes.cumsum()[searched] - lengths.cumsum()
+    return np.repeat(searcher, lengths), np.repeat(shifts, lengths) + np.arange(lengths.sum())
+
+
+def _repeated(items: Sequence[object], places: "Places") -> Repeated:
+    """The items at these places."""
+    import numpy as np
+
+    is_used = np.bincount(places, minlength=len(items)) > 0
+    return Repeated(
+        list(map(items.__getitem__, is_used.nonzero()[0].tolist())), (is_used.cumsum() - 1)[places].tolist()
+    )
 
 
 def _column(node: Node, fields: Fields) -> Column:

@@ -63,14 +63,13 @@ class TableReader:
         if not keys and not deletes:
             return Read([], sorted(failures.items()))
         times = self._read_times(batch, keys.keys() | deletes.keys(), failures, now)
+        keys = {index: key for index, key in sorted((keys | deletes).items()) if index not in failures}
         rows = []
-        for index, key in sorted((keys | deletes).items()):
-            if index not in failures:
-                record = records[index]
-                data = b"" if index in deletes else self._as_json(batch, index)
-                time = times[index]
-                stamp = time, record.partition(), record.offset()
-                rows.append((index, Row(key, data, stamp, time, self._until(time, is_delete=not data))))
+        for index, key in keys.items():
+            data = b"" if index in deletes else self._as_json(batch, index)
+            time = times[index]
+            until = self._until(time) if self._keep or not data else FOREVER
+            rows.append((index, Row(key, data, (time, batch.partitions[index], records[index].offset()), time, until)))
         return Read(rows, sorted(failures.items()))
 
     def _as_json(self, batch: Batch, index: int) -> bytes:
@@ -91,12 +90,11 @@ class TableReader:
                 times[index] = NEVER if time is None else time
         return times
 
-    def _until(self, time: int, *, is_delete: bool) -> int:
+    def _until(self, time: int) -> int:
+        """For a delete, or for a row of a table with `keep`."""
         if not self._grid or time == NEVER:
             return FOREVER
-        if self._keep:
-            return self._grid.after(time, self._keep)
-        return time + DELETE_MEMORY if is_delete else FOREVER
+        return self._grid.after(time, self._keep) if self._keep else time + DELETE_MEMORY
 
 
 def _deletes(batch: Batch, failures: dict[int, BadEvent]) -> dict[int, str]:

@@ -5,19 +5,18 @@ them apart any more, they are *folded* into the latest. Nothing changes here whi
 """
 
 from bisect import insort
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from itertools import count
 from typing import NamedTuple, Protocol
 
 import msgspec
-from sortedcontainers import SortedList
 
 from kextd.changes import Changes
 from kextd.ledger.pages import Pages
-from kextd.ledger.readers import RowKey
 from kextd.problem.versions import Stamp, by_stamp
-from kextd.problem.windows import FOREVER, NEVER
+from kextd.problem.windows import FOREVER, Grid
+from kextd.tables.changelog import Changelog
 
 ROW_BYTES = 560
 """An estimate of a row's memory, beyond its key and its JSON."""
@@ -69,12 +68,16 @@ class Watcher(Protocol):
 class Table:
     """One table's rows."""
 
-    def __init__(self, name: str, log: "SortedList[tuple[int, str, str]]", changes: Changes) -> None:
+    def __init__(self, name: str, log: Changelog, changes: Changes) -> None:
         self.name = name
         self.watcher: Watcher | None = None
         self._log = log
         self._rows: dict[str, list[Row]] = {}
         """For each key, in the order of their stamps."""
+        self._replaced: set[int] = set()
+        """The serials of the rows that are not the last of their keys."""
+        self._foldable: set[str] = set()
+        """The keys that have more than one row, a delete, or a row that runs out."""
         self._pages: Pages[Row] = Pages(changes, msgspec.msgpack.encode)
         self._serials = count(1)
         self.lookups = LookupCounts()
@@ -88,7 +91,7 @@ class Table:
 
     def surplus(self) -> int:
         """How many rows it holds beyond one for each key."""
-        return len(self._pages) - len(self._rows)
+        return len(self._replaced)
 
     def at(self, key: str | None, as_of: AsOf) -> Row | None:
         """A key's row."""
@@ -106,9 +109,16 @@ class Table:
         self.lookups.found += len(found) - found.count(None)
         return found
 
-    def current(self, rows: Iterable[Row], as_of: AsOf) -> list[Row]:
-        """Those of some of its rows that are their keys' rows."""
-        return [row for row in rows if self.at(row.key, as_of) is row]
+    def are_current(self, rows: Iterable[Row], as_of: AsOf) -> list[bool]:
+        """For each of some of its rows, whether it is its key's row."""
+        end, order = as_of
+        replaced = self._replaced
+        return [
+            self.at(row.key, as_of) is row
+            if replaced and row.serial in replaced
+            else row.since < end <= row.until and row.arrival <= order
+            for row in rows
+        ]
 
     def __iter__(self) -> Iterator[Row]:
         return iter(self._pages)
@@ -117,28 +127,40 @@ class Table:
         for row in rows:
             row.serial = next(self._serials)
             self._pages.add(row.serial, row)
-            self._list(row)
+        self._list(rows)
+
+    def _list(self, rows: list[Row]) -> None:
+        for row in rows:
+            if row.key in self._rows:
+                self._list_beside(row, self._rows[row.key])
+            else:
+                self._rows[row.key] = [row]
+                self.live += bool(row.data)
+        ending = [row for row in rows if row.until < FOREVER]
+        self._foldable.update([row.key for row in ending])
+        self._log.add(self.name, [row.since for row in rows], [row.key for row in rows])
+        self._log.add(self.name, [max(row.until, row.since) for row in ending], [row.key for row in ending])
+        self.nbytes += sum([ROW_BYTES + len(row.key) + len(row.data) for row in rows])
         self._tell(rows)
 
-    def _list(self, row: Row) -> None:
-        rows = self._rows.setdefault(row.key, [])
-        self.live -= bool(rows and rows[-1].data)
+    def _list_beside(self, row: Row, rows: list[Row]) -> None:
+        last = rows[-1]
         insort(rows, row, key=by_stamp)
-        self.live += bool(rows[-1].data)
-        self.nbytes += ROW_BYTES + len(row.key) + len(row.data)
-        self._log.add((row.since, self.name, row.key))
-        if row.until < FOREVER:
-            self._log.add((max(row.until, row.since), self.name, row.key))
+        self._replaced.add((last if rows[-1] is row else row).serial)
+        self._foldable.add(row.key)
+        self.live += bool(rows[-1].data) - bool(last.data)
 
     def _tell(self, rows: list[Row]) -> None:
         if self.watcher and (rows := [row for row in rows if row.data]):
             self.watcher.add(rows)
 
-    def fold(self, key: str, floor: int) -> None:
-        """Forget those of a key's rows that no window sees which ends at `floor` or later."""
-        rows = self._rows.get(key)
-        if not rows:
-            return
+    def fold(self, keys: Set[str], floor: int) -> None:
+        """Forget those of some keys' rows that no window sees which ends at `floor` or later."""
+        for key in keys & self._foldable:
+            self._fold(key, floor)
+
+    def _fold(self, key: str, floor: int) -> None:
+        rows = self._rows[key]
         latest = next((n for n in reversed(range(len(rows))) if rows[n].since < floor), None)
         if latest is None:
             return
@@ -148,12 +170,15 @@ class Table:
         self.live -= bool(gone == len(rows) and rows[-1].data)
         for row in rows[:gone]:
             self._pages.pop(row.serial, has_run_out=False)
+            self._replaced.discard(row.serial)
             self.nbytes -= ROW_BYTES + len(row.key) + len(row.data)
             if row.until < FOREVER:
-                self._log.discard((max(row.until, row.since), self.name, key))
+                self._log.discard(self.name, max(row.until, row.since), key)
             if self.watcher and row.data:
                 self.watcher.remove(row)
         del rows[:gone]
+        if all(row.until == FOREVER for row in rows) and len(rows) < 2:
+            self._foldable.remove(key)
         if not rows:
             del self._rows[key]
 
@@ -162,10 +187,8 @@ class Table:
         for number, data in pages:
             rows = _decode_page(data)
             self._pages.restore(number, {row.serial: row for row in rows}, len(rows), has_changed=False)
-            for row in rows:
-                self._list(row)
+            self._list(rows)
             self._serials = count(rows[-1].serial + 1)
-            self._tell(rows)
 
 
 _decode_page = msgspec.msgpack.Decoder(list[Row]).decode
@@ -174,10 +197,9 @@ _decode_page = msgspec.msgpack.Decoder(list[Row]).decode
 class RowStore(Mapping[str, Table]):
     """A shard's tables by name, and the times at which their rows change."""
 
-    def __init__(self, changes: Mapping[str, Changes]) -> None:
-        self._log: SortedList[tuple[int, str, str]] = SortedList()
-        """Each change that is not folded yet: its time, its table and its key."""
-        self._tables = {name: Table(name, self._log, own) for name, own in changes.items()}
+    def __init__(self, changes: Mapping[str, Changes], grid: Grid | None) -> None:
+        self.log = Changelog(grid)
+        self._tables = {name: Table(name, self.log, own) for name, own in changes.items()}
 
     def __getitem__(self, name: str) -> Table:
         return self._tables[name]
@@ -188,27 +210,7 @@ class RowStore(Mapping[str, Table]):
     def __len__(self) -> int:
         return len(self._tables)
 
-    def next_change(self, seen: int) -> int:
-        """The time of the first change that a window which ends at `seen` has not seen."""
-        return next(self._log.irange((seen, "", "")), (FOREVER,))[0]
-
-    def next_change_of(self, keys: Collection[RowKey], seen: int) -> int:
-        """The same, for just these keys."""
-        return next((time for time, *key in self._log.irange((seen, "", "")) if tuple(key) in keys), FOREVER)
-
-    def last_change(self) -> int:
-        return self._log[-1][0] if self._log else NEVER
-
-    def changes(self, seen: int, end: int) -> set[RowKey]:
-        """The keys whose rows may differ between the windows with these ends."""
-        found = self._log.irange((seen, "", ""), (end, "", ""), inclusive=(True, False))
-        return {(table, key) for _, table, key in found}
-
     def fold(self, floor: int) -> None:
         """Hear that no window that is still to be settled ends before this time."""
-        count = self._log.bisect_left((floor, "", ""))
-        if count:
-            keys = self.changes(NEVER, floor)
-            del self._log[:count]
-            for table, key in keys:
-                self._tables[table].fold(key, floor)
+        for table, keys in self.log.pop_before(floor):
+            self._tables[table].fold(keys, floor)

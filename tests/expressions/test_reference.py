@@ -1,3 +1,4 @@
+import math
 from decimal import Decimal
 from fractions import Fraction
 
@@ -6,6 +7,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from kextd.expressions import Expression, composite
+from kextd.expressions.columns import Repeated
 from tests.support import fuzz_expressions
 from tests.support.reference_expressions import Failure, Reference
 
@@ -62,6 +64,34 @@ def test_a_batch_has_the_values_of_the_reference(text, table):
     floats, float_failures = expression.evaluate_for_float([table[name] for name in expression.inputs], 4)
     assert float_failures.keys() == failures.keys()
     assert list(map(as_float, floats)) == list(map(as_float, values))
+
+
+@given(
+    texts(), st.fixed_dictionaries(dict.fromkeys("abc", COLUMN)), st.lists(st.integers(0, 3), min_size=6, max_size=6)
+)
+def test_values_that_repeat_give_what_they_would_one_by_one(text, table, codes):
+    try:
+        expression = Expression(text)
+    except ValueError:
+        assume(False)
+    columns = [Repeated(table[name], codes[::-1] if name == "c" else codes) for name in expression.inputs]
+    for evaluate in expression.evaluate, expression.test:
+        values, failures = evaluate(columns, 6)
+        plain_values, plain_failures = evaluate(list(map(list, columns)), 6)
+        assert repr(list(values)) == repr(list(plain_values))
+        assert repr(failures) == repr(plain_failures)
+
+
+@given(st.floats(-90, 90), st.floats(-180, 180), st.floats(-90, 90), st.floats(-180, 180), DECIMALS)
+def test_a_weight_from_a_distance_is_nearly_exact(a, b, c, d, fee):
+    expression = Expression("fee / 3 - 0.4 * distance_km(a, b, c, d) + distance_km(a, b, -a, b + 180)")
+    columns = [[fee], [a], [b], [c], [d]]
+    (exact,), (quick,) = expression.evaluate(columns, 1)[0], expression.evaluate_for_float(columns, 1)[0]
+    north, east = math.sin(math.radians(c - a) / 2), math.sin(math.radians(d - b) / 2)
+    sine = math.sqrt(north**2 + math.cos(math.radians(a)) * math.cos(math.radians(c)) * east**2)
+    by_haversine = float(fee) / 3 + 6371.0088 * (math.pi - 0.8 * math.asin(min(sine, 1)))
+    assert quick == pytest.approx(float(exact), rel=1e-12, abs=1e-9)
+    assert quick == pytest.approx(by_haversine, rel=1e-12, abs=1e-2)
 
 
 @given(st.sampled_from(["a / b", "c - a / b * b", "a / 3 + b / 7 - c if b else 0"]), *[DECIMALS | INTS] * 2)

@@ -11,11 +11,20 @@ import pytest
 
 import kextd
 from kextd import config
+from kextd.tables import shortlist
 from tests.support import table_model as model
 from tests.support.deployment import Deployment
 from tests.support.table_model import Features, is_courier
 
 SEEDS = range(3000 if os.environ.get("HYPOTHESIS_PROFILE") == "thorough" else 30)
+
+
+@pytest.fixture(autouse=True)
+def short_shortlists(monkeypatch):
+    """The model has so few couriers that all its pairs would be listed."""
+    monkeypatch.setattr(shortlist, "FEWEST", 1)
+    monkeypatch.setattr(shortlist, "LENGTHS", (1, 1))
+    monkeypatch.setattr(shortlist, "CROWDED", 1)
 
 
 def case(seed):

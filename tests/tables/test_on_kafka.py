@@ -108,6 +108,22 @@ def test_send_fills_a_tables_topic_in_avro(new_rig, registry, tmp_path):
     assert until(rig.decisions)[0]["row"] == "bob"
 
 
+def test_a_table_may_come_from_debezium_and_a_key_that_no_element_has_is_refused(new_rig):
+    rig = new_rig(DISPATCH).with_decisions()
+    topic = with_couriers(rig)
+    rig.settings["tables__couriers__input"] = json.dumps({"envelope": "debezium"})
+    for courier, x in ("ann", 4), ("bob", 0):
+        rig.send(
+            [{"op": "r", "after": {"courier": courier, "x": x}}], topic=topic, key=json.dumps({"courier": courier})
+        )
+    rig.send([{"op": "d", "before": {"courier": "bob"}}, None], topic=topic, key=json.dumps({"courier": "bob"}))
+    rig.send([created(f"o{n}", x=n) for n in range(20)])
+    assert "no element has ref" in rig.start(tables__done__on="ref", problem__eligible="done == null").refusal()
+    assert not rig.published()
+    rig.start()
+    assert [(one["id"], one["row"]) for one in until(rig.decisions)] == [("o4", "ann")]
+
+
 def test_a_missing_or_recreated_topic_is_refused_by_check_and_run(new_rig):
     rig = new_rig(DISPATCH)
     rig.settings["tables__couriers__topic"] = f"{rig.input}.couriers"

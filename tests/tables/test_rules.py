@@ -10,7 +10,8 @@ import pytest
 
 import kextd
 from kextd import config
-from kextd.tables import choosing
+from kextd.codecs.options import InputOptions
+from kextd.tables import choosing, shortlist
 from tests.support import ROOT
 from tests.support.deployment import Deployment
 
@@ -120,14 +121,44 @@ def test_the_bound_covers_all_pairs_whether_or_not_they_are_held(monkeypatch, is
     whole = kextd.Solver([kextd.Capacity(fields=["job", "person"], keys="separate", limit=1)]).extend(offers).solution()
     assert whole.certified > 1 - 1e-6
     best = whole.weight
-    monkeypatch.setattr(choosing, "LEAST_HELD", 0)
+    monkeypatch.setattr(choosing, "LEAST_HELD", 5000)
     settings = tomllib.loads(PAIRS) | {"solver": {"hold_elements": 0 if is_thinned else 10**6}}
     jobs = [{"job": n, "level": level} for n, level in enumerate(levels)]
     staff = [{"person": n, "skill": skill} for n, skill in enumerate(skills)]
     (solution,) = kextd.replay(settings, jobs, tables={"staff": staff})
-    assert (solution.stats.held < len(offers)) == is_thinned
+    assert solution.stats.held < len(offers)
     assert 0.995 * best <= solution.weight <= best + 1e-6 <= solution.upper_bound + 2e-6
     assert len({e.id for e in solution.elements}) == len({e.row["person"] for e in solution.elements}) == solution.size
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_shortlist_gives_the_weight_and_keeps_the_bound_of_all_pairs(monkeypatch, seed):
+    draw = Random(seed)
+    settings = tomllib.loads(PAIRS)
+    settings["problem"]["constraints"] += draw.choice(
+        [
+            [],
+            [{"type": "capacity", "fields": ["staff.team"], "limit": draw.randint(1, 9)}],
+            [{"type": "count", "limit": draw.randint(5, 30)}],
+            [{"type": "budget", "cost": "level", "per": "person", "limit": 80}],
+        ]
+    )
+    digits = draw.choice([-1, 0, 5])
+    jobs = [{"job": n, "level": round(draw.uniform(0, 90), digits)} for n in range(draw.randint(8, 25))]
+    staff = [{"person": n, "skill": round(draw.uniform(0, 90), digits), "team": n % 7} for n in range(60)]
+    (listed,) = kextd.replay(settings, jobs, tables={"staff": staff})
+    monkeypatch.setattr(shortlist, "FEWEST", 10**9)
+    (whole,) = kextd.replay(settings, jobs, tables={"staff": staff})
+    assert listed.upper_bound >= whole.weight * (1 - 1e-12)
+    assert listed.weight == pytest.approx(whole.weight, rel=1e-12 if whole.method == "exact" else 1e-2)
+
+
+def test_pairs_that_no_set_needs_are_not_held():
+    jobs = [{"job": n, "level": 10 * n + 0.1} for n in range(9)]
+    (solution,) = kextd.replay(
+        tomllib.loads(PAIRS), jobs, tables={"staff": [{"person": n, "skill": n} for n in range(90)]}
+    )
+    assert (solution.stats.held, solution.weight, solution.method) == (27, pytest.approx(9 * 99.9), "exact")
 
 
 @pytest.mark.parametrize(
@@ -335,6 +366,34 @@ def test_a_tables_changes_may_come_from_debezium():
     rows.append({"op": "d", "before": {"seat": 2, "at": 1}})
     events = [{"id": seat, "at": 2, "seat": seat, "tip": 0} for seat in (1, 2)]
     assert replay(text, events, tables={"seats": rows}) == [(10, "1", 5)]
+
+
+def test_a_field_of_debeziums_envelope_can_be_read_beside_a_row():
+    settings = config.from_mapping(tomllib.loads(SEATS.replace("+ tip", "+ source.lsn")))
+    more = {"tables": settings.tables, "input": InputOptions(envelope="debezium")}
+    deployment = Deployment(settings.problem, partitions=1, window={"time": "at", "size": "1s"}, **more)
+    now = deployment.clock.now
+    deployment.write_row("seats", {"op": "c", "after": {"seat": 1, "price": 5, "closed": False}})
+    deployment.write({"op": "c", "after": {"id": 1, "at": now, "seat": 1}, "source": {"lsn": 2}})
+    assert [solution.weight for solution in deployment.wait(45).finish()] == [7]
+
+
+def test_the_daemon_stops_if_no_element_has_ever_had_a_tables_key():
+    settings = config.from_mapping(tomllib.loads(SEATS.replace('key = "seat"', 'key = "seat", on = "ref"')))
+
+    def deployed():
+        return Deployment(settings.problem, partitions=1, window={"time": "at", "size": "1s"}, tables=settings.tables)
+
+    def send(deployment, count, **fields):
+        deployment.write(*[{"id": n, "at": deployment.clock.now, "seat": n, "tip": 1} | fields for n in range(count)])
+        deployment.wait(45).finish()
+
+    with pytest.raises(kextd.KextdError, match="no element has ref, by which a row of seats is found"):
+        send(deployed(), 10)
+    deployment = deployed()
+    send(deployment, 1, ref=1)
+    send(deployment.crash(), 10)
+    assert len(deployment.solutions) == 2
 
 
 def test_a_table_in_a_file_is_read_beside_the_configuration(tmp_path):
