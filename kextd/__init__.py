@@ -9,10 +9,11 @@ if TYPE_CHECKING:
     from kextd.decisions.records import Decision
     from kextd.engine.solutions import Chosen, Solution, Stats, read_solutions
     from kextd.errors import BadEvent, KextdError
+    from kextd.frames import rows
     from kextd.problem.markers import marker
     from kextd.replays import Simulation, replay
 
-_HOMES = "errors", "constraints", "problem.markers", "decisions.records", "engine.solutions", "api", "replays"
+_HOMES = "errors", "constraints", "problem.markers", "decisions.records", "engine.solutions", "frames", "api", "replays"
 
 __all__ = [
     "Acyclic",
@@ -33,6 +34,7 @@ __all__ = [
     "marker",
     "read_solutions",
     "replay",
+    "rows",
 ]
 
 

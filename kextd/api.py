@@ -1,13 +1,14 @@
 """The solver for Python programs. It needs no Kafka."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import count, islice, repeat, takewhile
 from types import CodeType, FunctionType, MethodType
 from typing import Any, Literal, Self, cast
 
+from kextd import frames
 from kextd.codecs import SchemaCatalog
-from kextd.codecs.json import Json, encode
+from kextd.codecs.json import Json
 from kextd.constraints import AnyConstraint, Oracle
 from kextd.decisions.outcomes import Counts, Output
 from kextd.engine import snapshots
@@ -29,6 +30,8 @@ BATCH = 1000
 _UNLIMITED = Limits(max_held_elements=2**62, max_state_bytes=2**62)
 
 Event = Mapping[str, Any] | bytes
+Events = Iterable[Event] | Any
+"""Or a frame of pandas, Polars or Arrow, which has no type that could be named without importing those."""
 Outcome = Literal["kept", "passed_over", "ignored", "duplicate", "filtered", "withdrawn"]
 
 
@@ -105,13 +108,14 @@ class Solver:
         except BadEvent:
             return None
 
-    def extend(self, events: Iterable[Event]) -> Self:
-        """Add events, up to the first that raises BadEvent.
+    def extend(self, events: Events) -> Self:
+        """Add events, or the rows of a frame, up to the first that raises BadEvent.
 
         They are taken in batches, which is many times as fast as `add`. So a long iterator is read a little ahead;
         if it is passed again after a BadEvent, nothing is lost.
         """
-        source = iter(events)
+        is_own_iterator = isinstance(events, Iterator)
+        source = iter(frames.events_of(events))
         if self._interrupted is not source:
             self._read_ahead = []
         self._interrupted = source
@@ -119,7 +123,7 @@ class Solver:
         began = self._count
         while True:
             # The caller's own iterator is read ahead by only a sixteenth of what it has given.
-            size = BATCH if source is not events else min(1 + (self._count - began) // 16, BATCH)
+            size = min(1 + (self._count - began) // 16, BATCH) if is_own_iterator else BATCH
             try:
                 if not ahead:
                     _read_into(ahead, islice(source, size), is_lazy=not isinstance(events, list | tuple))
@@ -206,8 +210,10 @@ def _read_into(values: list[bytes | BadEvent], events: Iterable[Event], *, is_la
 def encoded(event: Event) -> bytes | BadEvent:
     if type(event) is bytes:
         return event
+    if type(event) is not dict and frames.is_frame(event):
+        raise KextdError("this takes one event, and was given a whole frame; give that to `extend`")
     try:
-        return bytes(event) if isinstance(event, bytes) else encode(dict(event))
+        return bytes(event) if isinstance(event, bytes) else frames.encode(dict(event))
     except (TypeError, ValueError, RecursionError) as error:
         return BadEvent(f"cannot be written as JSON ({error})")
 

@@ -205,6 +205,12 @@ class Settings(BaseSettings):
                 optional |= self._table_roles(name)
         return replace(dialect, optional=optional)
 
+    def read_pins(self, path: Path, dialect: files.Dialect) -> Iterator[files.Row]:
+        """A file of what has been sold. It may lack the columns that only tell a withdrawal."""
+        offers_only = self.model_copy(update={"problem": self.problem.model_copy(update={"withdraw_when": None})})
+        optional = {**self.roles(), **self.with_rows(dialect).optional}
+        return files.read(path, offers_only.roles(), replace(dialect, optional=optional))
+
     def read_table(self, name: str, path: Path, dialect: files.Dialect) -> Iterator[files.Row]:
         """A file of one table's records. It needs the key and what the problem reads, and may lack the rest."""
         roles = self._table_roles(name)

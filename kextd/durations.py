@@ -1,6 +1,7 @@
 """Durations as settings spell them. All times are whole microseconds."""
 
 import re
+from collections.abc import Sequence
 from datetime import tzinfo
 from decimal import Decimal
 from functools import lru_cache
@@ -61,9 +62,14 @@ def _refusal(text: str, examples: str) -> ValueError:
 
 def in_words(time: int) -> str:
     """A duration in the largest unit of which it is a whole number."""
+    return in_one_unit([time])[0]
+
+
+def in_one_unit(times: Sequence[int]) -> list[str]:
+    """Durations in the largest unit of which each is a whole number."""
     names = {"d": "d", "h": "h", "m": "min", "s": "s"}
-    unit = next((unit for unit in names if time and time % UNITS[unit] == 0), "s")
-    return f"{time / UNITS[unit]:,.10g} {names[unit]}"
+    unit = next((unit for unit in names if all(time and time % UNITS[unit] == 0 for time in times)), "s")
+    return [f"{time / UNITS[unit]:,.10g} {names[unit]}" for time in times]
 
 
 Duration = Annotated[str, BeforeValidator(checked)]

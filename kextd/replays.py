@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from datetime import datetime
 from itertools import chain, count, islice
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, cast
 
-from kextd.api import BATCH, Event, encoded
+from kextd import frames
+from kextd.api import BATCH, Event, Events, encoded
 from kextd.codecs.sniffing import as_change
 from kextd.decisions.records import Decision, Page
 from kextd.durations import SECOND
@@ -18,6 +20,7 @@ from kextd.engine.solutions import Solution
 from kextd.errors import BadEvent, KextdError
 from kextd.offline.run import Listeners, Offline
 from kextd.offline.sorting import Portion, portions, table_portions
+from kextd.problem.lines import Copy
 from kextd.problem.plan import Plan
 from kextd.problem.tables import check_names
 from kextd.problem.windows import NEVER
@@ -63,8 +66,8 @@ class _Run:
         self._unwritable |= {(table, n): one for n, one in enumerate(values, first) if isinstance(one, BadEvent)}
         return [b"" if isinstance(value, BadEvent) else value for value in values]
 
-    def batches(self, events: Iterable[Event], table: str | None = None) -> Iterator[list[bytes]]:
-        source = iter(events)
+    def batches(self, events: Events, table: str | None = None) -> Iterator[list[bytes]]:
+        source = iter(frames.events_of(events))
         for first in count(1, BATCH):
             values = self.values(islice(source, BATCH), first, table)
             if not values:
@@ -82,13 +85,13 @@ class _Run:
 
 def replay(
     settings: SettingsSource,
-    events: Iterable[Event],
+    events: Events,
     *,
-    tables: Mapping[str, Iterable[Event]] | None = None,
+    tables: Mapping[str, Events] | None = None,
     on_rejected: Callable[[BadEvent], object] = _raise,
     on_decision: Callable[[Decision], object] | None = None,
 ) -> Iterator[Solution]:
-    """The solutions of some events, each a mapping or JSON: what `kextd solve` gives for a file of them.
+    """The solutions of some events, each a mapping or JSON, or of a frame: what `kextd solve` gives for a file of them.
 
     `settings` is the path of a configuration, or its sections as a mapping. `tables` has the records of each table
     that has a topic of its own. Windows, waits, pacing and limits that last all hold as they do in the daemon. An
@@ -100,34 +103,6 @@ def replay(
     check_names(tables, run.settings.tables, run.settings.table_topics(), 'tables={{"{}": rows}}')
     of_tables = [table_portions(run.plan, name, run.batches(rows, name)) for name, rows in tables.items()]
     return chain.from_iterable(map(run.offline.take, chain(*of_tables, portions(run.plan, run.batches(events)))))
-
-
-class _Sent(NamedTuple):
-    """A record of a simulation. There is one partition."""
-
-    data: bytes | None
-    number: int
-    record_key: bytes | None
-    milliseconds: int
-    """-1 if it has no timestamp."""
-
-    def value(self) -> bytes | None:
-        return self.data
-
-    def key(self) -> bytes | None:
-        return self.record_key
-
-    def headers(self) -> None:
-        return None
-
-    def partition(self) -> int:
-        return 0
-
-    def offset(self) -> int:
-        return self.number
-
-    def timestamp(self) -> tuple[int, int]:
-        return int(self.milliseconds >= 0), self.milliseconds
 
 
 class Simulation:
@@ -150,33 +125,38 @@ class Simulation:
 
     def send(
         self,
-        event: Event | None,
+        event: Event | Events | None,
         *,
         table: str | None = None,
         key: str | bytes | None = None,
-        timestamp: float | None = None,
+        timestamp: float | datetime | None = None,
     ) -> None:
         """Write a record to the input, or to a table's topic. None is a tombstone.
 
-        `timestamp` is in seconds since 1970, and by default the simulation's own time.
+        A frame is a record for each row. `timestamp` is by default the simulation's own time.
         """
+        if frames.is_frame(event):
+            for row in frames.events_of(event):
+                self.send(row, table=table, key=key, timestamp=timestamp)
+            return
         run = self._run
         check_names(filter(None, [table]), run.settings.tables, {}, "")
         if table and table not in self._own_topics and not run.settings.tables[table].file:
             table = None  # its topic is the input
         number = next(self._numbers)
-        value = None if event is None else run.values([event], number, table)[0]
+        value = None if event is None else run.values([cast("Event", event)], number, table)[0]
         if value and table and run.plan.setup.tables[table].has_changes:
             value = as_change(value)
-        time = self._time if timestamp is None else round(timestamp * SECOND)
-        record = _Sent(value, number, key.encode() if isinstance(key, str) else key, max(time // 1000, -1))
+        time = self._time if timestamp is None else round(frames.seconds(timestamp) * SECOND)
+        record = Copy(value, number, key.encode() if isinstance(key, str) else key, max(time // 1000, -1))
         self._take(Portion([record], NEVER, {number: StandIn(time, max(time, self._time))}, table))
 
-    def advance(self, time: float) -> list[Solution]:
+    def advance(self, time: float | datetime) -> list[Solution]:
         """Close every window that ends by this time, in seconds since 1970, with no grace.
 
         Returns their solutions, and those of the streams that markers have ended since the last call.
         """
+        time = frames.seconds(time)
         if not math.isfinite(time):
             raise KextdError(f"advance takes a time in seconds since 1970, and not {time}")
         until = round(time * SECOND)

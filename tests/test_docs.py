@@ -83,25 +83,26 @@ def test_the_python_api_is_documented_and_its_examples_run():
     subprocess.run([sys.executable, "-c", "\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))], check=True)
 
 
-def test_the_readmes_dispatch_gives_a_declined_order_to_another_courier(tmp_path):
+def test_the_recipe_for_pytest_passes_on_the_readmes_configuration(tmp_path):
     (tmp_path / "kextd.toml").write_text(block((ROOT / "README.md").read_text(), "toml"))
-    simulation = kextd.Simulation(tmp_path / "kextd.toml")
-    for courier, lat in ("ann", 52.51), ("bob", 52.52), ("cy", 53):
-        simulation.send({"type": "shift_start", "courier": courier, "at": 0, "lat": lat, "lon": 13.4}, table="couriers")
-    simulation.send({"type": "created", "order": 1, "at": 5, "lat": 52.5, "lon": 13.4, "fee": 6})
-    asked = []
-    for end in 30, 60, 90:
-        for element in [element for solution in simulation.advance(end) for element in solution.elements]:
-            asked.append(element.row["courier"])
-            simulation.send({"type": "declined", "order": 1, "courier": asked[-1], "at": end + 1})
-    assert asked == ["ann", "bob"]
+    (tmp_path / "test_own.py").write_text(block(RECIPES["Testing your configuration"], "python"))
+    said = subprocess.check_output([sys.executable, "-m", "pytest"], cwd=tmp_path, env=rigs.environment())
+    assert b"1 passed" in said
+
+
+def test_the_recipe_that_compares_two_configurations_prints_what_it_says(tmp_path):
+    recipe = RECIPES["Comparing two configurations"]
+    (tmp_path / "kextd.toml").write_text(block((DOCS / "lasting.md").read_text(), "toml"))
+    (tmp_path / "offers.csv").write_text(block(recipe, "csv"))
+    command = [sys.executable, "-c", block(recipe, "python")]
+    assert subprocess.check_output(command, cwd=tmp_path, env=rigs.environment(), text=True) == block(recipe, "text")
 
 
 def test_dispatch_from_offers_runs_and_check_says_what_each_rule_spans(new_rig):
     rig = new_rig(block((DOCS / "lasting.md").read_text(), "toml"))
     rig.settings["kafka__chosen_topic"] = f"{rig.group}.chosen"
     said = " ".join(rig.run("check", "--offline").stdout.split())
-    assert "a chosen event counts after its window's end for its trip_seconds, in seconds" in said
+    assert "goes on counting for as many seconds as its field trip_seconds says" in said
     assert "The longest wait for an answer is about 634 s" in said
 
     def offer(order, at, fare):

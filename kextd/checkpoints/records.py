@@ -2,6 +2,7 @@
 
     head          JSON: the format, the problem, the input's id and offsets, and a checksum of all chunks
     ENTRY/CHUNK   a slice of an entry: see kextd.engine.entries
+    forget/TITLE  leave to drop a constraint's use. `kextd ledger forget` writes it, so it is in no checksum
 
 A checksum of the whole shows a chunk that is damaged, missing or stale alike.
 """
@@ -15,10 +16,11 @@ from operator import itemgetter
 import msgspec
 
 from kextd.changes import Change
-from kextd.engine.entries import FORMAT
+from kextd.engine.entries import FORMAT, Contents
 from kextd.errors import KextdError, quote
 
 HEAD = b"head"
+FORGET = b"forget/"
 CHUNK_BYTES = 256 * 1024
 _CHUNK_KEY = re.compile(rb"(-?[1-9]\d{0,17}|[a-z]+(?:\.[0-9a-f]+\+?)?)/(0|[1-9]\d{0,8})")
 
@@ -68,6 +70,8 @@ class Head(msgspec.Struct, kw_only=True):
     marker_offsets: dict[int, int] = {}
     began_with: int = 0
     """How many partitions the input had when reading began. `kafka.start` is not for later ones."""
+    keyed_over: int = 0
+    """In layout keyed with limits that last: over how many partitions the names' ledgers lie."""
     exchange: SpreadOffsets | None = None
     other_inputs: list[OtherInput] = []
     time: float = 0.0
@@ -94,11 +98,14 @@ class Checkpoint:
     def __init__(self) -> None:
         self.head: Head | None = None
         self.nbytes = 0
+        self.forgotten: list[str] = []
+        """The titles of the constraints whose use the next changed problem may drop."""
         self._chunks: dict[str, list[_Mark]] = {}
         self._sum = 0
 
     def load(self, records: dict[bytes, bytes]) -> dict[str, bytes]:
         """Check the live records of a partition, and return the entries. `records` is emptied."""
+        self.forgotten = [records.pop(key).decode(errors="replace") for key in list(records) if key.startswith(FORGET)]
         if not records:
             return {}
         head = _read_head(records.get(HEAD))
@@ -117,6 +124,10 @@ class Checkpoint:
         self.head = head
         return entries
 
+    def contents(self, entries: dict[str, bytes], head: Head) -> Contents:
+        """What an engine goes on from. `head` is its own, or a new one."""
+        return Contents(entries, head.format, head.time, head.problem, self.forgotten)
+
     def writes(self, head: Head, changes: Iterable[Change], max_record_bytes: int) -> Iterator[Write]:
         """The records that bring the log up to date. If they are not committed, load afresh."""
         step = min(CHUNK_BYTES, max_record_bytes)
@@ -127,6 +138,9 @@ class Checkpoint:
             for n in range(max(len(old), len(new))):
                 if old[n : n + 1] != new[n : n + 1]:
                     yield f"{entry}/{first + n}".encode(), chunks[n] if n < len(new) else None
+        if self.head and self.head.problem != head.problem:  # the leave is used up
+            yield from ((FORGET + title.encode(), None) for title in self.forgotten)
+            self.forgotten = []
         self.head = msgspec.structs.replace(head, checksum=self._checksum(head))
         yield HEAD, msgspec.json.encode(self.head)
 

@@ -10,6 +10,7 @@ from kextd.checkpoints import sharing
 from kextd.checkpoints.records import Head, OtherInput
 from kextd.checkpoints.store import mirrored, new_head, partitions_of
 from kextd.config import Settings, Start
+from kextd.engine.edits import MOVE
 from kextd.engine.entries import is_stream
 from kextd.errors import KextdError
 from kextd.kafka.clients import error_of
@@ -38,14 +39,17 @@ def starting_point(settings: Settings, topics: Topics, shard: int, head: Head | 
                 f"checkpoint for shard {shard}: it was deleted, the layout changed, or another program uses this "
                 "group. Choose another kafka.group, or run `kextd reset --start-over`"
             )
-        deployment = sharing.last_writer(topics) if shard and kafka.start != "earliest" else None
+        deployment = sharing.last_writer(topics) if shard else None
+        keyed_over = _keyed_over(settings, deployment, topic)
         was_added_later = deployment and shard >= deployment.began_with
         start = "earliest" if was_added_later else kafka.start
         head = new_head(settings, topic, topics.offsets_at(kafka.input_topic, partitions, start))
+        head = replace(head, keyed_over=keyed_over)
         return with_tables(with_markers(head, topics, start), settings, topics)
 
     check_problem(settings, head, entries)
     check_identity(head, topic)
+    head = replace(head, keyed_over=_keyed_over(settings, head, topic))
     offsets = dict.fromkeys(partitions, 0) | head.offsets
     for p, end in topics.ends(kafka.input_topic, partitions).items():
         if offsets[p] < starts[p]:
@@ -57,6 +61,31 @@ def starting_point(settings: Settings, topics: Topics, shard: int, head: Head | 
         if p in head.epochs and (loss := truncation(topics, p, offsets[p], head.epochs[p])):
             raise KextdError(f"{loss}. {_WAYS_ON}")
     return with_tables(with_markers(replace(head, offsets=offsets), topics, "earliest"), settings, topics)
+
+
+def _keyed_over(settings: Settings, written: Head | sharing.Deployment | None, topic: Topic) -> int:
+    """What a head is to have as that. Raises if the names have moved away from their ledgers."""
+    if settings.kafka.layout != "keyed" or not any(one.lasting_settings() for one in settings.problem.constraints):
+        return 0
+    if written:
+        is_same_problem = written.problem == settings.problem.fingerprint()
+        check_partitions(written.began_with if written.format == 3 and is_same_problem else written.keyed_over, topic)
+    return topic.partitions
+
+
+def check_partitions(keyed_over: int, topic: Topic) -> None:
+    if 0 < keyed_over < topic.partitions:
+        raise KextdError(
+            f"the input has grown from {keyed_over} to {topic.partitions} partitions, so in layout keyed streams have "
+            "moved away from their pins, and what those hold would be given out again. Nothing was overwritten. Stop "
+            f"every replica, and {MOVE}"
+        )
+
+
+def check_input(head: Head, topic: Topic) -> None:
+    """For a shard at work."""
+    check_identity(head, topic)
+    check_partitions(head.keyed_over, topic)
 
 
 def truncation(topics: Topics, partition: int, position: int, epoch: int) -> str | None:
@@ -151,7 +180,8 @@ def check_problem(settings: Settings, head: Head, entries: Iterable[str]) -> Non
             raise KextdError(
                 f"the checkpoint is for another {what} ({stored!r}, and the configuration has {configured!r}). "
                 "Nothing was overwritten. Put the setting back, choose another kafka.group, or run "
-                "`kextd reset --start-over`"
+                "`kextd reset --start-over`. To keep any pins, run `kextd ledger export` before that, and "
+                "`kextd ledger import` after it"
             )
 
 

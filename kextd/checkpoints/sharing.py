@@ -13,7 +13,10 @@ class Deployment(msgspec.Struct):
 
     input_topic: str
     layout: str
+    problem: str = ""
+    format: int = 0
     began_with: int = 0
+    keyed_over: int = 0
     exchange: SpreadOffsets | None = None
 
 

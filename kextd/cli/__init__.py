@@ -10,7 +10,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from kextd import logs
-from kextd.cli import admin, check, daemon, demo, result, send, solve, terminal
+from kextd.cli import admin, check, daemon, demo, ledger, result, send, solve, terminal, why
 from kextd.errors import KextdError
 from kextd.kafka import watchdog
 from kextd.timeouts import DEFAULT, Timeouts
@@ -52,10 +52,16 @@ for command in (
     result.result,
     solve.solve,
     check.check,
+    why.why,
     admin.inspect,
     admin.reset,
 ):
     app.command(cls=_Command)(command)
+
+_ledger = typer.Typer(cls=_Group, help="See, release, export and import pins.", no_args_is_help=True)
+for command in ledger.list_, ledger.release, ledger.export, ledger.import_, ledger.forget:
+    _ledger.command(command.__name__.rstrip("_"), cls=_Command)(command)
+app.add_typer(_ledger, name="ledger")
 
 
 def _show_version(asked: bool) -> None:

@@ -23,7 +23,8 @@ _LEDGER_REBUILT = (
 )
 _LEDGER_LOST = (
     "The ledger is dropped: every pin and every waiting element is forgotten. Limits that last start empty, "
-    "so what is in use now may be given out again."
+    "so what is in use now may be given out again. To keep it, run `kextd ledger export` first, and "
+    "`kextd ledger import` afterwards."
 )
 
 
@@ -57,7 +58,7 @@ def inspect(config_path: options.Config = None, as_json: options.AsJson = False)
             terminal.say(f"and {len(streams) - SHOWN_STREAMS:,} more; --json lists all", "dim")
 
 
-def _describe(stored: lookup.StoredShard, settings: config.Settings) -> dict[str, Any]:
+def _describe(stored: lookup.ShardSummary, settings: config.Settings) -> dict[str, Any]:
     return {
         "shard": stored.shard,
         "format": stored.head.format,

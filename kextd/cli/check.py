@@ -13,6 +13,7 @@ from typer import Argument, Option
 from kextd import codecs, config, files
 from kextd.checkpoints import recovery
 from kextd.cli import findings, options, reading, terminal
+from kextd.cli.effects import Effects
 from kextd.cli.tables import TableFiles, TableOption
 from kextd.client import preflight
 from kextd.codecs.base import WHOLE, Behind, Record, Unavailable
@@ -71,10 +72,12 @@ def check(
 
 
 def _check_broker(settings: config.Settings) -> None:
-    found = preflight.check_broker(settings)
+    effects = Effects()
+    found = preflight.check_broker(settings, effects.add)
     terminal.say(f"The broker at {settings.kafka.bootstrap_servers} answers.")
     absent = "missing; `kextd run` will create it"
     terminal.table(("topic", "partitions"), ((name, t.partitions if t else absent) for name, t in found.items()))
+    effects.show()
 
 
 def _check_file(settings: config.Settings, rows: Iterator[files.Row], tables: TableFiles) -> None:

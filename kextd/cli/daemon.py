@@ -24,7 +24,7 @@ FLUSH_SECONDS = 0.25
 
 
 def run(context: typer.Context, config_path: options.Config = None) -> None:
-    """Run the daemon. SIGTERM or Ctrl-C makes it checkpoint and exit."""
+    """Run the daemon. SIGTERM, SIGHUP or Ctrl-C makes it checkpoint and exit."""
     allocator.share_freed_memory()
     logs.configure("warning", logger := logs.Background())
     try:
@@ -50,7 +50,7 @@ def run(context: typer.Context, config_path: options.Config = None) -> None:
         with suppress(RuntimeError):  # a second signal leaves the first deadline as it is
             deadline.start()
 
-    for number in signal.SIGTERM, signal.SIGINT:
+    for number in signal.SIGTERM, signal.SIGINT, getattr(signal, "SIGHUP", signal.SIGTERM):  # Windows has none
         signal.signal(number, stop)
     gc.set_threshold(100_000, 20, 20)  # batches and indexes hold no cycles: walking them is wasted time
     probes = {"/healthz": replica.healthy, "/readyz": replica.ready}

@@ -40,7 +40,7 @@ def describe(settings: config.Settings) -> None:
         name = f" ({constraint.name})" if constraint.name else ""
         terminal.say(f"Rule {number}{name}: {constraint.meaning()}{scope}.")
         if grid or constraint.lasting_settings():
-            terminal.say(f"  It holds {spans.span(constraint, grid)}.")
+            terminal.say(f"  {spans.span(constraint, grid)}.")
     if grid:
         terminal.say("")
         for sentence in spans.waits(grid):

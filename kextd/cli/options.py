@@ -9,14 +9,24 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Option
 
 from kextd.cli import terminal
-from kextd.errors import KextdError
+from kextd.config import Settings
+from kextd.errors import KextdError, quote
 from kextd.files import SPACES, Dialect, FileFormat
-from kextd.problem.options import MAX_NAME
+from kextd.problem.options import DEFAULT_STREAM, MAX_NAME
 
 
 def valid_name(stream: str | None) -> str | None:
     if stream is not None and (not 0 < len(stream) <= MAX_NAME or stream != stream.encode(errors="ignore").decode()):
         raise KextdError(f"--stream takes 1 to {MAX_NAME} characters of UTF-8")
+    return stream
+
+
+def check_stream(settings: Settings, stream: str) -> str:
+    if stream != DEFAULT_STREAM and not settings.problem.stream and settings.kafka.layout != "keyed":
+        raise KextdError(
+            f"there is no stream {quote(stream)}: with no problem.stream, all events are in {DEFAULT_STREAM!r}. "
+            "Set problem.stream to the field that names an event's stream"
+        )
     return stream
 
 

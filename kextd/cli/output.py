@@ -90,6 +90,11 @@ def _events(counts: Mapping[str, int]) -> str:
     return f"{counts['seen']:,} events seen ({others}{withdrawn})"
 
 
+def write_json_lines(lines: Iterable[bytes]) -> None:
+    """Each ends with its line break."""
+    sys.stdout.buffer.writelines(map(_harmless_json, lines) if sys.stdout.isatty() else lines)
+
+
 def _harmless_json(text: bytes) -> bytes:
     """JSON escapes most control characters, but not all that a terminal acts on."""
     if not sys.stdout.isatty():

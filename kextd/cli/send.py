@@ -43,7 +43,7 @@ def send(
         return
     if spread and settings.kafka.layout == "keyed":
         raise KextdError("--spread needs layout topic or spread: in layout keyed a stream lies on one partition")
-    outgoing = Outgoing(settings, stream and _checked(settings, stream), remember_streams=end)
+    outgoing = Outgoing(settings, stream and options.check_stream(settings, stream), remember_streams=end)
 
     def rows(doing: str, total: int | None = None) -> Iterator[files.Row]:
         events = reading.events(settings.input, files.read(file, outgoing.roles, settings.with_rows(dialect)))
@@ -109,16 +109,7 @@ def peek(config_path: options.Config = None, stream: options.StreamName = DEFAUL
 
 
 def _mark(kind: Kind, settings: config.Settings, stream: str) -> None:
-    _checked(settings, stream)
+    options.check_stream(settings, stream)
     with connected(settings.kafka) as topics:
         Sender(topics).mark(kind, [stream])
     terminal.say(f"Wrote the {kind} marker for stream {stream}. `kextd result --wait 60` shows the solution.")
-
-
-def _checked(settings: config.Settings, stream: str) -> str:
-    if stream != DEFAULT_STREAM and not settings.problem.stream and settings.kafka.layout != "keyed":
-        raise KextdError(
-            f"there is no stream {quote(stream)}: with no problem.stream, all events are in {DEFAULT_STREAM!r}. "
-            "Set problem.stream to the field that names an event's stream"
-        )
-    return stream

@@ -1,8 +1,9 @@
 """`kextd solve`: the daemon's own path, fed from a file."""
 
 import gc
+import sys
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import chain
@@ -13,7 +14,7 @@ from msgspec.structs import replace
 from typer import Option
 
 from kextd import config, files
-from kextd.cli import options, output, reading, saving, terminal
+from kextd.cli import ledger, options, output, reading, saving, terminal
 from kextd.cli.tables import TableFiles, TableOption
 from kextd.decisions.records import Page
 from kextd.diagnostics.notices import Notices
@@ -22,12 +23,18 @@ from kextd.engine.solutions import Solution
 from kextd.errors import BadEvent, KextdError
 from kextd.offline.run import Listeners, Offline, PassResults
 from kextd.offline.sorting import Portion, portions
+from kextd.problem.markers import Parcel
+from kextd.problem.windows import NEVER
 from kextd.report.baseline import Baseline
 from kextd.report.run import Run
+from kextd.upkeep.parcels import parcels
 
 WELL_CERTIFIED = 0.99
 Passes = Annotated[int, Option(min=1, help="Read the file so many times, each from what the last one learned.")]
 SkipBadRows = Annotated[bool, Option("--skip-bad-rows", help="Exit with 0 even if some rows could not be used.")]
+Pinned = Annotated[
+    Path | None, Option(metavar="FILE", readable=False, help="Start from an export, or with these events pinned.")
+]
 DecisionsPath = Annotated[
     Path | None,
     Option("--decisions", metavar="FILE", readable=False, help="Write what became of each element, as JSON lines."),
@@ -52,6 +59,7 @@ class LastPass:
     report: Run | None = None
     advise: Callable[[str], None] = terminal.tell
     tables: TableFiles | None = None
+    pinned: Sequence[Parcel] = ()
     bad_rows: int = 0
     """How many it has left out, once it is done."""
 
@@ -84,8 +92,9 @@ class LastPass:
             of_tables = self.tables.portions(plan)
         run = Offline(plan, settings.solver.memory(), settings.limits, listeners, earlier=self.earlier)
         baseline = Baseline(plan, settings.limits) if report else None
-        for portion in chain(of_tables, portions(plan, origins.values(batches))):
-            if portion.records:
+        of_pins = [Portion([], NEVER, {}, parcel=parcel) for parcel in self.pinned]
+        for portion in chain(of_tables, of_pins, portions(plan, origins.values(batches))):
+            if portion.records or portion.parcel:
                 solutions: Iterable[Solution] = run.take(portion)
             else:
                 _tell_what_was_read(run.count, counts["filtered"], notices)
@@ -147,6 +156,7 @@ def solve(
     report_path: saving.ReportPath = None,
     skip_bad_rows: SkipBadRows = False,
     table: TableOption = None,
+    pinned: Pinned = None,
     *,
     dialect: files.Dialect,
 ) -> None:
@@ -167,7 +177,10 @@ def solve(
         return terminal.progress(files.read(file, settings.roles(), settings.with_rows(dialect)), doing)
 
     last = LastPass(settings, advise=terminal.tell if as_json or as_csv else terminal.say, tables=tables)
-    spared = [file, config_path or config.DEFAULT_PATH, *tables.paths.values()]
+    if pinned:
+        found = ledger.read_pins(settings, pinned, dialect.for_other_file(), "Nothing was solved")
+        last.pinned = list(chain.from_iterable(parcels(found, dict.fromkeys(found.names, 0), 1, sys.maxsize)))
+    spared = [file, pinned, config_path or config.DEFAULT_PATH, *tables.paths.values()]
     with ExitStack() as saved:
         if decisions_path:
             last.write_decisions = saved.enter_context(saving.output_file(decisions_path, "--decisions", spared))

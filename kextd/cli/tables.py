@@ -24,9 +24,7 @@ class TableFiles:
 
     def __init__(self, settings: Settings, given: Sequence[str], dialect: files.Dialect) -> None:
         self._settings = settings
-        self._dialect = files.Dialect(
-            encoding=dialect.encoding, decimal=dialect.decimal, dates=dialect.dates, notice=dialect.notice
-        )
+        self._dialect = dialect.for_other_file()
         self.paths: dict[str, Path] = {}
         for text in given:
             name, _, path = text.partition("=")

@@ -95,5 +95,19 @@ class Published:
             yield from io.scan(topics.clients, name, starts, {})
 
 
+def decisions_of(topics: Topics, id: str) -> list[Decision]:
+    """All that the decision topic has of an id, the earliest first. Its key may have moved between partitions."""
+    name = topics.kafka.decision_topic
+    if not name or not (topic := topics.find(name)):
+        return []
+    key = id.encode(errors="replace")
+    records = io.scan(topics.clients, name, topics.starts(name, range(topic.partitions)), {})
+    found = []
+    for record in sorted([record for record in records if record.key() == key], key=_seconds):
+        with suppress(*UNREADABLE):
+            found.append(read_decision(record.value() or b""))
+    return found
+
+
 def _seconds(record: Message) -> float:
     return record.timestamp()[1] / 1000

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import partial
+from itertools import starmap
 from typing import Literal, NamedTuple
 
 from confluent_kafka import KafkaException, Message
@@ -40,7 +40,7 @@ class StoredStream(NamedTuple):
     window: str | None
 
 
-class StoredShard(NamedTuple):
+class ShardSummary(NamedTuple):
     """What a shard's checkpoint holds."""
 
     shard: int
@@ -51,18 +51,24 @@ class StoredShard(NamedTuple):
     ledgers: list[storage.LedgerHead]
 
 
-def checkpoints(topics: Topics) -> Iterator[StoredShard]:
-    """The newest committed checkpoint of each shard. Fences no one."""
+def loaded(topics: Topics) -> Iterator[tuple[int, Checkpoint, dict[str, bytes]]]:
+    """Each shard's number, its newest committed checkpoint, and the entries of that. Fences no one."""
+
+    def load(shard: int) -> tuple[int, Checkpoint, dict[str, bytes]]:
+        checkpoint = Checkpoint()
+        return shard, checkpoint, checkpoint.load(live_records(topics.clients, shard, {}))
+
     topic = topics.find(topics.kafka.checkpoint_topic)
     with ThreadPoolExecutor(READERS) as pool:
-        yield from filter(None, pool.map(partial(_stored, topics), range(topic.partitions if topic else 0)))
+        yield from (one for one in pool.map(load, range(topic.partitions if topic else 0)) if one[1].head)
 
 
-def _stored(topics: Topics, shard: int) -> StoredShard | None:
-    checkpoint = Checkpoint()
-    stored = checkpoint.load(live_records(topics.clients, shard, {}))
-    if not checkpoint.head:
-        return None
+def checkpoints(topics: Topics) -> Iterator[ShardSummary]:
+    return starmap(_summary, loaded(topics))
+
+
+def _summary(shard: int, checkpoint: Checkpoint, stored: dict[str, bytes]) -> ShardSummary:
+    assert checkpoint.head
     ended = Ended(Changes(is_stored=False))
     streams = []
     for entry, data in stored.items():
@@ -73,7 +79,7 @@ def _stored(topics: Topics, shard: int) -> StoredShard | None:
     for share in stored_shares(stored).values():
         streams += [_stream(part.snapshot, entries.FORMAT)._replace(state="merging") for part in share.parts]
     ledgers = [storage.read_head(data) for entry, data in stored.items() if storage.is_head(entry)]
-    return StoredShard(shard, checkpoint.head, checkpoint.nbytes, ended, streams, ledgers)
+    return ShardSummary(shard, checkpoint.head, checkpoint.nbytes, ended, streams, ledgers)
 
 
 def _stream(data: bytes, format: int) -> StoredStream:

@@ -2,7 +2,7 @@
 
 import heapq
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 from confluent_kafka import Message
 
@@ -10,11 +10,17 @@ from kextd.checkpoints import recovery, sharing
 from kextd.checkpoints.records import Checkpoint
 from kextd.checkpoints.store import live_records
 from kextd.config import Kafka, Settings
+from kextd.engine import edits
+from kextd.engine.edits import Edit
+from kextd.engine.entries import Contents
+from kextd.engine.plans import Plans
 from kextd.engine.upgrade import check as check_entries
 from kextd.kafka import io
 from kextd.kafka.clients import Clients
 from kextd.kafka.coordinators import check_coordinators
 from kextd.kafka.topics import Topic, Topics, connected
+from kextd.ledger import storage
+from kextd.problem.plan import Plan
 from kextd.spread import layout_of
 
 
@@ -23,7 +29,11 @@ def check_properties(kafka: Kafka) -> None:
     Clients(kafka.model_copy(update={"client_files": {}})).vet()
 
 
-def check_broker(settings: Settings) -> dict[str, Topic | None]:
+OnEdit = Callable[[Edit, Plan, Contents], None]
+"""Is told what a changed problem will do to a shard, and the entries that the shard will then have."""
+
+
+def check_broker(settings: Settings, on_edit: OnEdit) -> dict[str, Topic | None]:
     """Raise what the daemon would. Returns its topics; None stands for one that it will create."""
     kafka = settings.kafka
     with connected(kafka) as topics:
@@ -38,11 +48,13 @@ def check_broker(settings: Settings) -> dict[str, Topic | None]:
             topics.warn_of_compacted_input()
         # An id that no shard has, so nobody is fenced. It tries the coordinator, the ACL and the time-out.
         io.init_transactions(topics.clients.producer(f"{kafka.group}-check"), attempts=2)
-        _check_checkpoints(settings, topics, found[kafka.input_topic], found[kafka.checkpoint_topic])
+        _check_checkpoints(settings, topics, found[kafka.input_topic], found[kafka.checkpoint_topic], on_edit)
     return found
 
 
-def _check_checkpoints(settings: Settings, topics: Topics, source: Topic | None, stored: Topic | None) -> None:
+def _check_checkpoints(
+    settings: Settings, topics: Topics, source: Topic | None, stored: Topic | None, on_edit: OnEdit
+) -> None:
     shards = topics.shards() if source else 1
     if stored and stored.partitions < shards:
         topics.ensure_shard(shards - 1, dry_run=True)
@@ -61,6 +73,11 @@ def _check_checkpoints(settings: Settings, topics: Topics, source: Topic | None,
             recovery.check_identity(checkpoint.head, Topic("none, as it does not exist", 0))
         if checkpoint.head:
             check_entries(entries, checkpoint.head.format, settings.problem, settings.grid())
+            if checkpoint.head.problem != settings.problem.fingerprint() or any(map(storage.is_head, entries)):
+                plans = Plans(settings.plan())
+                plans.restore(entries)
+                contents = checkpoint.contents(entries, checkpoint.head)
+                on_edit(edits.apply(contents, plans), plans.current, contents)
 
 
 def last_records(topics: Topics, count: int, name: str | None = None) -> list[Message]:

@@ -142,11 +142,16 @@ class _Trees(Usage[Edge]):
         self._neighbours: dict[str, set[str]] = {}
         self._labels: dict[str, str] = {}
         self._numbers = count()
+        self._closing: list[Edge] = []
+        """The edges that close a cycle. None is ever chosen, but an import or a changed row can bring one."""
 
     def use_type(self) -> object:
         return Edge
 
     def add(self, edge: Edge, id: Id) -> None:
+        if self._contracted(edge[0]) == self._contracted(edge[1]):
+            self._closing.append(edge)
+            return
         for node in edge:
             if node not in self._neighbours:
                 self._neighbours[node] = set()
@@ -157,6 +162,9 @@ class _Trees(Usage[Edge]):
         self._neighbours[edge[1]].add(edge[0])
 
     def remove(self, edge: Edge, id: Id) -> Iterable[str]:
+        if edge in self._closing:
+            self._closing.remove(edge)
+            return ()
         self._neighbours[edge[0]].remove(edge[1])
         self._neighbours[edge[1]].remove(edge[0])
         smaller, _ = self._smaller_side(edge)
@@ -164,6 +172,9 @@ class _Trees(Usage[Edge]):
         for node in edge:
             if not self._neighbours[node]:
                 del self._neighbours[node], self._labels[node]
+        closing, self._closing = self._closing, []
+        for other in closing:
+            self.add(other, id)
         return ("",)
 
     def nbytes(self) -> int:

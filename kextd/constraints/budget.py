@@ -1,7 +1,7 @@
 """The knapsack constraint: `budget`."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from functools import cached_property
 from itertools import accumulate
@@ -61,7 +61,7 @@ class Budget(Limited, Rule[Charge]):
         return self._limit_roles(self.per) | {self.cost: "number"}
 
     def meaning(self) -> str:
-        return f"{for_each(self.per)} chosen events' {self.cost} adds up to no more than {self._limit_in_words()}"
+        return f"{for_each(self.per)} total {self.cost} of the chosen events is no more than {self._limit_in_words()}"
 
     def measures(self, fields: Fields) -> Iterator[tuple[str, Iterable[Exact]]]:
         yield amounts_in(fields, self.cost)
@@ -235,6 +235,12 @@ class _Spending(SummedUsage[Charge]):
         if self._ids is not None:
             self._ids.discard(account, id)
         return (account,)
+
+    def totals(self, payments: Sequence[Payment]) -> Mapping[str, Exact]:
+        balances: dict[str, Exact] = {}
+        for account, cost in payments:
+            balances[account] = less(balances.get(account, 0), cost)
+        return {account: less(0, balance) for account, balance in balances.items()}
 
     def _set_balance(self, account: str, balance: Exact) -> None:
         self._balances[account] = balance

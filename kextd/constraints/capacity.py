@@ -1,5 +1,6 @@
 """The counting constraints, `count` and `capacity`: how often each key is used."""
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
@@ -46,7 +47,10 @@ class Count(Constraint):
         return {}
 
     def meaning(self) -> str:
-        return f"At most {self.limit:,} events are chosen"
+        return "At most one event is chosen" if self.limit == 1 else f"At most {self.limit:,} events are chosen"
+
+    def stated_limit(self, key: str) -> int:
+        return self.limit
 
     def _rules(self) -> Sequence[Rule[Keys]]:
         return [KeyCounts(self._read, self.limit, {})]
@@ -79,12 +83,15 @@ class Capacity(Limited):
 
     def meaning(self) -> str:
         if self.keys == "combined":
-            what = f"Each combination of {' and '.join(self.fields)}"
-        elif self.keys == "separate":
-            what = f"Each {' and each '.join(self.fields)}"
+            what = f"Each combination of {' and '.join(self.fields)} is"
+        elif self.keys == "separate" and self.fields[1:]:
+            what = f"Each {' and each '.join(self.fields)} is"
         else:
-            what = f"Each value of {' or '.join(self.fields)}" + (", as one set of keys," if self.fields[1:] else "")
-        return f"{what} is in no more chosen events than {self._limit_in_words()}"
+            what = f"Each value in {' or '.join(self.fields)} is" if self.fields[1:] else f"Each {self.fields[0]} is"
+        if self.limit_field or self.table:
+            return f"{what} chosen no more often than {self._limit_in_words()}"
+        times = {1: "once", 2: "twice"}.get(self.limit or 0, f"{self.limit:,} times")
+        return f"{what} chosen at most {times}"
 
     def measures(self, fields: Fields) -> Iterator[tuple[str, Iterable[Exact]]]:
         if self.keys == "combined":
@@ -485,6 +492,9 @@ class _KeyUsage(SummedUsage[P]):
             if self._ids is not None:
                 self._ids.discard(key, id)
         return each(keys)
+
+    def totals(self, uses: Sequence[Keys]) -> Mapping[str, Exact]:
+        return Counter(chain.from_iterable(map(each, uses)))
 
     def nbytes(self) -> int:
         return 400 + 50 * len(self._used) + self._use_bytes * (1 if self._ids is None else 2)

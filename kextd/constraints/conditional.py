@@ -178,6 +178,9 @@ class _ConditionalUsage(Usage[P | None]):
     def in_the_way(self, key: str, piece: P | None) -> Iterable[Id]:
         return () if piece is None else self._usage.in_the_way(key, piece)
 
+    def totals(self, uses: Sequence[Use]) -> Mapping[str, Exact]:
+        return self._usage.totals(uses)
+
     def gauges(self, pieces: Sequence[P | None]) -> dict[str, Gauge]:
         return self._usage.gauges(_bound(pieces))
 

@@ -102,9 +102,9 @@ class NoOverlap(Limited, Rule[Interval]):
         return self._limit_roles(self.per) | times
 
     def meaning(self) -> str:
-        spans = f"from {self.start} to {self.end}" if self.end else f"from {self.start} for {self.length}"
-        many = f"are never more at once than {self._limit_in_words()}"
-        return f"{for_each(self.per)} chosen intervals {spans} {many if self._stacks else 'do not overlap'}"
+        spans = f"from {self.start} to {self.end}" if self.end else f"from {self.start}, as long as their {self.length}"
+        many = f"overlap, but no more at once than {self._limit_in_words()}" if self._stacks else "not overlap"
+        return f"{for_each(self.per)} chosen events run {spans}, and may {many}"
 
     def measures(self, fields: Fields) -> Iterator[tuple[str, Iterable[Exact]]]:
         """A day between two dates counts as 24 hours."""
@@ -564,6 +564,13 @@ class _Occupancy(Usage[Interval]):
         if self._ends is not None:
             del self._ends[booking[0], booking[1], str(id)]
         return booking[:1]
+
+    def totals(self, bookings: Sequence[Booking]) -> dict[str, int]:
+        """Each resource at its fullest."""
+        steps: dict[str, list[tuple[Exact, int]]] = {}
+        for resource, start, end in bookings:
+            steps.setdefault(resource, []).extend([(start, 1), (end, -1)])
+        return {resource: max(accumulate(map(itemgetter(1), sorted(own)))) for resource, own in steps.items()}
 
     def _change(self, booking: Booking, by: int) -> None:
         self._count += by

@@ -223,7 +223,7 @@ class Usage(ABC, Generic[P]):
     has_keys = False
     """Whether the keys of its obstacles are values from the events."""
     has_limits = False
-    """Whether its keys have limits that could be raised. It then overrides `gauges` and `limit_rows`."""
+    """Whether its keys have limits that could be raised. It then overrides `totals`, `gauges` and `limit_rows`."""
     is_summed = False
     """Whether it is a sum for each key, which pacing can put a price on. It then overrides `draws` and `left`."""
 
@@ -257,6 +257,10 @@ class Usage(ABC, Generic[P]):
     def in_the_way(self, key: str, piece: P, /) -> Iterable[Id]:
         """Up to MOST_NAMED elements, for a piece that has no room at this key. For a sum, the piece plays no part."""
         return ()
+
+    def totals(self, uses: Sequence[Use], /) -> Mapping[str, Exact]:
+        """How much of each key's limit some uses take. It does not depend on what has been added."""
+        return {}
 
     def gauges(self, pieces: Sequence[P], /) -> dict[str, Gauge]:
         """How full the keys of some pieces are."""

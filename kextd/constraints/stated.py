@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from datetime import tzinfo
 from decimal import Decimal
 from functools import cached_property
@@ -116,6 +117,14 @@ class Constraint(ABC):
         """Whether events are to be expected that raise its k."""
         return any(rule.is_open_ended for rule in self.rules())
 
+    def stated_limit(self, key: str) -> Exact | None:
+        """None if it has no limit for this key, or if limits come with the events."""
+        return None
+
+    def without_limits(self) -> Self:
+        """A constraint that reads the same keys and amounts, and needs no limit for them."""
+        return self
+
     def in_zone(self, zone: tzinfo) -> Self:
         """The constraint for a problem whose dates lie in this zone."""
         return self
@@ -165,6 +174,12 @@ class Limited(Constraint):
         """The limit of a key that is not in the table."""
         return None if self.limit is None else storable(values.plain(Decimal(self.limit)))
 
+    def stated_limit(self, key: str) -> Exact | None:
+        return None if self.limit_field else self.table.get(key, self.default)
+
+    def without_limits(self) -> Self:
+        return replace(self, limit=1, limits={}, limit_field=None)
+
     def limit_of(self, key: str, field: str) -> Exact:
         if (limit := self.table.get(key, self.default)) is None:
             raise BadEvent(f"{quote(key)} is not in the table of limits, and there is no limit for other keys", field)
@@ -190,9 +205,11 @@ class Limited(Constraint):
 
     def _limit_in_words(self) -> str:
         if self.limit_field:
-            return f"its {self.limit_field}"
-        listed = f"its limit in a table of {len(self.table):,}"
-        return listed if self.default is None else f"{self.default:,}" + (f" (or {listed})" if self.table else "")
+            return f"the field {self.limit_field} says"
+        listed = f"its limit in the list of {len(self.table):,} key(s)"
+        if not self.table:
+            return f"{self.default:,}"
+        return listed if self.default is None else f"{listed}, or {self.default:,} if it is not listed"
 
 
 def amounts_in(fields: Fields, name: str) -> tuple[str, Iterable[Exact]]:

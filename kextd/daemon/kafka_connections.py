@@ -46,7 +46,7 @@ def connect(
         reader = resources.enter_context(closing(topics.clients.reader(one_of=context.siblings.count)))
         return KafkaSource(topics, reader, role, name, lambda topic: check(head, name, topic), progress)
 
-    input = source(INPUT, kafka.input_topic, lambda head, _, topic: recovery.check_identity(head, topic))
+    input = source(INPUT, kafka.input_topic, lambda head, _, topic: recovery.check_input(head, topic))
     input.follow_epochs(head)
     markers = None
     reads_markers = layout.reads_markers(shard)

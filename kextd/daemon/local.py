@@ -16,15 +16,16 @@ from kextd.daemon.idle import IdleNames
 from kextd.daemon.input import Input
 from kextd.daemon.marker_topic import MarkerTopic, QueuedMarker
 from kextd.daemon.outbox import Outbox
+from kextd.engine.amendments import COMMIT_BYTES
 from kextd.engine.barrier import MarkerMet
-from kextd.engine.cursor import MARKERS, Offsets, by_number, input_partition, on_topic
+from kextd.engine.cursor import MARKERS, Offsets, Position, by_number, input_partition, on_topic
 from kextd.engine.engine import Engine
 from kextd.engine.entries import Contents
 from kextd.engine.plans import Plans
 from kextd.engine.watermark import Observation
 from kextd.errors import BadEvent
 from kextd.problem import markers
-from kextd.problem.markers import Marker
+from kextd.problem.markers import Marker, Parcel
 
 _HELD = "other partitions, before more streams are opened"
 
@@ -96,9 +97,11 @@ class LocalCoordinator(Coordinator):
             self._input.mark_processed()
             self._meet(topic.queue[0])
             topic.queue.popleft()
+            if self.engine.view.amended_bytes() >= COMMIT_BYTES:
+                break
         return []
 
-    def _take_before(self, marker: Marker | BadEvent | None, topic: MarkerTopic) -> list[Record]:
+    def _take_before(self, marker: Marker | Parcel | BadEvent | None, topic: MarkerTopic) -> list[Record]:
         cursor = self._input.cursor
         if not isinstance(marker, Marker):
             self._refresh_if_held(topic)
@@ -113,7 +116,7 @@ class LocalCoordinator(Coordinator):
         """A marker with offsets is for the shards whose partitions it names."""
         return not marker.until or any(input_partition(number) in self._input.group.buffers for number in marker.until)
 
-    def _awaits_input(self, marker: Marker | BadEvent | None) -> bool:
+    def _awaits_input(self, marker: Marker | Parcel | BadEvent | None) -> bool:
         if not isinstance(marker, Marker) or not self._concerns(marker):
             return False
         return bool(marker.until) or self._input.cursor.is_behind
@@ -133,6 +136,9 @@ class LocalCoordinator(Coordinator):
             if self._context.shard == 0:  # every shard meets it
                 self._outbox.add_bad_marker(record, marker)
             return
+        if isinstance(marker, Parcel):
+            self._amend(queued, marker)
+            return
         if not self._concerns(marker):
             return
         is_keyed = self._context.plan.setup.keyed
@@ -141,6 +147,13 @@ class LocalCoordinator(Coordinator):
             self.engine.barrier(MarkerMet(name, marker, record, queued.partition, quiet=is_keyed and not marker.until))
         except BadEvent as error:
             self._outbox.add_bad_marker(record, error)
+
+    def _amend(self, queued: QueuedMarker, parcel: Parcel) -> None:
+        try:
+            if parcel.shard == self._context.shard:
+                self.engine.amend(parcel, Position(queued.partition, queued.record.offset()))
+        except BadEvent as error:
+            self._outbox.add_bad_marker(queued.record, error)
 
     def note_active(self, names: set[str]) -> None:
         if self._idle:
@@ -162,9 +175,8 @@ class LocalCoordinator(Coordinator):
         topic = self._input.markers
         marker_offsets = topic.offsets() if topic else on_topic(MARKERS, head.marker_offsets)
         answered = self._input.cursor.positions | marker_offsets
-        for barrier in self.engine.view.unanswered():
-            if barrier.position and barrier.position.partition in answered:
-                partition, offset = barrier.position
+        for partition, offset in self.engine.view.unanswered_positions():
+            if partition in answered:
                 answered[partition] = min(answered[partition], offset)
         of_markers = [answered[partition] for partition in sorted(marker_offsets)] if topic else []
         return Commit(

@@ -10,7 +10,8 @@ from kextd.daemon.connections import RecordSource
 from kextd.daemon.context import Context
 from kextd.engine.cursor import INPUT, MARKERS, Offsets, Partition, by_number, on_topic
 from kextd.errors import BadEvent, blamed
-from kextd.problem.markers import Marker, read_marker
+from kextd.problem import markers
+from kextd.problem.markers import Marker, Parcel
 
 _AWAITED = "the end of the marker topic, where a producer may have left a transaction open"
 
@@ -19,7 +20,7 @@ class QueuedMarker(NamedTuple):
     """A record of the marker topic, with what it says or why it cannot be read."""
 
     record: Record
-    marker: Marker | BadEvent
+    marker: Marker | Parcel | BadEvent
 
     @property
     def partition(self) -> Partition:
@@ -35,6 +36,7 @@ class MarkerTopic:
     def __init__(self, context: Context, source: RecordSource, offsets: Offsets) -> None:
         self._source = source
         self._name = context.settings.kafka.marker_topic
+        self._has_ledger = context.plan.needs_ledger
         self._clock = context.clock
         self._patience = context.timeouts.open_marker_transaction
         self._progress = context.progress
@@ -65,7 +67,7 @@ class MarkerTopic:
             records = [record for buffer in buffers for record in buffer.take(FETCH)]
             if len(buffers) > 1:
                 records.sort(key=lambda record: record.timestamp()[1])
-            self.queue.extend(map(_read, records))
+            self.queue.extend(_read(record, self._has_ledger) for record in records)
         if self.is_read():
             self.cleared = self._input_ends
         return len(self.queue) > queued
@@ -75,7 +77,7 @@ class MarkerTopic:
         if not self.queue:
             return self.cleared
         marker = self.queue[0].marker
-        if isinstance(marker, BadEvent):
+        if not isinstance(marker, Marker):
             return {}
         return on_topic(INPUT, marker.until) if marker.until else self._input_ends
 
@@ -96,8 +98,8 @@ class MarkerTopic:
             self._progress.waiting_for(_AWAITED, topic=self._name, offsets=by_number(self.offsets()))
 
 
-def _read(record: Record) -> QueuedMarker:
+def _read(record: Record, has_ledger: bool) -> QueuedMarker:
     try:
-        return QueuedMarker(record, read_marker((record.value() or b"").removeprefix(BOM_UTF8)))
+        return QueuedMarker(record, markers.read((record.value() or b"").removeprefix(BOM_UTF8), has_ledger))
     except BadEvent as error:
         return QueuedMarker(record, blamed(error))

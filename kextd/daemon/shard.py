@@ -21,9 +21,11 @@ from kextd.daemon.starvation import Starvation
 from kextd.daemon.table_topics import TableTopics
 from kextd.diagnostics.notices import Notices
 from kextd.durations import SECOND
+from kextd.engine.amendments import COMMIT_BYTES
 from kextd.engine.cursor import MARKERS, by_number, on_topic
-from kextd.engine.entries import FORMAT, Contents
+from kextd.engine.entries import FORMAT
 from kextd.metrics import Reading
+from kextd.problem.markers import Parcel
 from kextd.problem.windows import FOREVER, NEVER
 
 OBSERVE_SECONDS = 2.0
@@ -80,7 +82,7 @@ class Shard:
         self._tables = TableTopics(context, connections.tables, head)
         self._input = Input(context, connections.input, markers, self._tables, head)
         self._outbox = Outbox(context, self._committer.max_record_bytes)
-        stored = Contents(start.entries, head.format, head.time)
+        stored = start.checkpoint.contents(start.entries, head)
         self._coordinator = connections.coordinate(context, self._input, stored, self._outbox, head)
         self._engine = self._coordinator.engine
         self._outbox.restore(start.entries)
@@ -112,18 +114,15 @@ class Shard:
             log.info("streams that began under another problem will finish under it", streams=older)
         if self._engine.has_dropped_rows:
             log.warning("a table has gone or changed, and its rows are forgotten. One with a topic is read again")
-        for title in self._engine.view.dropped_constraints():
-            log.warning(
-                "a constraint that lasts has gone, or its type or fields have changed. What was pinned under it is "
-                "forgotten, and any that takes its place starts empty",
-                constraint=title,
-            )
+        for (title, cause), count in self._engine.edit.losses.items():
+            log.warning("a constraint's use is forgotten, as was allowed", constraint=title, pins=count, cause=cause)
 
     def step(self) -> None:
         if self._outbox.decisions.has_left_over:
             self.commit()
             return
         is_paused = self._read()
+        self._engine.apply_amendments()
         self._engine.advance()
         view = self._engine.view
         is_busy = is_paused or self._coordinator.is_busy or view.due_count() > 1
@@ -149,7 +148,7 @@ class Shard:
         """Returns whether the reading is paused, to let the solutions or the tables catch up."""
         progress = self._context.progress
         view = self._engine.view
-        is_paused = self._finisher.is_behind(view.due_count()) or view.awaits_solutions()
+        is_paused = self._finisher.is_behind(view.due_count()) or view.awaits_solutions() or view.is_amending()
         if is_paused and self._finisher.is_stalled():
             progress.waiting_for(_SOLUTIONS, streams=self._finishing_count())
         else:
@@ -191,7 +190,8 @@ class Shard:
         markers = self._input.markers
         if self._coordinator.is_busy or self._input.lag() or (markers and (markers.queue or not markers.is_read())):
             return True
-        is_ending = self._finishing_count() or self._engine.view.waiting_count()
+        view = self._engine.view
+        is_ending = self._finishing_count() or view.waiting_count() or view.is_amending() or view.amended_bytes()
         return bool(is_ending or self._outbox or self._level_gauge.is_counting) or self._coordinator.is_commit_awaited()
 
     def _has_news(self) -> bool:
@@ -249,11 +249,21 @@ class Shard:
         since = self._clock.monotonic() - self._committed_at
         if self._clock.monotonic() >= self._next_commit():
             return True
-        if self._outbox.is_full(self._coordinator.unsent_bytes()):
+        amended = self._engine.view.amended_bytes()
+        if amended >= COMMIT_BYTES or self._outbox.is_full(self._coordinator.unsent_bytes()):
             return True
         # Output need not wait for the interval, but under load commits get no more than 4% of the time.
-        has_output = bool(self._outbox) or self._coordinator.is_commit_awaited()
+        has_output = bool(self._outbox or amended) or self._coordinator.is_commit_awaited()
         return has_output and since >= self._commit_took * (25 if is_busy else 1)
+
+    def amend(self, parcel: Parcel) -> None:
+        """For a command that stands in for the replicas: store a parcel, and apply the import if it is whole."""
+        self._engine.amend(parcel)
+        while self._engine.view.is_amending():
+            self._engine.apply_amendments()
+            self.commit()
+        if self._engine.view.amended_bytes() >= COMMIT_BYTES:
+            self.commit()
 
     def commit(self) -> None:
         log = self._context.log

@@ -16,33 +16,34 @@ _PERIODS = {"1h": "hour", "1d": "day", "1w": "week, from Monday,", "1mo": "month
 
 
 def span(constraint: AnyConstraint, grid: Grid | None) -> str:
-    """To follow "It holds"."""
+    """How long a choice counts against a constraint, as a sentence without its full stop."""
     if not constraint.lasts_while:
         return _span(constraint, grid)
     condition = Expression(constraint.lasts_while)
     if constraint.lasting_settings() == ["lasts_while"]:
-        return f"across {'windows' if grid else 'streams'}: a chosen event counts while {condition}"
-    return f"{_span(constraint, grid)}; but a chosen event stops counting once {condition} is no longer true"
+        return f"A chosen event goes on counting while {condition}"
+    return f"{_span(constraint, grid)}. It stops counting sooner once {condition} is no longer true"
 
 
 def _span(constraint: AnyConstraint, grid: Grid | None) -> str:
-    each = f"{in_words(grid.size)} window" if grid else "stream"
-    ending = "its window's end" if grid else "its stream's end marker"
+    unit = "window" if grid else "stream"
     if constraint.period:
-        paced = ", and is paced to last it" if constraint.pace else ""
-        return f"over each calendar {_PERIODS[constraint.period]} in {grid.options.timezone if grid else 'UTC'}{paced}"
+        zone = grid.options.timezone if grid else "UTC"
+        paced = ", and is paced to last that long" if constraint.pace else ""
+        return f"This limit is for each calendar {_PERIODS[constraint.period]} in {zone}{paced}"
     if constraint.lasts_field:
-        return f"across {each}s: a chosen event counts after {ending} for its {constraint.lasts_field}, in seconds"
+        field = constraint.lasts_field
+        return f"After its {unit} ends, a chosen event goes on counting for as many seconds as its field {field} says"
     if constraint.lasts == "interval":
-        return f"across {each}s: a chosen event counts until its interval ends"
+        return "A chosen event goes on counting until its interval ends"
     if constraint.lasts == "forever":
-        return f"across {each}s: a chosen event counts for ever, unless it is withdrawn"
+        return "A chosen event counts for ever, unless it is withdrawn"
     if constraint.lasts in (None, "window"):
-        return f"in each {each} alone: the next one starts afresh"
+        return f"This limit starts afresh in each {unit}"
     lasts = duration(constraint.lasts or "")
     if grid and lasts <= grid.size:
-        return f"in each {each} alone: lasts = {constraint.lasts} is over by the time that the next one ends"
-    return f"across {each}s: a chosen event counts until {in_words(lasts)} after {ending}"
+        return f"This limit starts afresh in each window, since {constraint.lasts} is over before the next one ends"
+    return f"After its {unit} ends, a chosen event goes on counting for {in_words(lasts)}"
 
 
 def waits(grid: Grid) -> Iterator[str]:

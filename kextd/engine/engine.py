@@ -9,11 +9,13 @@ import msgspec
 from kextd.changes import Change, Changes
 from kextd.codecs.base import Record
 from kextd.durations import SECOND
-from kextd.engine import entries, snapshots
+from kextd.engine import edits, entries, snapshots
+from kextd.engine.amending import Amender
+from kextd.engine.amendments import Amendments
 from kextd.engine.barrier import Aligned, Barrier, BarrierNews, CopyMet, Followed, MarkerMet, WentIdle, WindowEnded
 from kextd.engine.barriers import Barriers
 from kextd.engine.closing import Closer
-from kextd.engine.cursor import Cursor, Partition, input_partition
+from kextd.engine.cursor import Cursor, Partition, Position, input_partition
 from kextd.engine.ended import Ended
 from kextd.engine.entries import Contents
 from kextd.engine.holders import Holders
@@ -34,6 +36,7 @@ from kextd.engine.withdrawals import Withdrawals
 from kextd.errors import BadEvent
 from kextd.history.filed import Filed
 from kextd.problem.batch import Batch, Withdrawal
+from kextd.problem.markers import Parcel
 from kextd.problem.options import Limits
 from kextd.problem.windows import FOREVER, NEVER
 from kextd.solver import Memory
@@ -79,9 +82,14 @@ class Engine:
         self._cursor = cursor
         self._grid = grid = plan.setup.grid
         self._changes = changes = Changes(is_stored=cursor.is_endless)
+        self.edit = edits.Edit()
+        """What a changed problem has done to the ledgers that were stored."""
         if stored:
             plans.restore(stored.entries)
             upgrade(stored, plan, memory, changes, tick, has_shares=sink is not None)
+            self.edit = edits.apply(stored, plans)
+            while self.edit.entries:
+                changes.put(*self.edit.entries.popitem())
         clock = entries.read_clock(stored.entries) if stored else None
 
         self.ended = Ended(changes)
@@ -95,13 +103,25 @@ class Engine:
         closer = Closer(store, withdrawals, ledgers, self._due if sink is None else sink)
         self._barriers = Barriers(store, cursor, self.ended, closer, self._due.may_copy, ledgers)
         self._sifter = Sifter(store, self._barriers, ledgers, withdrawals)
-        self._parts = Parts(store, self._barriers, ledgers, withdrawals, self._holders, self._sifter, cursor)
+        self._parts = Parts(
+            store, self._barriers, ledgers, withdrawals, self._holders, self._sifter, cursor, self.amend
+        )
+        self._amendments = Amendments(store, cursor, changes)
         self._watermark = None
         if grid and cursor.is_endless:
             self._watermark = Watermark(grid, cursor.positions, clock, is_share=sink is not None)
         self._file_watermark = NEVER
         self.view = View(
-            store, self._barriers, self._due, self._watermark, ledgers, withdrawals, self._sifter, cursor, tables
+            store,
+            self._barriers,
+            self._due,
+            self._watermark,
+            ledgers,
+            withdrawals,
+            self._sifter,
+            cursor,
+            tables,
+            self._amendments,
         )
         self.levels = LevelCount(store, withdrawals, ledgers, cursor, tables)
         self._unreached_records = 0
@@ -227,6 +247,18 @@ class Engine:
             case WindowEnded(name, window):
                 self._barriers.end_window(name, window)
 
+    def amend(self, parcel: Parcel, position: Position | None = None) -> None:
+        """Take a part of an import. One with no position comes before all that is due. May raise BadEvent."""
+        if position:
+            self._due.wake_ledgers(self._closed_until)
+        self._amendments.take(parcel, position, self._store.last_serial if position else 0, self._closed_until)
+
+    def apply_amendments(self) -> None:
+        """Go on with an import, if it is the turn of one."""
+        order = self._amendments.next_order
+        if order is not None and self._due.is_at_rest(order):
+            self._amendments.apply_some(Amender(self._parts, self._plans, self._tables, self._closed_until).apply)
+
     def advance(self, news: Observation | ReadUntil | None = None) -> list[Partition]:
         """Close what the cursor and the time have reached.
 
@@ -272,7 +304,7 @@ class Engine:
 
     def ready(self) -> Iterator[Due]:
         """Hands over the due streams, each once. They stay in the checkpoint until they are retired."""
-        return iter(self._due.pop, None)
+        return iter(lambda: self._due.pop(self._amendments.next_order), None)
 
     def retire(self, settled: Settled) -> None:
         """Forget a stream whose solution goes out with the next checkpoint. That may make others due."""
@@ -298,6 +330,7 @@ class Engine:
         `more_plans` are the keys of plans to keep, though no stream of the engine is under them.
         """
         store = self._store
+        self._amendments.before_commit()
         yield from self._changes.take()
         for serial, stream in store.take_changed():
             if stream:
@@ -326,13 +359,17 @@ class Engine:
     def _restore(self, stored: dict[str, bytes], clock: Saved | None, tick: Callable[[], None]) -> None:
         for entry in filter(entries.is_ended_page, stored):
             self.ended.restore(int(entry), stored[entry])
-        self._ledgers.restore(stored)
-        self._withdrawals.restore(stored, self._closed_until, for_ledgers=self._ledgers.are_in_use)
+        self._ledgers.restore(stored, self._closed_until)
+        self._amendments.restore(stored)
         streams = []
         for entry in sorted(filter(entries.is_stream, stored), key=int):
             tick()
             streams.append(snapshots.resume(stored.pop(entry), self._plans.get, self._store.memory, int(entry)))
             self._store.reserve_serials(streams[-1])
+        former, self.edit.former_handles = self.edit.former_handles, None
+        if former:
+            _withdraw_by_id(streams, former)
+        self._withdrawals.restore(stored, self._closed_until, former, for_ledgers=self._ledgers.are_in_use)
         entries.check_grid(clock, [(stream.window, stream.barrier) for stream in streams], self._grid)
 
         if needs_holders({self._plans.current, *(stream.plan for stream in streams)}, self._ledgers):
@@ -343,6 +380,9 @@ class Engine:
         for stream in streams:
             self._sifter.note(stream)
         self._place(streams)
+        if former:
+            for stream in streams:
+                self._store.rewrite(stream)
         self._barriers.reach(all_names=True)
         self._store.measure()
 
@@ -362,6 +402,15 @@ class Engine:
                 barrier.until = {p: min(until, ends.get(p, 0)) for p, until in barrier.until.items()}
                 self._store.wait(stream, barrier)
                 self._barriers.queue(stream)
+
+
+def _withdraw_by_id(streams: list[Stream], former: edits.FormerHandles) -> None:
+    for stream in streams:
+        former.add_elements(stream.name, stream.elements())
+    for stream in streams:
+        if stream.filed:
+            stream.filed.withdrawals = former.by_id(stream.filed.withdrawals, stream.name)
+            stream.filed.keep_only(stream.filed.versions())  # so that it is written whole
 
 
 def _releases(batch: Batch, indexes: Sequence[int]) -> set[int]:

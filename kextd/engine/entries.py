@@ -11,12 +11,14 @@
     table.HN       a page of the rows of a table; H is a digest of its settings
     tableclock     how far the tables' own topics let windows close, and the stream time of each partition
     tablekeys      the tables for which some element has had a key
+    parcel.HN      a part of an import that is yet to be applied; H is the id of that import
+    amendments     the imports that are whole, and the digests of those that were applied
     ledger…        see `kextd.ledger.storage`
 
 Layout `spread` has more: see `kextd.spread`. `upgrade` brings those of earlier formats to these.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import msgspec
@@ -33,6 +35,8 @@ CLOCK = "clock"
 TABLE = "table."
 TABLE_CLOCK = "tableclock"
 TABLE_KEYS = "tablekeys"
+AMENDMENTS = "amendments"
+PARCEL = "parcel."
 CLOSED = "closed"
 DECISIONS = "decisions."
 WITHDRAWALS = "withdrawals."
@@ -45,6 +49,10 @@ class Contents(NamedTuple):
     format: int
     written_at: float
     """By the wall clock, in seconds."""
+    problem: str = ""
+    """The fingerprint of the problem that it was written under."""
+    forgotten: Collection[str] = ()
+    """The titles of the constraints whose use a changed problem may drop."""
 
 
 def is_stream(entry: str) -> bool:

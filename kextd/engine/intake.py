@@ -8,7 +8,7 @@ Only a `BadEvent` is a record's own fault. Any other error passes through, and t
 """
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import groupby, islice
 from operator import lt
@@ -19,7 +19,7 @@ from msgspec.structs import replace
 from kextd.constraints.base import groups
 from kextd.engine.barrier import MarkerMet
 from kextd.engine.barriers import Barriers
-from kextd.engine.cursor import Cursor, StandIn, input_partition
+from kextd.engine.cursor import Cursor, Position, StandIn, input_partition
 from kextd.engine.holders import Holders
 from kextd.engine.ledgers import Ledgers
 from kextd.engine.settle import HELD_AT
@@ -32,7 +32,7 @@ from kextd.errors import BadEvent, blamed
 from kextd.history.filed import Filed
 from kextd.history.records import FiledWithdrawal
 from kextd.problem.batch import Batch, BatchOffers, Withdrawal
-from kextd.problem.markers import Marker
+from kextd.problem.markers import Marker, Parcel
 from kextd.problem.options import DEFAULT_STREAM
 from kextd.problem.plan import Plan
 from kextd.problem.versions import Version
@@ -90,6 +90,7 @@ class Parts(NamedTuple):
     holders: Holders
     sifter: Sifter
     cursor: Cursor
+    amend: Callable[[Parcel, Position], None]
 
 
 class Intake:
@@ -98,7 +99,9 @@ class Intake:
     def __init__(self, batches: dict[Plan, Batch], parts: Parts, watermark: int, *, stop_at_rejection: bool) -> None:
         """`batches` has the records as each plan reads them that a stream is under: the current plan first."""
         self._batches = batches
-        self._store, self._barriers, self._ledgers, self._withdrawals, self._holders, self._sifter, self._cursor = parts
+        self._store, self._barriers, self._ledgers, self._withdrawals, self._holders, self._sifter, *_ = parts
+        self._cursor = parts.cursor
+        self._amend = parts.amend
         self._watermark = watermark
         self._stop_at_rejection = stop_at_rejection
         self._plan = plan = parts.store.plan
@@ -138,7 +141,7 @@ class Intake:
         """Where a stream may end."""
         found: set[int] = set()
         for batch in self._batches.values():
-            found.update([index for index, other in batch.others.items() if type(other) is Marker])
+            found.update([index for index, other in batch.others.items() if type(other) in (Marker, Parcel)])
         return sorted(found)
 
     def set_timing(self, indexes: Sequence[int], timing: Timing) -> None:
@@ -240,8 +243,8 @@ class Intake:
             self._reject(batch, index, error)
 
     def _plan_for(self, index: int) -> Plan:
-        """A record is read under the problem that its stream began with."""
-        if self._grid and self._batch.times[index] is None:
+        """A record is read under the problem that its stream began with, unless it is meant for a ledger."""
+        if (self._grid and self._batch.times[index] is None) or self._is_for_ledger(index):
             return self._plan
         for plan, batch in reversed(self._batches.items()):
             name = batch.names[index]
@@ -251,6 +254,16 @@ class Intake:
                     return found[0].plan
         return self._plan
 
+    def _is_for_ledger(self, index: int) -> bool:
+        """A ledger knows only the present problem's `withdraw_by`."""
+        if isinstance(self._batch.others.get(index), Parcel):
+            return True
+        problem = self._plan.problem
+        is_withdrawal = any(isinstance(batch.others.get(index), Withdrawal) for batch in self._batches.values())
+        if not is_withdrawal or not self._plan.needs_ledger:
+            return False
+        return any(plan.problem.withdraw_by != problem.withdraw_by for plan in self._batches)
+
     def _take_other(self, plan: Plan, batch: Batch, index: int) -> str | None:
         """Returns its outcome, unless it is a marker."""
         other = batch.others.get(index, "filtered")
@@ -258,6 +271,10 @@ class Intake:
             record = batch.records[index]
             name = other.name(batch.names[index])
             self._barriers.meet(MarkerMet(name, other, record, input_partition(record.partition())))
+            return None
+        if isinstance(other, Parcel):
+            record = batch.records[index]
+            self._amend(other, Position(input_partition(record.partition()), record.offset()))
             return None
         if isinstance(other, Withdrawal):
             was_held = self._withdraw(other, plan, batch, index)

@@ -74,8 +74,6 @@ class Ledgers:
         self.nbytes = 0
         self.revision = 0
         """Counts up whenever a ledger comes back."""
-        self.dropped: set[str] = set()
-        """The titles of the constraints whose usage was restored, and is of no constraint any more."""
 
     @property
     def are_in_use(self) -> bool:
@@ -99,10 +97,12 @@ class Ledgers:
 
         A stream whose limits come with its events, and do not last, gets an empty one of its own.
         """
-        name = stream.name
+        if stream.name in self._ledgers or self._plan.needs_ledger:
+            return self.lend_by_name(stream.name)
+        return self._for_one_stream(stream)
+
+    def lend_by_name(self, name: str) -> Ledger:
         if name not in self._ledgers:
-            if not self._plan.needs_ledger:
-                return self._for_one_stream(stream)
             digest = storage.digest(name) if self._changes.is_stored else ""
             self._ledgers[name] = Ledger(name, self._plan, self._memory, digest)
             self._summaries[name] = LedgerSummary()
@@ -210,11 +210,11 @@ class Ledgers:
             self._closed = {name: end for name, end in self._closed.items() if end > watermark}
             self._changes.put(CLOSED, partial(msgspec.msgpack.encode, self._closed) if self._closed else None)
 
-    def restore(self, stored: Mapping[str, bytes]) -> None:
+    def restore(self, stored: Mapping[str, bytes], closed_until: int) -> None:
         if CLOSED in stored:
             self._closed = msgspec.msgpack.decode(stored[CLOSED], type=dict[str, int])
-        for ledger, dropped in storage.restore(stored, self._plan, self._memory):
+        for one in storage.stored_ledgers(stored):
+            ledger = storage.restore(one, self._plan, self._memory, closed_until)
             self._ledgers[ledger.name] = ledger
             self._summarise(ledger.name, LedgerSummary.of(ledger))
             self._wakes.add(ledger.wake(), ledger.name)
-            self.dropped.update(dropped)

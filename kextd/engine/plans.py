@@ -23,6 +23,9 @@ class Plans:
     def get(self, key: str) -> Plan:
         return self._plans[key]
 
+    def with_problem(self, fingerprint: str) -> Plan | None:
+        return next((plan for key, plan in self._plans.items() if fingerprint and key.startswith(fingerprint)), None)
+
     def adopt_plan(self, key: str, problem: bytes) -> None:
         """Know a plan that streams began under elsewhere, or earlier."""
         if key not in self._plans:

@@ -209,7 +209,7 @@ def _settle_beside(ledger: Ledger, due: Due, output: Output) -> list[Result]:
 def _begin(ledger: Ledger, due: Due, output: Output) -> tuple[Closing, Filed]:
     """Bring a stream to its ledger, with its records thinned if they are too many."""
     closing = _closing(ledger, due.stream.window, _moment(due, ledger), output, replace(due.stream.counts))
-    filed = _as_filed(due.stream, closing)
+    filed = as_filed(due.stream, ledger.plan, closing.outcomes)
     sifting.thin(closing, filed, filed.withdrawals, FOREVER, ledger.memory)
     return closing, filed
 
@@ -248,8 +248,8 @@ def _moment(due: Due, ledger: Ledger) -> Moment:
     return Moment(time if ledger.settled == NEVER else ledger.settled, time, time)
 
 
-def _as_filed(stream: Stream, closing: Closing) -> Filed:
-    """A copy of all that a stream has, as the ledger's problem reads it.
+def as_filed(stream: Stream, plan: Plan, outcomes: Outcomes) -> Filed:
+    """A copy of all that a stream has, as its ledger's plan reads it.
 
     A changed problem holds from the next window on, even if that began under the old one. Only such a stream, and one
     from an earlier format, has elements in its selection.
@@ -261,12 +261,11 @@ def _as_filed(stream: Stream, closing: Closing) -> Filed:
         let_go = float(min(stream.selection.bound_on_let_go(), sys.float_info.max))
         filed.sifted.let_go.outright += let_go
         filed.sifted.let_go.weight += let_go
-    if stream.plan is not closing.ledger.plan:
-        versions, unread = reread(closing.ledger.plan, [*filed.kept, *filed.versions()])
+    if stream.plan is not plan:
+        versions, unread = reread(plan, [*filed.kept, *filed.versions()])
         for element, error in unread:
-            closing.outcomes.reject(element, since_the_change(error))
-        filed.keep_only(versions, kept=[])
-        filed.sifted = filed.sifted and Sifted(filed.sifted.traces)
+            outcomes.reject(element, since_the_change(error))
+        filed = filed.under(plan, versions)
     return filed
 
 

@@ -108,7 +108,7 @@ class DueStreams:
     def wake_ledgers(self, watermark: int) -> None:
         """Queue an empty window for each name whose ledger has work in the windows that are closed."""
         self._wake(self._ledgers.woken(watermark))
-        if self._tables and not self._store.has_due():
+        if self._tables and not self._store.due_count():
             self._wake(self._tables.catch_up())
 
     def _wake(self, windows: Iterable[tuple[str, Window]]) -> None:
@@ -116,8 +116,16 @@ class DueStreams:
             stream = self._store.empty(name, window)
             self._answer(stream, self._window_barriers(stream, ()))
 
-    def pop(self) -> Due | None:
-        return self._queue.popleft() if self._queue else None
+    def pop(self, up_to: int | None) -> Due | None:
+        """The next, unless its barrier's order is greater than `up_to`."""
+        return self._queue.popleft() if self._has_next(up_to) else None
+
+    def _has_next(self, up_to: int | None) -> bool:
+        return bool(self._queue) and (up_to is None or self._queue[0].barrier.order <= up_to)
+
+    def is_at_rest(self, up_to: int) -> bool:
+        """Whether `pop` has nothing more to give, and all that it gave is retired."""
+        return not self._has_next(up_to) and self._store.due_count() == len(self._queue)
 
     def retire(self, settled: Settled) -> None:
         stream = settled.due.stream

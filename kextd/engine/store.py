@@ -93,9 +93,9 @@ class StreamStore:
         """Give only later ones."""
         self._serial = max(self._serial, serial)
 
-    def has_due(self) -> bool:
-        """Whether any stream is due, and not yet retired."""
-        return bool(self._due)
+    def due_count(self) -> int:
+        """How many streams are due, and not yet retired."""
+        return len(self._due)
 
     def check_limit(self) -> None:
         """Raises BadEvent if there may be no further stream."""

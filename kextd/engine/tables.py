@@ -10,6 +10,7 @@ import msgspec
 
 from kextd.changes import Changes
 from kextd.codecs.base import Record
+from kextd.constraints.base import groups
 from kextd.durations import SECOND
 from kextd.engine.cursor import Cursor, Offsets, Partition, Position, input_partition
 from kextd.engine.entries import TABLE, TABLE_CLOCK, TABLE_KEYS
@@ -17,6 +18,7 @@ from kextd.engine.ledgers import Ledgers
 from kextd.engine.store import StreamStore
 from kextd.engine.watermark import Arrivals, Saved, Watermark
 from kextd.errors import BadEvent, KextdError
+from kextd.ledger.amendment import ImportedRow
 from kextd.ledger.ledger import Ledger
 from kextd.ledger.readers import RowKey
 from kextd.problem.lines import Line
@@ -124,9 +126,7 @@ class Tables:
 
     def restore(self, stored: Mapping[str, bytes], watermark: int) -> None:
         for name, table in self._setups.items():
-            prefix = _prefix(table)
-            pages = [(int(entry[len(prefix) :], 16), stored[entry]) for entry in stored if entry.startswith(prefix)]
-            self.store[name].restore(sorted(pages))
+            self.store[name].restore(pages_of(table, stored))
             self._streams.reserve_serial(max([row.arrival for row in self.store[name]], default=0))
         if self._grid and self._cursor.table_positions:
             self.clock = TableClock(self._grid, self._cursor, stored.get(TABLE_CLOCK), watermark)
@@ -178,6 +178,13 @@ class Tables:
             for index, row in read.rows:
                 row.since = max(row.since, horizons[index])
         self._take(name, rows, lambda number: Partition(role, number))
+
+    def take_imported(self, rows: Sequence[ImportedRow]) -> None:
+        """Each comes before any other row of its key that has its time."""
+        for name, places in groups([row.table for row in rows]).items():
+            own = [rows[place] for place in places]
+            made = [Row(row.key, row.data, (row.time, -1, -1), row.time, row.until) for row in own]
+            self._take(name, [(row, 0) for row in made], input_partition)
 
     def _take(self, name: str, rows: list[tuple[Row, int]], partition_of: Callable[[int], Partition]) -> None:
         """Each row comes with the timestamp for `Barrier.has_before`.
@@ -297,6 +304,12 @@ class Tables:
 
 def _prefix(table: TableSetup) -> str:
     return f"{TABLE}{table.identity}"
+
+
+def pages_of(table: TableSetup, stored: Mapping[str, bytes]) -> list[tuple[int, bytes]]:
+    """In order, each with its number."""
+    prefix = _prefix(table)
+    return sorted([(int(entry[len(prefix) :], 16), stored[entry]) for entry in stored if entry.startswith(prefix)])
 
 
 def orphans(stored: Iterable[str], plan: Plan) -> list[str]:

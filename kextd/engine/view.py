@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from kextd.durations import SECOND
+from kextd.engine.amendments import Amendments
 from kextd.engine.barrier import Barrier
 from kextd.engine.barriers import Barriers
-from kextd.engine.cursor import Cursor, Partition
+from kextd.engine.cursor import Cursor, Partition, Position
 from kextd.engine.ledgers import Ledgers
 from kextd.engine.sifter import Sifter
 from kextd.engine.sink import DueStreams
@@ -52,6 +53,7 @@ class View:
     _sifter: Sifter
     _cursor: Cursor
     _tables: Tables | None
+    _amendments: Amendments
 
     def size(self, *, afresh: bool = False) -> Size:
         """What the streams hold. It may be a few batches old, unless it is measured afresh."""
@@ -85,7 +87,7 @@ class View:
 
     def awaits_solutions(self) -> bool:
         """Whether the reading has to wait for due streams: they read tables, or a later one is too large to go on."""
-        return (self._tables is not None and self._store.has_due()) or self._sifter.awaits_solutions()
+        return (self._tables is not None and self._store.due_count() > 0) or self._sifter.awaits_solutions()
 
     def awaited_watermark(self) -> int:
         """The least watermark at which a window that is too large to go on can be thinned; NEVER if none waits."""
@@ -109,9 +111,13 @@ class View:
             time = NEVER if self._cursor.is_behind else int((self._cursor.now or 0) * SECOND)
         return LedgerSize(self._ledgers.pinned_at(time), self._ledgers.waiting, self._ledgers.nbytes)
 
-    def dropped_constraints(self) -> list[str]:
-        """Those of an earlier problem whose usage was restored, and is of no constraint any more."""
-        return sorted(self._ledgers.dropped)
+    def is_amending(self) -> bool:
+        """Whether an import is whole, and not yet applied."""
+        return self._amendments.next_order is not None
+
+    def amended_bytes(self) -> int:
+        """Of the parcels that have come or been applied since the last commit."""
+        return self._amendments.unsaved_bytes
 
     # Tables
 
@@ -141,6 +147,10 @@ class View:
     def unanswered(self) -> list[Barrier]:
         """The barriers whose solutions are not yet retired."""
         return [stream.barrier for stream in self._store.unanswered() if stream.barrier]
+
+    def unanswered_positions(self) -> list[Position]:
+        """Where the markers and the imports were met that have not had their effect yet."""
+        return [barrier.position for barrier in self.unanswered() if barrier.position] + self._amendments.positions()
 
     def last_ends(self) -> list[tuple[str, Barrier]]:
         """The latest waiting end of each name."""

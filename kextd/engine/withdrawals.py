@@ -12,6 +12,7 @@ import msgspec
 from msgspec.structs import replace
 
 from kextd.changes import Changes
+from kextd.engine.edits import FormerHandles
 from kextd.engine.entries import WITHDRAWALS
 from kextd.engine.holders import Holders
 from kextd.engine.stream import Stream
@@ -173,19 +174,27 @@ class Withdrawals:
             del self._by_target[scope]
         self._tally.add_bytes(-WITHDRAWAL_BYTES)
 
-    def restore(self, stored: Mapping[str, bytes], watermark: int, *, for_ledgers: bool) -> None:
-        numbers = sorted(
-            [int(entry.removeprefix(WITHDRAWALS), 16) for entry in stored if entry.startswith(WITHDRAWALS)]
-        )
-        for number in numbers:
+    def restore(
+        self, stored: Mapping[str, bytes], watermark: int, former: FormerHandles | None, *, for_ledgers: bool
+    ) -> None:
+        for number, page in stored_pages(stored):
             self._newest = number
             if not self._grid:
                 self._changes.put(f"{number:x}", None)
                 continue
-            page = self._pages[number] = msgspec.msgpack.decode(stored[f"{WITHDRAWALS}{number:x}"], type=_Page)
+            self._pages[number] = page
+            if former:
+                page.withdrawals = former.by_id(page.withdrawals)
+                self._changes.put(f"{number:x}", partial(msgspec.msgpack.encode, page))
             heappush(self._expiries, (page.until, number))
             for withdrawal in page.withdrawals:
                 self._index(withdrawal, watermark if for_ledgers else FOREVER)
+
+
+def stored_pages(stored: Mapping[str, bytes]) -> list[tuple[int, _Page]]:
+    """In order, each with its number."""
+    entries = {int(entry.removeprefix(WITHDRAWALS), 16): entry for entry in stored if entry.startswith(WITHDRAWALS)}
+    return [(number, msgspec.msgpack.decode(stored[entries[number]], type=_Page)) for number in sorted(entries)]
 
 
 def _is_own(withdrawal: FiledWithdrawal, stream: Stream) -> bool:

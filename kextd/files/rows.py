@@ -37,6 +37,10 @@ class Dialect:
     notice: Callable[[str], object] = field(default=lambda text: None, compare=False)
     """Is told whatever was assumed about the file."""
 
+    def for_other_file(self) -> "Dialect":
+        """For one that a command reads beside its main file. It is spelled alike, and may have another shape."""
+        return Dialect(encoding=self.encoding, decimal=self.decimal, dates=self.dates, notice=self.notice)
+
 
 class Row(NamedTuple):
     """One event of a file."""

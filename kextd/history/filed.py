@@ -176,7 +176,17 @@ class Filed:
         twin._versions = self.versions()
         twin.kept = self.kept
         twin.withdrawals = self.withdrawals
+        twin.arrivals = self.arrivals
         twin.sifted = self.sifted and self.sifted.copy()
+        return twin
+
+    def under(self, plan: Plan, versions: list[Version]) -> "Filed":
+        """The same records under another plan, which has read these versions. What was let go proves nothing there."""
+        twin = Filed(plan)
+        twin.keep_only(versions)
+        twin.withdrawals = self.withdrawals
+        twin.arrivals = self.arrivals
+        twin.sifted = self.sifted and Sifted(self.sifted.traces)
         return twin
 
     def absorb(self, other: "Filed") -> None:

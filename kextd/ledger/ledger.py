@@ -97,6 +97,12 @@ class Ledger:
             times += [pacer.demand.expires_at, pacer.due_at if self.waiting else FOREVER]
         return max(min(times), self.settled + 1)
 
+    def skip_quiet_windows(self, closed_until: int) -> None:
+        """Before a change from outside: what that frees must not be given out in a window that was closed already."""
+        grid = self.plan.setup.grid
+        if grid and closed_until > NEVER:
+            self.settled = max(self.settled, grid.closed_by(min(closed_until, self.next_change() - 1)))
+
     def wake(self) -> int:
         """When it is to be settled even with no events, if only to forget something."""
         return min(self.next_change(), self.traces.items.next_expiry(), self.limits.next_expiry())

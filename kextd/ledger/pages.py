@@ -82,14 +82,14 @@ class Pages(Generic[T]):
         self._stored[number] = len(self._pages[number])
         return self._encode(list(self._pages[number].values()))
 
-    def restore(self, number: int, items: dict[Id, T], stored: int, *, has_changed: bool) -> None:
+    def restore(self, number: int, items: dict[Id, T], stored: int) -> None:
         """Pages come in order. `stored` is how many items this one has in the checkpoint."""
         self._newest = number
         self._stored[number] = stored
         self._page_of |= dict.fromkeys(items, number)
         if items:
             self._pages[number] = items
-        if has_changed or 2 * len(items) <= stored:
+        if 2 * len(items) <= stored:
             self._rewrite(number)
 
 
@@ -175,6 +175,6 @@ class Expiring(Generic[E]):
         for number, data in pages:
             stored: list[E] = msgspec.msgpack.decode(data, type=list[self._kind])  # type: ignore[name-defined]
             items = {item.id: item for item in stored if item.until > settled}
-            self.pages.restore(number, items, len(stored), has_changed=False)
+            self.pages.restore(number, items, len(stored))
             for item in items.values():
                 self._timers.add(item.until, item.id)

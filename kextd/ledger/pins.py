@@ -1,6 +1,6 @@
 """The elements that earlier windows chose, and what they take up of each rule."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import count, islice
 from typing import Any
 
@@ -22,7 +22,7 @@ from kextd.solver import Id, state
 RuleKey = tuple[int, str]
 """The number of a rule, and one of its keys."""
 Part = tuple[int, Use] | None
-"""Until when a pin counts against a rule, and what it takes up."""
+"""Until when a pin counts against a rule, and what it takes up. That is None while it lacks a row that would tell."""
 
 PIN_BYTES = 480
 PART_BYTES = 130
@@ -48,7 +48,7 @@ class Pin(msgspec.Struct, array_like=True, gc=False):
         return Current(self.id, status, self.stamp, self.handle, self.event)
 
 
-class _StoredPin(msgspec.Struct, array_like=True):
+class StoredPin(msgspec.Struct, array_like=True):
     """Format 3 has only the first three fields."""
 
     id: Id
@@ -61,13 +61,13 @@ class _StoredPin(msgspec.Struct, array_like=True):
     footprint: Raw = Raw(b"\xc0")
 
 
-class _StoredPage(msgspec.Struct, array_like=True):
+class StoredPage(msgspec.Struct, array_like=True):
     signatures: list[Signature]
-    pins: list[_StoredPin]
+    pins: list[StoredPin]
     plan: str = ""
 
 
-_decode_page = msgspec.msgpack.Decoder(_StoredPage).decode
+decode_page = msgspec.msgpack.Decoder(StoredPage).decode
 
 
 class RulePins:
@@ -77,6 +77,14 @@ class RulePins:
         self.lasting = lasting
         self.usage = lasting.rule.usage(names_ids=names_ids)
         self.timers = Timers()
+
+    @property
+    def use_type(self) -> Any:
+        return self.usage.use_type() | None
+
+    def free(self, use: Use, id: Id) -> list[RuleKey]:
+        """Returns where there may be more room now."""
+        return [] if use is None else [(self.lasting.number, key) for key in self.usage.remove(use, id)]
 
 
 class Pins:
@@ -164,7 +172,8 @@ class Pins:
         for rule_pins, part in zip(self.by_rule, pin.parts, strict=True):
             if part:
                 rule_pins.timers.add(part[0], pin.id)
-                rule_pins.usage.add(part[1], pin.id)
+                if part[1] is not None:
+                    rule_pins.usage.add(part[1], pin.id)
         if pin.handle is not None:
             self._by_handle.add(pin.handle, pin.id)
         self._event_bytes += len(pin.event)
@@ -175,7 +184,7 @@ class Pins:
         for rule_pins, part in zip(self.by_rule, self._forget(id, has_run_out=False).parts, strict=True):
             if part:
                 rule_pins.timers.discard(part[0], id)
-                freed += [(rule_pins.lasting.number, key) for key in rule_pins.usage.remove(part[1], id)]
+                freed += rule_pins.free(part[1], id)
         return freed
 
     def expire(self, moment: Moment) -> tuple[list[RuleKey], list[Pin]]:
@@ -187,7 +196,7 @@ class Pins:
                 parts = self.pages[id].parts
                 part = parts[n]
                 assert part
-                freed += [(rule_pins.lasting.number, key) for key in rule_pins.usage.remove(part[1], id)]
+                freed += rule_pins.free(part[1], id)
                 parts[n] = None
                 if not any(parts):
                     ended.append(self._forget(id, has_run_out=True))
@@ -212,43 +221,28 @@ class Pins:
             self.add(replace(pin, parts=pin.parts.copy()))
 
     def restore(self, pages: Iterable[tuple[int, bytes]], settled: int) -> None:
-        """Take in the pages, in order. What ran out by `settled`, or is of a rule that is gone, is left out."""
-        plan = self._plan
-        own_signatures = signatures(plan)
-        decoders = [state.decoder(rule_pins.usage.use_type()) for rule_pins in self.by_rule]
-        read_footprint = state.decoder(plan.stored.footprint_type | None)
+        """Take in the pages, in order. They have to be of this plan's rules: see `kextd.engine.edits`."""
         for number, data in pages:
-            page = _decode_page(data)
-            sources = matched(own_signatures, page.signatures)
-            pins = {}
-            for one in page.pins:
-                found = [None if source is None else one.parts[source] for source in sources]
-                parts: list[tuple[int, Any] | None] = [
-                    (part[0], decode(part[1])) if part and part[0] > settled else None
-                    for part, decode in zip(found, decoders, strict=True)
-                ]
-                if any(parts):
-                    footprint = read_footprint(one.footprint) if page.plan == plan.key else None
-                    pin = Pin(one.id, one.handle, parts, one.chosen_at, one.weight, one.stamp, one.event, footprint)
-                    pins[one.id] = pin
-                    self._count_in(pin)
-            self.pages.restore(number, pins, len(page.pins), has_changed=page.signatures != own_signatures)
+            page = decode_page(data)
+            pins = {pin.id: pin for pin in self.read(page, settled)}
+            for pin in pins.values():
+                self._count_in(pin)
+            self.pages.restore(number, pins, len(page.pins))
+
+    def read(self, page: StoredPage, settled: int) -> Iterator[Pin]:
+        """Those of a page's pins that have not run out by `settled`."""
+        assert page.signatures == signatures(self._plan)
+        read_footprint = state.decoder(self._plan.stored.footprint_type | None)
+        decoders = [state.decoder(rule_pins.use_type) for rule_pins in self.by_rule]
+        for one in page.pins:
+            parts: list[Part] = [
+                (part[0], decode(part[1])) if part and part[0] > settled else None
+                for part, decode in zip(one.parts, decoders, strict=True)
+            ]
+            if any(parts):
+                footprint = read_footprint(one.footprint) if page.plan == self._plan.key else None
+                yield Pin(one.id, one.handle, parts, one.chosen_at, one.weight, one.stamp, one.event, footprint)
 
 
 def signatures(plan: Plan) -> list[Signature]:
     return [lasting.signature for lasting in plan.lasting]
-
-
-def matched(own: Sequence[Signature], stored: Sequence[Signature]) -> list[int | None]:
-    """For each rule, the stored one whose usage it has: the very same, or else one of its base that has no heir."""
-    heirless = [n for n, signature in enumerate(stored) if signature not in own]
-    sources: list[int | None] = []
-    for signature in own:
-        if signature in stored:
-            sources.append(stored.index(signature))
-            continue
-        source = next((n for n in heirless if stored[n].base == signature.base), None)
-        if source is not None:
-            heirless.remove(source)
-        sources.append(source)
-    return sources

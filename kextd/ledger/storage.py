@@ -10,7 +10,7 @@ ledgersample.HN   a window that a pacer has sampled; the first digit of N is the
 """
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import msgspec
@@ -19,7 +19,7 @@ from kextd.changes import Change
 from kextd.ledger.demand import Sample, Slot
 from kextd.ledger.ledger import Ledger
 from kextd.ledger.pacing import Prices
-from kextd.ledger.pins import matched, signatures
+from kextd.ledger.pins import signatures
 from kextd.problem.lasting import Signature
 from kextd.problem.plan import Plan
 from kextd.problem.windows import NEVER
@@ -49,6 +49,8 @@ class LedgerHead(msgspec.Struct, array_like=True):
     pinned: int
     waiting: int
     pacers: list[_Pacer]
+    pins_plan: str = ""
+    """The plan that the pins have been read under, if that is not `plan`."""
 
 
 def is_head(entry: str) -> bool:
@@ -91,32 +93,44 @@ def _head(ledger: Ledger) -> LedgerHead:
     )
 
 
-class Restored(NamedTuple):
-    """A ledger from the checkpoint."""
+class StoredLedger(NamedTuple):
+    """One ledger's entries."""
 
-    ledger: Ledger
-    dropped: list[str]
-    """The titles of the rules whose usage no rule has any more."""
+    digest: str
+    head: LedgerHead
+    kinds: dict[str, dict[str, bytes]]
+    """By what comes before the digest in an entry's name, and by what comes after it."""
+
+    def pages(self, kind: str) -> list[tuple[int, bytes]]:
+        """In order, each with its number."""
+        return _numbered(self.kinds.get(PREFIX + kind, {}))
+
+    def entry(self, kind: str = "", number: int | None = None) -> str:
+        """The name of a page, or of the head."""
+        return f"{PREFIX}{kind}.{self.digest}" + ("" if number is None else f"{number:x}")
 
 
-def restore(stored: Mapping[str, bytes], plan: Plan, memory: Memory) -> Iterator[Restored]:
+def stored_ledgers(stored: Mapping[str, bytes]) -> list[StoredLedger]:
     parts: dict[str, dict[str, dict[str, bytes]]] = {}
     for entry, data in stored.items():
         kind, _, rest = entry.partition(".")
         if kind.startswith(PREFIX) and rest:
             parts.setdefault(rest[:DIGITS], {}).setdefault(kind, {})[rest[DIGITS:]] = data
-    return (_restore(own, kinds, plan, memory) for own, kinds in parts.items())
+    return [StoredLedger(own, read_head(kinds[PREFIX][""]), kinds) for own, kinds in parts.items()]
 
 
-def _restore(own: str, kinds: dict[str, dict[str, bytes]], plan: Plan, memory: Memory) -> Restored:
-    head = read_head(kinds["ledger"][""])
+def restore(stored: StoredLedger, plan: Plan, memory: Memory, closed_until: int) -> Ledger:
+    own, head, kinds = stored
     ledger = Ledger(head.name, plan, memory, own)
     ledger.settled = head.settled
-    ledger.has_news = head.has_news or head.plan != plan.key
-    ledger.pins.restore(_numbered(kinds.get("ledgerpins", {})), head.settled)
-    ledger.traces.restore(_numbered(kinds.get("ledgertraces", {})), head.settled)
-    ledger.limits.restore(_numbered(kinds.get("ledgerlimits", {})), head.settled)
-    left_over = ledger.waiting.restore(_numbered(kinds.get("ledgerwaiting", {})))
+    ledger.has_news = head.has_news
+    ledger.pins.restore(stored.pages("pins"), head.settled)
+    ledger.traces.restore(stored.pages("traces"), head.settled)
+    ledger.limits.restore(stored.pages("limits"), head.settled)
+    left_over = ledger.waiting.restore(stored.pages("waiting"))
+    if head.plan != plan.key:
+        ledger.skip_quiet_windows(closed_until)
+        ledger.has_news = True
     if left_over.versions or left_over.unread:
         ledger.left_over = left_over
 
@@ -131,9 +145,7 @@ def _restore(own: str, kinds: dict[str, dict[str, bytes]], plan: Plan, memory: M
                 pacer.tables = msgspec.msgpack.decode(prices.pop(str(n)), type=list[Prices])
     for stale in [*(f"ledgersample.{own}{key}" for key in samples), *(f"ledgerprices.{own}{key}" for key in prices)]:
         ledger.changes.put(stale, None)
-    heirs = {head.signatures[n] for n in matched(signatures(plan), head.signatures) if n is not None}
-    dropped = [title for title, signature in zip(head.titles, head.signatures, strict=True) if signature not in heirs]
-    return Restored(ledger, dropped)
+    return ledger
 
 
 def _numbered(pages: Mapping[str, bytes]) -> list[tuple[int, bytes]]:

@@ -47,6 +47,20 @@ _decode_foreign = msgspec.msgpack.Decoder(list[Stamped[Any]]).decode
 _decode_gone = msgspec.msgpack.Decoder(set[Id]).decode
 
 
+def _stored_cohorts(entries: Sequence[tuple[int, bytes]]) -> Iterator[tuple[int, _StoredCohort, set[Id]]]:
+    """Each with its number, and the ids that have left it."""
+    left = {entry // 2: _decode_gone(data) for entry, data in entries if entry % 2}
+    for entry, data in entries:
+        if not entry % 2:
+            yield entry // 2, _decode_cohort(data), left.get(entry // 2, set())
+
+
+def stored_elements(entries: Sequence[tuple[int, bytes]]) -> Iterator[tuple[Version, int]]:
+    """The elements of stored cohorts, under any problem, each with the end of its last window."""
+    for _, stored, gone in _stored_cohorts(entries):
+        yield from ((one, stored.last_end) for one in _decode_foreign(stored.elements) if one.id not in gone)
+
+
 class _Cohort:
     """Which of its elements are held up by what is never stored, and changes no answer."""
 
@@ -237,10 +251,7 @@ class Waiting:
     def restore(self, entries: Sequence[tuple[int, bytes]]) -> Reread:
         """Take in the entries, in order. Returns what the problem, having changed, ignores or cannot read."""
         useless = Reread([], [])
-        left = {entry // 2: _decode_gone(data) for entry, data in entries if entry % 2}
-        for number, data in [(entry // 2, data) for entry, data in entries if not entry % 2]:
-            stored = _decode_cohort(data)
-            gone = left.get(number, set())
+        for number, stored, gone in _stored_cohorts(entries):
             is_foreign = stored.plan != self._plan.key
             read = _decode_foreign if is_foreign else self._plan.read_versions
             elements = [element for element in read(stored.elements) if element.id not in gone]

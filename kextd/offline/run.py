@@ -97,20 +97,26 @@ class Offline:
 
     def take(self, portion: Portion) -> Iterator[Solution]:
         """One step of `run`, for a caller that gives the same portions to several runs."""
-        if portion.table:
+        if portion.parcel:
+            self._engine.amend(portion.parcel)
+        elif portion.table:
             for index, error in self._engine.process_table(portion.table, portion.records):
                 self._listeners.on_bad_row(portion.table, portion.records[index].offset(), error)
         elif portion.records:
             self._read(portion)
         elif portion.until == FOREVER:
             self._open_only_stream()
-        self._engine.advance(ReadUntil(portion.until))
-        self._hand_over(self._engine.output)
-        while self._engine.view.due_count():  # after the end, elements may still wait for more windows
+        self._advance(portion.until)
+        view = self._engine.view
+        while view.due_count() or view.is_amending():  # after the end, elements may still wait for more windows
             for due in self._engine.ready():
                 yield from self._solutions(due)
-            self._engine.advance(ReadUntil(portion.until))
-            self._hand_over(self._engine.output)
+            self._advance(portion.until)
+
+    def _advance(self, until: int) -> None:
+        self._engine.apply_amendments()
+        self._engine.advance(ReadUntil(until))
+        self._hand_over(self._engine.output)
 
     @property
     def view(self) -> View:

@@ -17,6 +17,7 @@ from kextd.codecs.sniffing import as_change
 from kextd.engine.cursor import StandIn
 from kextd.errors import KextdError
 from kextd.problem.lines import Line
+from kextd.problem.markers import Parcel
 from kextd.problem.plan import Plan
 from kextd.problem.windows import FOREVER, NEVER, Grid
 
@@ -44,6 +45,8 @@ class Portion(NamedTuple):
     """By number, for the rows that have no time."""
     table: str | None = None
     """The table that they are records of, if they are not the input's."""
+    parcel: Parcel | None = None
+    """In place of records: a part of the pins that the run starts from."""
 
 
 END = Portion([], FOREVER, {})

@@ -12,7 +12,7 @@ from kextd.constraints.base import Footprint, Piece
 from kextd.constraints.fields import Fields
 from kextd.errors import BadEvent
 from kextd.problem import payloads
-from kextd.problem.markers import Marker
+from kextd.problem.markers import Marker, Parcel
 from kextd.problem.payloads import LifetimeTuple
 from kextd.problem.versions import Stamped, Version
 from kextd.solver import Element, Id
@@ -41,7 +41,7 @@ class Withdrawal(NamedTuple):
         return self.otherwise in ("withdrawn", "tombstone")
 
 
-Other = Marker | Withdrawal | BadEvent | Literal["tombstone"]
+Other = Marker | Parcel | Withdrawal | BadEvent | Literal["tombstone"]
 
 
 class Batch:

@@ -23,6 +23,19 @@ class Signature(NamedTuple):
     variant: str
     """Tells apart rules with the same base, such as an hourly budget and a daily one."""
 
+    @property
+    def kind(self) -> object:
+        return msgspec.json.decode(self.base)[0]
+
+    @property
+    def where(self) -> object:
+        return msgspec.json.decode(self.variant)[0]
+
+    @property
+    def duration(self) -> object:
+        """The settings that say how long a pin counts."""
+        return msgspec.json.decode(self.variant)[1:]
+
 
 class Moment(NamedTuple):
     """When a stream ends, as the ledger sees it."""
@@ -45,6 +58,8 @@ class Lasting:
     def __init__(self, number: int, rule: Rule[Piece], constraint: AnyConstraint, part: int, timezone: str) -> None:
         self.number = number
         """Its place in a footprint."""
+        self.part = part
+        """Its place among its constraint's rules."""
         self.rule = rule
         self.constraint = constraint
         self.signature = signature_of(constraint, part)

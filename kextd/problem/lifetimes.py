@@ -40,14 +40,14 @@ class LifetimeReader:
 
     def read(self, events: Fields, pieces: list[list[Piece]], times: Sequence[int | None]) -> list[LifetimeTuple]:
         """`times` are the events' own, where they have any."""
-        lasts = [self._lasts(rule, events, pieces[rule.number], times) for rule in self._lasting if rule.is_per_element]
+        lasts = [self.lasts(rule, events, pieces[rule.number], times) for rule in self._lasting if rule.is_per_element]
         each = zip(*lasts, strict=True) if lasts else repeat(())
-        columns: list[Iterable[object]] = [self._handles(events), self._last_ends(events, times), each]
+        columns: list[Iterable[object]] = [self.handles(events), self._last_ends(events, times), each]
         if names := self._record_fields:
             columns.append([dict(zip(names, own, strict=True)) for own in zip(*map(events.given, names), strict=True)])
         return cast("list[LifetimeTuple]", list(zip(*columns, strict=False)))
 
-    def _handles(self, events: Fields) -> Sequence[str | None]:
+    def handles(self, events: Fields) -> Sequence[str | None]:
         name = self._withdraw_by
         if not name:
             return [None] * len(events)
@@ -61,7 +61,7 @@ class LifetimeReader:
         deadlines = events.each(self._deadlines.read_deadline, events[self._deadlines.field], times, blank=0)
         return list(map(self._grid.last_end, deadlines))
 
-    def _lasts(self, rule: Lasting, events: Fields, pieces: list[Piece], times: Sequence[int | None]) -> list[int]:
+    def lasts(self, rule: Lasting, events: Fields, pieces: list[Piece], times: Sequence[int | None]) -> list[int]:
         """Each element's entry for a rule in `Lifetime.lasts`; 0 where the rule's `where` does not match."""
         binds = [piece is not None for piece in pieces] if rule.constraint.where else None
         bound = events.where(binds) if binds else events

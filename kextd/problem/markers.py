@@ -1,5 +1,6 @@
-"""Markers: the records that end a stream or peek at it."""
+"""Markers: the records that end a stream, peek at it, or amend a ledger."""
 
+from contextlib import suppress
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -32,6 +33,21 @@ class Marker(msgspec.Struct, omit_defaults=True):
         return DEFAULT_STREAM if of_record is None else of_record
 
 
+class Parcel(msgspec.Struct, tag_field=MARK, tag="amend"):
+    """A part of an import or a release: see `kextd.engine.amendments`."""
+
+    id: Annotated[str, Meta(pattern=r"^[0-9a-f]{32}\Z")]
+    """Of the attempt to send the whole."""
+    digest: str
+    """Of the whole, which is applied only once."""
+    plan: str
+    """The key of the plan that has read its events."""
+    shard: int
+    number: Annotated[int, Meta(ge=0, lt=2**31)]
+    count: Annotated[int, Meta(ge=1, lt=2**31)]
+    data: bytes
+
+
 class _Fields(msgspec.Struct):
     kind: Any = msgspec.field(name=MARK)
     stream: object = None
@@ -42,6 +58,13 @@ class _Fields(msgspec.Struct):
 def marker(kind: Kind, stream: str = DEFAULT_STREAM, id: str | None = None) -> bytes:
     """The value of a marker record. Produce it to the input topic, with the stream's name as its key."""
     return msgspec.json.encode(Marker(kind, stream, id))
+
+
+def read(value: bytes, has_ledger: bool) -> Marker | Parcel:
+    if has_ledger and b'"amend"' in value[:30]:
+        with suppress(msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+            return msgspec.json.decode(value, type=Parcel)
+    return read_marker(value)
 
 
 def read_marker(value: bytes) -> Marker:

@@ -88,7 +88,11 @@ def binding_of(payload: bytes) -> Binding | None:
 
 
 def with_lifetime(payload: bytes, lifetime: Lifetime) -> bytes:
-    return _PACKED + _encode(msgspec.structs.replace(unpack(payload), lifetime=lifetime))
+    return packed(msgspec.structs.replace(unpack(payload), lifetime=lifetime))
+
+
+def packed(original: Original) -> bytes:
+    return _PACKED + _encode(original)
 
 
 def unpack(payload: bytes) -> Original:

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
 from decimal import Decimal
 from functools import cached_property, partial
@@ -13,19 +13,18 @@ from typing import NamedTuple, TypeVar, cast
 from msgspec import Raw
 
 from kextd.codecs.base import CHANGE, WHOLE, Catalog, Column, Format, Record
-from kextd.codecs.json import Json
 from kextd.constraints import AnyConstraint
 from kextd.constraints.base import Piece
 from kextd.constraints.fields import Fields, walk
 from kextd.constraints.stated import Roles, listing
 from kextd.errors import BadEvent, quote
 from kextd.expressions import Expression
-from kextd.problem import markers, metadata
+from kextd.problem import markers, metadata, payloads
 from kextd.problem.batch import INFEASIBLE, Batch, Other, Withdrawal
 from kextd.problem.lasting import Lasting, numbered_rules, signature_of
 from kextd.problem.lifetimes import LifetimeReader
 from kextd.problem.lines import Line
-from kextd.problem.markers import MARK, Marker
+from kextd.problem.markers import MARK, Marker, Parcel
 from kextd.problem.options import DEFAULT_STREAM, MAX_NAME
 from kextd.problem.problem import Problem
 from kextd.problem.tables import Lookups, TableSetup
@@ -144,10 +143,8 @@ class Plan:
         """Whether an element may be let go before its stream closes."""
         self.files = bool(setup.grid or self.solves_at_close or problem.withdraw_by)
         """Whether records are filed until their stream closes. Otherwise each goes straight to its selection."""
-        may_conflict = self.needs_ledger and bool(problem.id) and not self.replaces
-        may_fail_later = may_conflict or bool(lookups) or (self.files and self.system.has_oracle)
-        self._keeps_records = setup.keeps_records or (setup.has_records and may_fail_later)
-
+        is_read_again = self.needs_ledger or bool(lookups) or (self.files and self.system.has_oracle)
+        self._keeps_records = setup.keeps_records or (setup.has_records and is_read_again)
         self.stored = state.Reader(self.system, Stamped if self.files else Stored)
         footprint_type = _with_gaps(self.system) if lookups else self.stored.footprint_type
         self.read_versions: Callable[[bytes | Raw], list[Version]] = state.decoder(
@@ -180,12 +177,18 @@ class Plan:
 
     @cached_property
     def rereader(self) -> "Plan":
-        """A plan that reads held events again, from JSON, for just their weights, footprints and lifetime."""
+        """A plan that reads held events again, for just their weights, footprints and lifetime."""
         unrouted = dict.fromkeys(["id", "stream", "where", "end_when", "withdraw_when"])
-        plain = Setup(format=Json(), catalog=self.setup.catalog, max_record_bytes=2**62, markers=False, rereads=True)
-        return Plan(
-            self.problem.model_copy(update=unrouted), replace(plain, grid=self.setup.grid, tables=self.setup.tables)
+        setup = Setup(
+            format=payloads.held_format(self.setup.catalog),
+            catalog=self.setup.catalog,
+            max_record_bytes=2**62,
+            grid=self.setup.grid,
+            markers=False,
+            rereads=True,
+            tables=self.setup.tables,
         )
+        return Plan(self.problem.model_copy(update=unrouted), setup)
 
     def remembered_until(self, time: int) -> int:
         """The latest time at which an event is a retry of a chosen one that has this time."""
@@ -195,7 +198,7 @@ class Plan:
         """For sorting a file: each record's time, and the indexes of the markers."""
         batch, events, _ = self._timed(records, None)
         self._take_ends(batch, events)
-        return batch.times, {index for index, other in batch.others.items() if isinstance(other, Marker)}
+        return batch.times, {index for index, other in batch.others.items() if isinstance(other, Marker | Parcel)}
 
     def _timed(self, records: Sequence[Record], now: float | None) -> tuple[Batch, Fields, dict[int, BadEvent]]:
         """Decode the records, and read their times. Returns also why some events have none."""
@@ -327,7 +330,9 @@ class Plan:
 
         def read(index: int) -> None:
             schema = batch.schemas[index] if batch.schemas else b""
-            batch.others[index] = markers.read_marker(self.setup.catalog.render(schema, batch.values[index]))
+            batch.others[index] = markers.read(
+                self.setup.catalog.render(schema, batch.values[index]), self.needs_ledger
+            )
 
         flags = [mark is not None for mark in marks]
         marked = events.where(flags)

@@ -86,6 +86,22 @@ class Problem(Section):
         inputs = Expression(self.fields[root]).inputs
         return set().union(*({one} if self._computed_root(one) == root else self.sources(one) for one in inputs))
 
+    def definitions(self, fields: Iterable[str]) -> dict[str, str]:
+        """The expressions that some fields' values come from. Two problems read a field alike if these are the same."""
+        found: dict[str, str] = {}
+        pending = list(fields)
+        while pending:
+            root = self._computed_root(pending.pop())
+            if root and root not in found:
+                expression = Expression(self.fields[root])
+                found[root] = str(expression)
+                pending += expression.inputs
+        return found
+
+    def reads_alike(self, other: "Problem", setting: Literal["id", "stream", "withdraw_by"]) -> bool:
+        own = names(getattr(self, setting))
+        return list(own) == list(names(getattr(other, setting))) and self.definitions(own) == other.definitions(own)
+
     def has_oracle(self) -> bool:
         return any(isinstance(constraint, Oracle) for constraint in self.constraints)
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from kextd.errors import BadEvent
-from kextd.problem import payloads
-from kextd.problem.lines import Line
+from kextd.problem import metadata, payloads
+from kextd.problem.lines import Copy
 from kextd.problem.payloads import Lifetime
 from kextd.problem.plan import Plan
 from kextd.problem.versions import Stamped, Version, stamp_of
@@ -30,9 +30,17 @@ def reread(plan: Plan, elements: Sequence[Element]) -> Reread:
     return found
 
 
+def record_of(plan: Plan, element: Element) -> Copy:
+    """An element's record, as far as it was kept."""
+    original = payloads.unpack(element.event)
+    time, partition, offset = stamp_of(element)
+    grid = plan.setup.grid
+    milliseconds = max(time // 1000, -1) if grid and grid.options.time == metadata.TIMESTAMP else -1
+    return Copy(original.value, offset, original.key, milliseconds, original.headers, partition, original.schema)
+
+
 def _reread_batch(plan: Plan, elements: Sequence[Element], found: Reread) -> None:
-    catalog = plan.setup.catalog
-    batch = plan.rereader.read([Line(payloads.as_json(element.event, catalog), 0) for element in elements])
+    batch = plan.rereader.read([record_of(plan, element) for element in elements])
     for index, (element, row) in enumerate(zip(elements, batch.rows, strict=True)):
         if row is None:
             error = batch.others[index]
@@ -42,10 +50,9 @@ def _reread_batch(plan: Plan, elements: Sequence[Element], found: Reread) -> Non
         payload = element.event
         if batch.lifetimes:
             old = payloads.lifetime_of(payload)
-            handle, _, lasts, *_ = batch.lifetimes[row]
-            payload = payloads.with_lifetime(
-                payload, Lifetime(old.handle if handle is None else handle, old.last_end, lasts, old.record)
-            )
+            handle, _, lasts, *records = batch.lifetimes[row]
+            record = (records[0] if records else {}) | (old.record or {})
+            payload = payloads.with_lifetime(payload, Lifetime(handle, old.last_end, lasts, record or None))
         footprint = tuple([column[row] for column in batch.pieces])
         found.versions.append(Stamped(element.id, batch.weights[row], payload, footprint, stamp=stamp_of(element)))
 

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 
 from kextd.codecs.base import Format
 from kextd.codecs.options import InputOptions
-from kextd.constraints import Acyclic, AnyConstraint, Count, Oracle
+from kextd.constraints import AnyConstraint, Count, Oracle
 from kextd.constraints.fields import is_within
 from kextd.constraints.stated import Formula, KeyName, Roles, names
 from kextd.durations import CalendarDuration
@@ -224,10 +224,6 @@ def check(problem: Problem, tables: Mapping[str, TableOptions], grid: Grid | Non
     if not grid:
         _check_without_windows(lookups)
     _check_settings_of_reading(lookups, grid)
-    for constraint in problem.constraints:
-        follows_rows = lookups.sources(*lookups.fields_of(constraint)) & (tables.keys() - {problem.pair})
-        if isinstance(constraint, Acyclic) and constraint.lasting_settings() and follows_rows:
-            raise ValueError(f"{constraint.title()} lasts and reads a table, so a changed row could close a cycle")
 
 
 def no_key(lookups: Lookups, table: str) -> str:

@@ -2,6 +2,8 @@
 
 import dataclasses
 
+from msgspec.structs import replace
+
 from kextd.decisions.records import Page
 from kextd.offline.run import Listeners, Offline
 from kextd.offline.sorting import Portion
@@ -28,8 +30,9 @@ class Baseline:
         constraints = [dataclasses.replace(constraint, pace=False) for constraint in plan.problem.constraints]
         may_release = plan.needs_ledger and plan.withdraws
         setup = dataclasses.replace(plan.setup, decides=may_release, explains=False)
+        self._plan = Plan(plan.problem.model_copy(update={"constraints": constraints}), setup)
         self._run: Offline | None = Offline(
-            Plan(plan.problem.model_copy(update={"constraints": constraints}), setup),
+            self._plan,
             SolverOptions(hold_elements=_NO_LIMIT).memory()._replace(chooser=_first_come),
             Limits(max_open_streams=_NO_LIMIT, max_held_elements=_NO_LIMIT, max_state_bytes=_NO_LIMIT),
             Listeners(on_decisions=self._note_releases),
@@ -38,6 +41,8 @@ class Baseline:
         self._earnings = Earnings(may_release=may_release)
 
     def take(self, portion: Portion) -> None:
+        if portion.parcel:  # pacing has no bearing on how its events were read
+            portion = portion._replace(parcel=replace(portion.parcel, plan=self._plan.key))
         if self._run:
             for solution in self._run.take(portion):
                 self._earnings.add_solution(solution)

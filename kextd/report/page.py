@@ -15,7 +15,7 @@ import numpy as np
 from kextd.config import Settings
 from kextd.constraints import AnyConstraint
 from kextd.diagnostics import spans
-from kextd.durations import SECOND, in_words
+from kextd.durations import SECOND, in_one_unit
 from kextd.errors import printable
 from kextd.report import charts
 from kextd.report.axes import Timeline
@@ -77,7 +77,7 @@ def render(run: Run, settings: Settings, source: str) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"amount": amount, "percent": percent, "text": printable}
+    environment.filters |= {"amount": amount, "percent": percent, "change": change, "text": printable}
     return environment.get_template("page.html").render(page=ReportPage(run, settings), run=run, source=source)
 
 
@@ -94,7 +94,7 @@ class ReportPage:
         self.lasts = settings.has_ledger()
         self.weight_field = settings.problem.weight if isinstance(settings.problem.weight, str) else "weight"
         self.released = sum(map(Decimal, run.earnings.released().values()), Decimal(0))
-        self.total = run.totals.weight - self.released
+        self.total = run.earnings.total() if self.released else run.totals.weight
         self.baseline = run.baseline.total() if run.baseline else None
         self.each = self._timeline.each if self._timeline else ""
 
@@ -193,7 +193,7 @@ class ReportPage:
         for (seconds, is_chosen), number in self._run.waits.items():
             counts[int(is_chosen), math.ceil(round(seconds / width, 6))] += number
         prefix = "" if width == step else "up to "
-        labels = [prefix + in_words(round(n * width * SECOND)) for n in range(1, counts.shape[1])]
+        labels = [prefix + text for text in in_one_unit([round(n * width * SECOND) for n in range(1, counts.shape[1])])]
         series = [Series("then chosen", counts[1], BLUE, "area"), Series("then refused", counts[0], "#c4cad4", "area")]
         return charts.bars(["no wait", *labels], series, "elements")
 
@@ -213,6 +213,12 @@ def amount(number: float | Decimal) -> str:
     if number >= 10**15 or not number.is_finite():
         return f"{number:.4g}"
     return f"{number:,.0f}" if number >= 1000 else f"{float(number):.4g}"
+
+
+def change(share: Decimal) -> str:
+    """With its sign, unless it rounds to nothing."""
+    size = percent(abs(share))
+    return size if size == "0%" else "+−"[share < 0] + size
 
 
 def percent(share: float | Decimal) -> str:

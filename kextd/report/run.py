@@ -15,6 +15,7 @@ from kextd.engine.solutions import Solution
 from kextd.problem.windows import Period
 from kextd.report.totals import Totals
 from kextd.solver import Total
+from kextd.solver.elements import total
 
 MOST_CAUSES = 200
 _VALUE = re.compile(r"""(?<!\w)(?:b?'(?:[^'\\]|\\.)*(?:'|$)|b?"(?:[^"\\]|\\.)*(?:"|$)|-?\d[\w.,:+-]*)""")
@@ -105,7 +106,7 @@ class Earnings:
 
     def released(self) -> dict[int, float]:
         """The weight that each solution has lost again, by its place. An id may have been chosen more than once."""
-        lost: defaultdict[int, float] = defaultdict(float)
+        lost: defaultdict[int, list[float]] = defaultdict(list)
         taken: set[tuple[int, str]] = set()
         for release in self._releases:
             choices = [one for one in self._choices[release.stream, release.id] if (one[0], release.id) not in taken]
@@ -114,8 +115,8 @@ class Earnings:
             if choices:  # or else it was chosen before these solutions
                 place, weight = choices[0]
                 taken.add((place, release.id))
-                lost[place] += weight
-        return lost
+                lost[place].append(weight)
+        return {place: _float(total(weights)) for place, weights in lost.items()}  # summed as its solution was
 
     def net(self) -> list[float]:
         """For each solution, the weight that still stands."""

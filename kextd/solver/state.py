@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Iterable
 from decimal import Decimal
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, Generic, TypeVar
 
 import msgspec
@@ -86,6 +86,7 @@ def array_header(count: int) -> bytes:
     return encode([0] * count)[: -count or None]
 
 
+@lru_cache(256)
 def decoder(kind: Any) -> Callable[[bytes | msgspec.Raw], Any]:
     """A decoder for a type that has pieces in it. An oracle's piece is stored as JSON text."""
     return msgspec.msgpack.Decoder(kind, dec_hook=lambda _, text: Whole(json.loads(text))).decode

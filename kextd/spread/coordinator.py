@@ -24,6 +24,7 @@ from kextd.engine.cursor import INPUT, MARKERS, Offsets, Partition, by_number
 from kextd.engine.entries import Contents
 from kextd.engine.watermark import Observation
 from kextd.errors import BadEvent, KextdError
+from kextd.problem.markers import Marker
 from kextd.spread import notes
 from kextd.spread.aligner import count_below, found_marker
 from kextd.spread.exchange import Exchange, Member
@@ -380,6 +381,7 @@ class MarkerRelay:
             if isinstance(queued.marker, BadEvent):
                 self._outbox.add_bad_marker(queued.record, queued.marker)
                 continue
+            assert isinstance(queued.marker, Marker)  # with no ledger, nothing is a parcel
             marker = found_marker(queued.marker, queued.marker.name(), queued.record, self._cursor)
             self._ahead.append(marker)
             found.setdefault(queued.partition, []).append(marker)

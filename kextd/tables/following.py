@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from msgspec.structs import replace
 
 from kextd.decisions.records import IGNORED, RELEASED
+from kextd.errors import BadEvent
 from kextd.ledger import changing, steps
 from kextd.ledger.ledger import Ledger
 from kextd.ledger.pins import Pin
@@ -21,9 +22,10 @@ from kextd.solver import Id
 from kextd.solver.elements import ids_of
 from kextd.tables.binding import Bound, bound, joined
 from kextd.tables.joining import Facts
+from kextd.tables.recounting import recounter
 
 UNBOUND = Binding(None, None, {}, [])
-"""Stands for the binding of a pin that was chosen before its problem had tables."""
+"""Stands for the binding of a pin that has no event."""
 
 
 def follow_rows(closing: Closing, facts: Facts) -> None:
@@ -79,7 +81,7 @@ def list_readers(ledger: Ledger, facts: Facts, versions: Sequence[Version], bind
 
 
 def _follow(closing: Closing, facts: Facts, ids: Iterable[Id]) -> None:
-    """A pin that was chosen before its problem had tables stays as it is."""
+    """A pin with no event stays as it is."""
     ledger = closing.ledger
     found = [ledger.pins.pages[id] for id in ledger.pins.pages.among(set(ids))]
     found.sort(key=lambda pin: (pin.stamp, str(pin.id)))
@@ -96,13 +98,12 @@ def _follow(closing: Closing, facts: Facts, ids: Iterable[Id]) -> None:
 
 
 def _replace_pin(closing: Closing, old: Pin, latest: Bound) -> None:
-    """If its rows make it unreadable, it takes up what it did, but for the constraints that have ended."""
+    """Under a rule for which its rows make it unreadable, it takes up what it did."""
     ledger = closing.ledger
     if latest.failure:
-        conditions = [rule_pins.lasting.constraint.lasts_while for rule_pins in ledger.pins.by_rule]
-        parts = [None if text in latest.binding.ended else p for text, p in zip(conditions, old.parts, strict=True)]
-        lifetime = replace(lifetime_of(old.event), binding=latest.binding)
-        new = replace(old, parts=parts, event=with_lifetime(old.event, lifetime))
+        new = replace(old, event=latest.version.event)
+        recounted = [column[0] for column in recounter(ledger.plan).parts([new])]
+        new.parts = [before if isinstance(p, BadEvent) else p for p, before in zip(recounted, old.parts, strict=True)]
     else:
         new = changing.successor(closing, old, latest.version)
     ledger.waiting.set_free(ledger.pins.release(old.id))

@@ -14,6 +14,7 @@ from kextd.ledger.readers import RowKey
 from kextd.problem import metadata, payloads
 from kextd.problem.payloads import Binding, lifetime_of
 from kextd.problem.plan import Plan, column_of
+from kextd.problem.rereading import record_of
 from kextd.problem.tables import Lookups
 from kextd.problem.versions import Version
 from kextd.problem.windows import Window
@@ -162,10 +163,14 @@ class Join:
         if name == metadata.ELEMENT:
             return once_each(lambda elements: [str(element.id) for element in elements], self.elements)
         if metadata.is_field(name):
-            return once_each(lambda some: [(lifetime_of(e.event).record or {}).get(name) for e in some], self.elements)
+            return once_each(lambda some: [self._of_record(element, name) for element in some], self.elements)
         if name == WHOLE and lookups.paired_fields:
             return self._with_paired_fields(self._of_elements.column(name))
         return self._of_elements.column(name)
+
+    def _of_record(self, element: Version, name: str) -> object:
+        kept = lifetime_of(element.event).record or {}
+        return kept[name] if name in kept else metadata.column(name, [record_of(self._facts.plan, element)])[0]
 
     def _with_paired_fields(self, events: Column) -> Column:
         names = self._lookups.paired_fields

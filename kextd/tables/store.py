@@ -185,13 +185,13 @@ class Table:
     def restore(self, pages: Iterable[tuple[int, bytes]]) -> None:
         """Take in the pages, in order."""
         for number, data in pages:
-            rows = _decode_page(data)
-            self._pages.restore(number, {row.serial: row for row in rows}, len(rows), has_changed=False)
+            rows = decode_page(data)
+            self._pages.restore(number, {row.serial: row for row in rows}, len(rows))
             self._list(rows)
             self._serials = count(rows[-1].serial + 1)
 
 
-_decode_page = msgspec.msgpack.Decoder(list[Row]).decode
+decode_page = msgspec.msgpack.Decoder(list[Row]).decode
 
 
 class RowStore(Mapping[str, Table]):

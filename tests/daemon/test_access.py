@@ -90,9 +90,9 @@ def guarded(new_rig, secured):
     return rig
 
 
-def allow(rig, *, without=None, on_input="READ WRITE"):
+def allow(rig, *, without=None, on_input="READ WRITE", only=None):
     """The ACLs that docs/security.md lists."""
-    rights = {
+    rights = only or {
         (ResourceType.TOPIC, rig.input): on_input,
         (ResourceType.TOPIC, rig.group): "READ WRITE CREATE DESCRIBE_CONFIGS",
         (ResourceType.GROUP, rig.group): "READ",
@@ -143,6 +143,32 @@ def test_with_a_marker_topic_read_is_all_that_the_input_has_to_allow(guarded):
     assert (solution["final"], solution["stats"]["seen"]) == (True, 20)
     assert len(guarded.read(f"{guarded.group}.chosen")) == solution["size"]
     assert guarded.ends(guarded.input) == {0: 20}
+
+
+def test_the_ledger_commands_need_the_rights_that_are_listed(guarded, tmp_path):
+    lasting = {"type": "count", "limit": 9, "lasts": "forever", "name": "all"}
+    guarded.with_decisions().settings |= {"problem__constraints": json.dumps([lasting])}
+    guarded.settings |= {"kafka__client__sasl_password": PASSWORD, "kafka__marker_topic": f"{guarded.group}.markers"}
+    (file := tmp_path / "sold.csv").write_text("id,w,s\na,1,x\n")
+    operator = {"kafka__bootstrap_servers": guarded.servers, "kafka__client__security_protocol": "PLAINTEXT"}
+    guarded.run("ledger", "import", file, **operator)
+
+    allow(
+        guarded, only={(ResourceType.TOPIC, guarded.checkpoints): "READ", (ResourceType.GROUP, guarded.group): "READ"}
+    )
+    for command in "list", "export":
+        assert '"a"' in guarded.run("ledger", command, *["--json"] * (command == "list")).stdout
+    allow(guarded, only={(ResourceType.TOPIC, guarded.settings["kafka__decision_topic"]): "READ"})
+    assert "is pinned" in guarded.run("why", "a").stdout
+    to_forget = (ResourceType.TOPIC, guarded.checkpoints), (ResourceType.TRANSACTIONAL_ID, f"{guarded.group}-")
+    allow(guarded, only=dict.fromkeys(to_forget, "WRITE"))
+    guarded.run("ledger", "forget", "--constraint", "all")
+    allow(guarded, on_input="READ")
+    guarded.run("ledger", "release", "a")
+    guarded.start().active()
+    file.write_text("id,w,s\nb,1,x\n")
+    guarded.run("ledger", "import", file)
+    assert json.loads(guarded.run("ledger", "list", "--json").stdout)["id"] == "b"
 
 
 @pytest.fixture

@@ -15,9 +15,9 @@ from kextd.engine.engine import Engine, ReadUntil
 from kextd.engine.plans import Plans
 from kextd.engine.settle import settle
 from kextd.problem.lines import Line
-from tests.ledger.test_ledger import WINDOW, cancel, offer, one_each, problem
 from tests.support import loads
 from tests.support.deployment import Deployment
+from tests.support.examples import WINDOW, cancel, offer, one_each, problem
 
 RULES = {
     "a matching": [kextd.Capacity(fields=["key", "other"], limit=1)],

@@ -8,8 +8,8 @@ import pytest
 import kextd
 from kextd.problem.options import SolverOptions
 from kextd.problem.problem import Problem
-from tests.ledger.test_ledger import WINDOW, cancel, chosen, new, offer, one_each, problem, reasons, tick
 from tests.support.deployment import Deployment
+from tests.support.examples import WINDOW, cancel, chosen, new, offer, one_each, problem, reasons, tick
 from tests.support.shards import NOW
 
 ROOM = kextd.NoOverlap(start="from", end="to", lasts="interval", name="room")

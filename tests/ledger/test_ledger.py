@@ -2,7 +2,6 @@
 
 import dataclasses
 import threading
-from datetime import datetime
 
 import pytest
 
@@ -13,49 +12,8 @@ from kextd.ledger.pins import Pins
 from kextd.problem.problem import Problem
 from kextd.problem.windows import WindowOptions
 from tests.support.deployment import Deployment
+from tests.support.examples import WINDOW, cancel, chosen, new, offer, one_each, problem, reasons, tick
 from tests.support.shards import NOW
-
-WINDOW = {"time": "t", "size": "10s", "grace": "0s", "idle": "never"}
-
-
-def one_each(field="key", limit=1, **lasting):
-    return kextd.Capacity(fields=[field], limit=limit, **lasting)
-
-
-def problem(*constraints, **more):
-    return Problem(**{"id": "id", "withdraw_when": "cancel", "where": "not tick"} | more, constraints=list(constraints))
-
-
-def new(*constraints, window=None, now=NOW, limits=None, **more):
-    return Deployment(
-        problem(*constraints, **more), partitions=1, window=WINDOW | (window or {}), now=now, limits=limits or {}
-    )
-
-
-def offer(id, t, weight=1, key="k", **more):
-    return {"id": id, "t": t, "weight": weight, "key": key, **more}
-
-
-def cancel(id, t, **more):
-    return {"id": id, "t": t, "cancel": True, **more}
-
-
-def tick(t):
-    return {"t": t, "tick": True}
-
-
-def seconds(text):
-    return datetime.fromisoformat(text).timestamp()
-
-
-def chosen(deployment, *events):
-    """By the end of each window that is published."""
-    solutions = deployment.write(*events).finish()
-    return {seconds(s.window.end): [element.id for element in s.elements] for s in solutions if s.final}
-
-
-def reasons(deployment):
-    return [letter["kextd.reason"] for letter in deployment.dead_letters]
 
 
 @pytest.mark.parametrize(
@@ -243,46 +201,6 @@ def test_no_window_is_settled_after_a_later_one_that_a_marker_has_ended():
     deployment.write(offer("a", 25), {"kextd": "end"}).finish()
     assert chosen(deployment.crash(), offer("b", 5), offer("c", 35), tick(999)) == {30: ["a"], 40: []}
     assert "is late" in reasons(deployment)[0]
-
-
-# A changed problem
-
-
-def test_a_changed_limit_holds_from_the_next_window_with_the_usage_kept():
-    deployment = new(one_each(limit=2, lasts="forever"), window={"wait": "1m"})
-    deployment.write(*[offer(id, 0, 9 - n) for n, id in enumerate("abcde")], offer("f", 10)).finish()
-    deployment.reconfigure(problem=problem(one_each(limit=3, lasts="1h")))
-    assert chosen(deployment, tick(20)) == {10: ["a", "b"], 20: ["c"]}
-    deployment.reconfigure(problem=problem(one_each(limit=1, lasts="1h")))
-    assert chosen(deployment, cancel("a", 20), cancel("b", 30), cancel("c", 40), tick(50))[50] == ["d"]
-    assert not [warning for warning in deployment.warnings() if "starts empty" in warning]
-
-
-def test_two_limits_on_one_field_keep_their_own_usage_when_they_change_places():
-    hourly, for_ever = one_each(limit=1, period="1h"), one_each(limit=2, lasts="forever")
-    deployment = new(hourly, for_ever)
-    chosen(deployment, offer("a", 0), tick(10))
-    deployment.reconfigure(problem=problem(for_ever, hourly))
-    events = offer("b", 3000), offer("c", 3600), offer("d", 7200), tick(9999)
-    assert list(chosen(deployment, *events).values()) == [["a"], [], ["c"], []]
-
-
-@pytest.mark.parametrize("changed", [one_each("other", lasts="forever"), one_each()])
-def test_a_constraint_whose_fields_change_starts_empty_with_a_warning(changed):
-    deployment = new(one_each(lasts="forever", name="stock"))
-    chosen(deployment, offer("a", 0, other="k"), tick(10))
-    deployment.reconfigure(problem=problem(changed))
-    assert chosen(deployment, offer("b", 10, other="k"), cancel("b", 20), tick(30))[20] == ["b"]
-    assert ["stock" in warning and "starts empty" in warning for warning in deployment.warnings()] == [True]
-    assert not [entry for entry in deployment.stored() if entry.startswith("ledger")]
-
-
-def test_a_waiting_element_that_the_changed_problem_cannot_read_is_a_dead_letter():
-    deployment = new(one_each(lasts="1h"), window={"wait": "1m"})
-    chosen(deployment, offer("a", 0, 2), offer("b", 0), tick(10))
-    deployment.reconfigure(problem=problem(one_each(lasts="1h"), one_each("zone", lasts="window")))
-    chosen(deployment.commit().crash(), tick(20))
-    assert reasons(deployment) == ["zone: is missing or null, since the problem has changed"]
 
 
 def test_the_latest_limit_that_an_event_carries_holds_for_those_that_wait():

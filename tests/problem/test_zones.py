@@ -10,7 +10,7 @@ import pytest
 import kextd
 from kextd import config
 from kextd.codecs.options import InputOptions
-from kextd.problem.lines import Line
+from kextd.problem.lines import Copy
 
 DAY = 86_400
 CHICAGO = "America/Chicago"
@@ -92,7 +92,7 @@ def test_a_local_interval_meets_one_that_has_an_offset():
 def test_the_rereader_and_the_shortcut_for_one_event_read_in_the_zone():
     settings = {"problem": {"constraints": [ROOM]}, "window": {"size": "1h", "timezone": CHICAGO}}
     plan = config.from_mapping(settings).plan(InputOptions())
-    line = Line(b'{"weight": 1, "arrive": "1970-01-01", "leave": "1970-01-02"}', 0)
+    line = Copy(b'{"weight": 1, "arrive": "1970-01-01", "leave": "1970-01-02"}', 0, None, -1)
     stay = ("", 6 * 3600, 30 * 3600, 1)
     assert plan.rereader.read([line]).pieces == [[stay]]
     assert plan.read_element(line).footprint == (stay,)

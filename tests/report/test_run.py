@@ -8,6 +8,7 @@ from collections import Counter
 import pytest
 
 from kextd import Capacity
+from kextd.durations import in_one_unit
 from tests.support import instances, reference
 from tests.support.rig import kextd
 
@@ -59,6 +60,16 @@ def test_totals_are_net_of_releases_and_every_row_is_accounted_for(solve, tmp_pa
     assert re.findall(r"<td>(line \d+)</td><td class=\"number\">(\d+)", page) == [("line 7", "2")]
     decisions = list(map(json.loads, (tmp_path / "d.jsonl").read_text().splitlines()))
     assert Counter(d["decision"] for d in decisions) == {"chosen": 2, "released": 1, "refused": 2}
+
+
+def test_if_all_is_withdrawn_the_total_is_nothing_and_waits_of_hours_have_one_unit(solve, tmp_path):
+    offers = [booking(n, weight, 0, room=n) for n, weight in enumerate([0.1, 0.2, 0.7, 1e-3])]
+    solve(ROOMS, [*offers, *[booking(n, 0, 61 + 60 * n, "cancel") for n in range(4)]], "--report", "r.html")
+    page = (tmp_path / "r.html").read_text()
+    assert figure(page, "total") == 0
+    assert "In all, 1.001 was chosen" in page
+    assert "−0%" not in page
+    assert in_one_unit([minutes * 60 * 10**6 for minutes in (550, 660, 770)]) == ["550 min", "660 min", "770 min"]
 
 
 def test_a_report_changes_no_solution_and_a_summary_of_several_ends_with_their_totals(solve):

@@ -26,6 +26,8 @@ class Business:
     withdraw_by: str | None = None
     remember: float = 600
     zone: str = "UTC"
+    edit: "tuple[float, Business] | None" = None
+    """The business of the windows that end after some time. A pin keeps the ends that it has by then."""
 
     def read(self, event):
         """The event with its times in seconds. One that is text has no zone."""
@@ -169,6 +171,7 @@ class Ledger:
 
     def __init__(self, business, log, tally):
         self.business, self.log, self.tally = business, log, tally
+        self.counts = business.counts
         self.pinned = {}
         """By id: the offer, and the end of the window that chose it."""
         self.waiting = {}
@@ -180,6 +183,8 @@ class Ledger:
         """By constraint and key: the offer that last carried its limit."""
 
     def settle(self, end, solution, check):
+        if self.business.edit and end > self.business.edit[0]:
+            self.go_over()
         self.end, self.due, self.fresh, self.changes, self.refused = end, Counter(), {}, [], {}
         self.pinned = {id: pin for id, pin in self.pinned.items() if self.is_counted(*pin)}
         self.bring_forward()
@@ -198,6 +203,25 @@ class Ledger:
         for offer in self.changes:
             self.change(offer)
         self.choose(offers, solution, check)
+
+    def go_over(self):
+        """To the edited business. A rule goes on from the one with its name, and a new one counts what is pinned."""
+        former, (edited_at, edited) = self.business, self.business.edit
+        rules = {constraint.name: constraint for constraint in former.constraints}
+
+        def goes_on(rule, event, at):
+            return former.counts(rule, event, at, edited_at + former.time.size * (rule.lasts == "interval"))
+
+        def counts(constraint, event, at, end):
+            if at <= edited_at and (rule := rules.get(constraint.name)) and goes_on(rule, event, at):
+                return former.counts(rule, event, at, end)
+            return edited.counts(constraint, event, at, end)
+
+        pins = self.pinned.items()
+        self.pinned = {id: (o, at) for id, (o, at) in pins if any(goes_on(c, o.event, at) for c in rules.values())}
+        self.business, self.counts = edited, counts
+        self.tally["pins at an edit"] += len(self.pinned)
+        self.tally["waiting at an edit"] += len(self.waiting)
 
     # An id's history
 
@@ -326,7 +350,7 @@ class Ledger:
     def has_room_for_change(self, offer, at):
         event = self.limited(offer.event)
         for constraint, pins in zip(self.business.constraints, self.beside(), strict=True):
-            is_counted = self.business.counts(constraint, event, at, self.end)
+            is_counted = self.counts(constraint, event, at, self.end)
             if not reference.has_room(constraint, pins if is_counted else [], [event]):
                 return False
         return True
@@ -334,13 +358,15 @@ class Ledger:
     # Limits
 
     def is_counted(self, offer, at):
-        return any(self.business.counts(c, offer.event, at, self.end) for c in self.business.constraints)
+        return any(self.counts(c, offer.event, at, self.end) for c in self.business.constraints)
 
     def carriers(self, event):
-        """Each limit that an event carries: the number of its constraint, and its key."""
-        for number, constraint in enumerate(self.business.constraints):
+        """Each limit that an event carries: the name of its constraint, its field and its key."""
+        for constraint in self.business.constraints:
             if getattr(constraint, "limit_field", None) and (not constraint.where or event[constraint.where]):
-                yield from ((number, key) for key in reasons.keys_of(constraint, event))
+                yield from (
+                    (constraint.name, constraint.limit_field, key) for key in reasons.keys_of(constraint, event)
+                )
 
     def note_limits(self, offer):
         for carried in self.carriers(offer.event):
@@ -348,16 +374,19 @@ class Ledger:
 
     def limited(self, event):
         """The event with the latest limits of its keys."""
-        fields = {carried: self.business.constraints[carried[0]].limit_field for carried in self.carriers(event)}
-        return event | {name: self.limits[carried].event[name] for carried, name in fields.items()}
+        return event | {
+            carried[1]: self.limits[carried].event[carried[1]]
+            for carried in self.carriers(event)
+            if carried in self.limits
+        }
 
     def beside(self):
-        """For each constraint, the pinned events that count against it."""
+        """For each constraint, the pinned events that count against it, even if its `where` is narrower now."""
         return [
             [
-                self.limited(pin.event)
+                self.limited(pin.event) | ({c.where: True} if c.where else {})
                 for pin, at in self.pinned.values()
-                if self.business.counts(c, pin.event, at, self.end)
+                if self.counts(c, pin.event, at, self.end)
             ]
             for c in self.business.constraints
         ]

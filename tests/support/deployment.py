@@ -8,12 +8,13 @@ import json
 import time
 from functools import partial
 
+import msgspec
 import structlog
 from msgspec.structs import replace
 from structlog.testing import CapturingLogger
 
 import kextd
-from kextd.checkpoints.records import Checkpoint, Head, OtherInput, SpreadOffsets
+from kextd.checkpoints.records import FORGET, Checkpoint, Head, OtherInput, SpreadOffsets
 from kextd.config import Kafka, Settings
 from kextd.daemon.connections import Fetched
 from kextd.daemon.context import Context
@@ -22,12 +23,16 @@ from kextd.daemon.progress import Progress
 from kextd.daemon.shard import Connections, Shard, Start
 from kextd.daemon.siblings import Siblings
 from kextd.engine.cursor import INPUT, MARKERS, Partition
+from kextd.files import Row
 from kextd.metrics import Metrics
 from kextd.problem.options import Limits, SolverOptions
 from kextd.problem.windows import WindowOptions
 from kextd.spread.coordinator import SpreadCoordinator
 from kextd.spread.transport import Received
 from kextd.timeouts import DEFAULT
+from kextd.upkeep import importing, lines
+from kextd.upkeep.parcels import parcels
+from kextd.upkeep.stored import StoredShard
 from tests.support.shards import ANYTHING, NOW, record
 
 METRICS = Metrics(Limits(), list, bool)
@@ -179,6 +184,7 @@ class Deployment:
         self.tables = {name: [[] for _ in range(2)] for name in self.settings.table_topics()}
         self.notes, self.shares = [], {n: [] for n in range(partitions)}
         self.checkpoints, self.committed, self.solutions, self.dead_letters = {}, {}, [], []
+        self.began_at = {}
         self.decisions, self.running, self.links, self.siblings = [], {}, {}, Restless(1)
 
     def reconfigure(self, **sections):
@@ -217,13 +223,60 @@ class Deployment:
             input_topic="input",
             input_id="input",
             origin="",
-            offsets=dict.fromkeys(partitions, 0),
+            offsets={n: self.began_at.get(n, 0) for n in partitions},
             marker_offsets={0: 0} if self.settings.kafka.marker_topic else {},
             exchange=places if self.layout == "spread" else None,
         )
 
     def stored(self, number=0):
         return Checkpoint().load(dict(self.checkpoints[number]))
+
+    def stored_shards(self):
+        """As `kextd ledger` reads them."""
+        found = []
+        for number, records in self.checkpoints.items():
+            entries = (checkpoint := Checkpoint()).load(dict(records))
+            found.append(
+                StoredShard(self.settings, number, checkpoint.head, checkpoint.contents(entries, checkpoint.head))
+            )
+        return found
+
+    def export(self):
+        return b"".join(map(lines.written, lines.exported(self.stored_shards())))
+
+    def parcels_of(self, text, record_bytes=3000):
+        """Of an export, or of events as JSON lines."""
+
+        def reject(line, error):
+            raise kextd.KextdError(f"line {line}: {error}")
+
+        rows = (Row(number, line) for number, line in enumerate(text.splitlines(), 1))
+        now = round(self.clock.now * 10**6)
+        found = importing.read(self.settings, rows, reject, now=now, stream=None, is_keyed=self.layout == "keyed")
+        return [one for own in parcels(found, dict.fromkeys(found.names, 0), 1, record_bytes) for one in own]
+
+    def send_parcels(self, some):
+        """As to running replicas."""
+        for parcel in some:
+            (self.write_marker if self.settings.kafka.marker_topic else self.write)(msgspec.json.encode(parcel))
+        return self
+
+    def release(self, id):
+        held = [one for shard in self.stored_shards() for one in shard.with_id(id, None)]
+        found = importing.release(self.settings, held)
+        return self.send_parcels(parcels(found, {held[0].name: 0}, 1, 3000, is_repeatable=True)[0])
+
+    def move(self, text=None, **sections):
+        """Export; start over from the committed offsets, with other settings; and import while no replica runs."""
+        text = text or self.export()
+        self.checkpoints, self.began_at = {}, {n: offset for n, (offset, _) in self.committed.items()}
+        self.reconfigure(**sections)
+        for parcel in self.parcels_of(text):
+            self.shard().amend(parcel)
+        return self.commit().crash()
+
+    def forget(self, title):
+        self.checkpoints[0][FORGET + title.encode()] = title.encode()
 
     def shard(self, number=0):
         if number not in self.running:

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections import Counter
 from fractions import Fraction
+from functools import reduce
 
 import numpy as np
 
@@ -49,21 +50,35 @@ def obeys(constraint, events):
 
 
 def has_room(constraint, pinned, events):
-    """Whether events fit beside pinned ones, which may be over a limit that was lowered since."""
-    if not getattr(constraint, "limit_field", None):
+    """Whether events fit beside pinned ones, which may break a rule that was lowered or added since."""
+    if not getattr(constraint, "limit_field", None) and obeys(constraint, pinned):
         return obeys(constraint, pinned + events)
-    events = [event for event in events if not constraint.where or event[constraint.where]]
-    for event in events:
-        key = constraint.fields[0] if isinstance(constraint, kextd.Capacity) else constraint.per
-        others = [other for other in pinned + events if other is not event and other[key] == event[key]]
-        if isinstance(constraint, kextd.NoOverlap):
-            since, until = event["start"], event["end"]
-            others = [o | {"start": max(o["start"], since), "end": min(o["end"], until)} for o in others]
-            others = [other for other in others if other["start"] < other["end"]]
-        is_free = isinstance(constraint, kextd.Budget) and not event[constraint.cost]
-        if not is_free and not obeys(constraint, [*others, event]):
-            return False
-    return True
+    pinned, events = ([e for e in some if not constraint.where or e[constraint.where]] for some in (pinned, events))
+    if constraint.type == "spacing":
+        return obeys(constraint, events) and all(obeys(constraint, [pin, e]) for pin in pinned for e in events)
+    if constraint.type == "acyclic":
+        forest = reduce(lambda some, pin: [*some, pin] if obeys(constraint, [*some, pin]) else some, pinned, [])
+        return obeys(constraint, forest + events)
+    if constraint.type in ("python", "count"):
+        return not events
+    return all(_fits(constraint, event, [e for e in pinned + events if e is not event]) for event in events)
+
+
+def _fits(constraint, event, others):
+    """Only what the event itself touches matters."""
+    if constraint.type == "capacity":
+        taken = Counter(key for other in others for key in keys(constraint, other))
+        return all(taken[key] < limit(constraint, key, event) for key in keys(constraint, event))
+    others = [other for other in others if not constraint.per or other[constraint.per] == event[constraint.per]]
+    if constraint.type == "budget":
+        return not event[constraint.cost] or obeys(constraint, [*others, event])
+
+    def clipped(other):
+        ends = [e[constraint.end] if constraint.end else e["start"] + e[constraint.length] for e in (event, other)]
+        start = max(event["start"], other["start"])
+        return other | {"start": start, "end": min(ends), "size": min(ends) - start}
+
+    return obeys(constraint, [*(other for other in map(clipped, others) if other["size"] > 0), event])
 
 
 def limit(constraint, key, event):

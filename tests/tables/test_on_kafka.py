@@ -153,7 +153,7 @@ def test_solve_and_check_take_a_tables_records_from_a_file(tmp_path):
     assert "--table couriers=FILE" in run("solve", "orders.csv", ok=False)
     said = run("check", "orders.csv", *table)
     assert "Table couriers has the latest row of each courier in topic couriers." in said
-    assert "a chosen event counts while done == null" in said
+    assert "A chosen event goes on counting while done == null" in said
     assert "Note:" not in said
     (tmp_path / "orders.jsonl").write_text('{"type": "created", "order": "a", "at": 0, "fee": 9, "x": 0}')
     (tmp_path / "other.toml").write_text(DISPATCH.replace('key = "order"', 'key = "order", on = "ref"'))

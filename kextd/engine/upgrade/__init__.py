@@ -29,7 +29,7 @@ def upgrade(
     contents: Contents, plan: Plan, memory: Memory, changes: Changes, tick: Callable[[], None], *, has_shares: bool
 ) -> None:
     """Bring the entries to the present format, in place, and note in `changes` those that now differ."""
-    stored, format, written_at = contents
+    stored, format, written_at, *_ = contents
     if format == FORMAT:
         return
     upgraded = {}
