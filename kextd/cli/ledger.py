@@ -89,7 +89,7 @@ def _cells(line: Line) -> tuple[str, str, str]:
     if line.state != "pinned":
         return when(line.time), when(line.until), f"{line.weight:,.10g}"
     taken = "; ".join(f"{counted.constraint}: {use_in_words(counted.use)}" for counted in line.counts)
-    return when(line.chosen), when(line.until) or "released", taken
+    return when(line.chosen), when(line.until) or "no end", taken
 
 
 def when(time: datetime | None) -> str:
