@@ -59,6 +59,23 @@ class Columns:
         some = Columns(self.system, [self.footprints[i] for i in places], [self.weights[i] for i in places])
         return some.look_for_shapes(above=0) if self.shapes else some
 
+    def beside(self, taken: Sequence[int]) -> tuple[list[int], "Columns"]:
+        """The places of the other elements that fit beside a feasible set, and those under the rules that it leaves."""
+        usages = [rule.usage() for rule in self.system.rules]
+        places = sorted(set(range(len(self))).difference(taken))
+        for usage, pieces in zip(usages, self.pieces, strict=True):
+            for i in taken:
+                if pieces[i] is not None:
+                    usage.add(usage.use(pieces[i]), i)
+            obstacles = usage.obstacles([pieces[i] for i in places])
+            places = [i for i, obstacle in zip(places, obstacles, strict=True) if obstacle is None]
+        if not places:
+            return [], self
+        left = [usage.residual([own[i] for i in places]) for usage, own in zip(usages, self.pieces, strict=True)]
+        footprints = list(zip(*[one.pieces for one in left], strict=True))
+        others = Columns(System([one.rule for one in left]), footprints, [self.weights[i] for i in places])
+        return places, others.look_for_shapes(above=0) if self.shapes else others
+
     @property
     def pieces(self) -> list[list[Piece]]:
         """A column of pieces for each rule."""

@@ -9,6 +9,8 @@ from kextd.constraints.base import Cut
 
 SLACK = 1 + 1e-9
 """By how much a sum of floats must exceed a room to be sure that the exact sum does."""
+FIT = 1 + 1e-12
+"""A search lets sums of floats exceed a room by this factor. The constraints themselves check what it finds."""
 
 
 class Matrix:
@@ -63,6 +65,13 @@ class Matrix:
     def binding(self) -> Flags:
         """The rows that cannot hold all of their elements."""
         return self.load(np.ones(self.size)) > self.room
+
+    def has_several_budgets(self) -> bool:
+        """Whether a usual element draws on more than one row in which amounts differ."""
+        least = np.full(len(self.room), np.inf)
+        np.minimum.at(least, self.row, self.amount)
+        is_uneven = _sums(self.row, self.amount > least.take(self.row), len(self.room)) > 0
+        return bool((is_uneven & self.binding()).take(self.row).sum() > 1.5 * self.size)
 
     def depths(self, order: Places) -> Vector:
         """For each column, the load that earlier columns in `order` put on its least loaded row, over that row's room.

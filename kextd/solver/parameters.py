@@ -55,6 +55,8 @@ class Parameters(NamedTuple):
     """The most elements of a part that branch and bound is tried on. With more in all, structure is looked for."""
     branching_work: int = 12_000
     """The most nodes of branch and bound, times the part's elements. Quadrupled for an oracle, which no LP helps."""
+    always_exact: int = 30
+    """With up to so many elements in all, the finish settles for no gap."""
     knapsack_states: int = 200
     """How many partial solutions of a knapsack are carried from one element to the next."""
 
@@ -85,6 +87,14 @@ class Parameters(NamedTuple):
 
     # The finish: search
 
+    beam_core: int = 50
+    """The most elements that the beam search may change."""
+    beam_work: int = 2_000_000
+    """The numbers in all states of a beam search."""
+    exact_beam_work: int = 200_000_000
+    """The same, where it has to be exact."""
+    exact_beam_rounds: int = 100
+    """How often cuts are added for that."""
     least_search_work: int = 350
     """What the tabu search may spend on any problem. A move costs 5 to 30."""
     search_work: Allowance = Allowance(each=0.5, most=100_000)

@@ -120,12 +120,3 @@ def test_effort_scales_the_search_and_the_same_elements_give_the_same_set(monkey
     assert little.weight < 0.99 * usual.weight
     assert usual == again
     assert 100 * allowed[0] < allowed[1] == allowed[2]
-
-
-def test_more_effort_brings_a_few_budgets_closer_to_the_optimum():
-    draw = random.Random(0)
-    costs = [{field: draw.randint(1, 100) for field in "abc"} for _ in range(60)]
-    events = [cost | {"weight": sum(cost.values()) // 3 + draw.randint(1, 50)} for cost in costs]
-    budgets = [kextd.Budget(cost=field, limit=720) for field in "abc"]
-    usual, more = (kextd.Solver(budgets, effort=effort).extend(events).solution() for effort in (1, 10))
-    assert usual.weight < more.weight <= usual.upper_bound

@@ -6,7 +6,7 @@
 import logging
 import math
 from fractions import Fraction
-from itertools import compress
+from itertools import accumulate, compress
 from typing import Literal, NamedTuple
 
 from kextd.solver.columns import Columns
@@ -51,6 +51,33 @@ def finish(columns: Columns, k: int, cover: Cover | None, parameters: Parameters
 
 
 def _solve(columns: Columns, k: int, parameters: Parameters) -> Finished:
+    """If a few chosen elements outweigh the others, a gap that is small beside them may be wide beside those others.
+
+    So those others are then solved again, in the room that the few leave.
+    """
+    if len(columns) <= parameters.always_exact:
+        return _solve_together(columns, k, parameters._replace(gap=0.0))
+    finished = _solve_together(columns, k, parameters)
+    if finished.method == "exact":
+        return finished
+    weights = columns.weights
+    chosen = sorted(finished.places, key=weights.__getitem__, reverse=True)
+    count = _dominant([weights[i] for i in chosen])
+    heavy, light = chosen[:count], total([weights[i] for i in chosen[count:]])
+    if not heavy or finished.bound - total([weights[i] for i in chosen]) <= parameters.target_gap * light:
+        return finished
+    places, others = columns.beside(heavy)
+    again = [places[i] for i in _solve(others, k, parameters).places] if places else []
+    return finished._replace(places=heavy + again) if total([weights[i] for i in again]) > light else finished
+
+
+def _dominant(weights: list[float]) -> int:
+    """How many of some falling weights stand before the first cliff, where one is twice all the rest. 0 if none."""
+    after = list(accumulate(reversed(weights), initial=0.0))[-2::-1]
+    return next((n + 1 for n in range((len(weights) + 1) // 2) if weights[n] > 2 * after[n]), 0)
+
+
+def _solve_together(columns: Columns, k: int, parameters: Parameters) -> Finished:
     weights = columns.weights
     chosen, rest, excess = exact.solve(columns, k, parameters)
     certain = total([weights[i] for i in chosen])

@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Sequence
+from functools import reduce
 from itertools import accumulate
 from operator import itemgetter
 from typing import NamedTuple
@@ -24,6 +25,8 @@ def solve(costs: Sequence[int], weights: Sequence[int], limit: int, parameters: 
     """No cost is above the limit. If `weight` equals `bound`, it is the optimum."""
     width = max(parameters.scaled(parameters.knapsack_states), 1)
     best = _Knapsack(costs, weights, limit).search(width, parameters.target_gap / 10)
+    if best.weight < best.bound and not parameters.gap:
+        return _Knapsack(costs, weights, limit).by_halves()
     most = _most_that_fit(costs, limit)
     if 100 * best.weight >= 99 * best.bound or len(costs) * most > ALWAYS_CLOSE:
         return best
@@ -101,6 +104,16 @@ class _Knapsack:
         places = [i for n, i in enumerate(self.order) if self.best_mask >> n & 1]
         bound = min(max(given_up, self.best_weight), self.ceiling)
         return Packing(places + self.free, self.best_weight + self.free_weight, bound + self.free_weight)
+
+    def by_halves(self) -> Packing:
+        """The optimum of a few elements, by the best pair of a state of each half (Horowitz and Sahni)."""
+        places = range(len(self.order))
+        ones, others = (reduce(self._extended, half, [(0, 0, 0)]) for half in (places[::2], places[1::2]))
+        costs = [cost for cost, _, _ in others]
+        pairs = ((one, others[bisect_right(costs, self.limit - one[0]) - 1]) for one in ones)
+        negated, mask = min((one[1] + other[1], one[2] | other[2]) for one, other in pairs)
+        weight = self.free_weight - negated
+        return Packing([i for n, i in enumerate(self.order) if mask >> n & 1] + self.free, weight, weight)
 
     def _bounds(self, states: list[tuple[int, int, int]], n: int) -> list[int]:
         """Dantzig's bound for each state: fill up in order from element n, and take a fraction of the first misfit.

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from kextd.constraints.arrays import Flags, Places, Vector
-from kextd.solver.finish import highs, tabu
+from kextd.solver.finish import beam, highs, tabu
 from kextd.solver.finish.diving import Vertex, dive
 from kextd.solver.finish.incumbent import Incumbent
 from kextd.solver.matrix import Matrix
@@ -15,6 +15,8 @@ from kextd.solver.relaxation import LEAST_WORKING, Relaxed, margins, relax
 
 HOPS = 5
 """How many rows away from a shortfall the elements of a core may lie."""
+ROUNDING = 1e-14
+"""A gap that sums of floats cannot tell from none."""
 
 
 class Rounding:
@@ -51,9 +53,15 @@ class Rounding:
             if program.size <= LEAST_WORKING:
                 self.relax()
             self._prefer(dive(program, self.relaxed, self.parameters))
-        if self._close() or not len(program.matrix.room):
+        if self._close():
             return True
-        if program.system.has_rows:
+        if not self.parameters.gap:
+            return self._search_all()
+        if not len(program.matrix.room):
+            return True
+        if program.matrix.has_several_budgets():
+            self._search_core()
+        elif program.system.has_rows:
             self._search()
         if self._close():
             return True
@@ -91,7 +99,7 @@ class Rounding:
         return 1 - self._worth() / self._bound
 
     def _close(self) -> bool:
-        return self._gap() <= self.parameters.target_gap
+        return self._gap() <= max(self.parameters.target_gap, ROUNDING)
 
     def _consider(self, order: Places) -> None:
         columns = self.best.columns
@@ -120,6 +128,44 @@ class Rounding:
         matrix = self.program.matrix
         y = matrix.padded(self.relaxed.y)
         return matrix.cost(y) - self.w < matrix.dual(self.w, y) - self._worth()
+
+    def _search_all(self) -> bool:
+        """Search a few elements in full, and again after each cut that the result breaks. Returns if that ended."""
+        parameters = self.parameters
+        program = self.program
+        work = parameters.beam_work // 10  # most need no more, and a good set narrows the full search
+        for _ in range(parameters.exact_beam_rounds):
+            y = program.matrix.padded(self.relaxed.y)
+            chosen, is_exact = beam.search(program.matrix, self.w, self.relaxed.x, y, self._worth(), work)
+            if chosen is not None:
+                self._prefer(chosen)
+            if is_exact:
+                self._bound = min(self._bound, max(self._worth(), 0.0 if chosen is None else self.w[chosen].sum()))
+            if self._close():
+                return True
+            if chosen is None or not len(program.separate(chosen.astype(float)).room):
+                if is_exact or work >= parameters.scaled(parameters.exact_beam_work):
+                    return is_exact
+                work = parameters.scaled(parameters.exact_beam_work)
+        return False
+
+    def _search_core(self) -> None:
+        """Search the elements that are nearest to their prices, with the others as the LP has them."""
+        matrix = self.program.matrix
+        x = self.relaxed.x
+        y = matrix.padded(self.relaxed.y)
+        core = self.program.flags(
+            np.argsort(np.abs(self.w - matrix.cost(y)), kind="stable")[: self.parameters.beam_core]
+        )
+        taken = (x > 0.99) & ~core
+        part = matrix.columns(core, np.maximum(matrix.room - matrix.load(taken), 0))
+        rows = part.binding()
+        to_beat = self._worth() - float(self.w[taken].sum())
+        work = self.parameters.scaled(self.parameters.beam_work)
+        chosen = beam.search(part.rows(rows), self.w[core], x[core], y[rows], to_beat, work).chosen
+        if chosen is not None:
+            taken[core] = chosen
+            self._prefer(taken)
 
     def _search(self) -> None:
         parameters = self.parameters

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kextd.constraints.arrays import Flags, Places, Vector
-from kextd.solver.matrix import Matrix
+from kextd.solver.matrix import FIT, Matrix
 
 Scores = NDArray[np.int64]
 
@@ -28,8 +28,6 @@ GRAIN = 1 << 8
 """Weights are whole multiples of this, so that sums never drift. A *lot*, a random number below it, breaks ties."""
 OUT = 1 << 58
 """Taken off the score of an element that is chosen or barred."""
-FIT = 1 + 1e-12
-"""Sums of floats may exceed a room by this factor. The constraints themselves check what the search finds."""
 
 
 class _CountingRow:
