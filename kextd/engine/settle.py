@@ -159,8 +159,10 @@ def _follow(closing: Closing, filed: Filed, facts: Facts | None) -> list[Version
 
 
 def _choose(closing: Closing, candidates: Candidates, sifted: Sifted | None) -> Choice:
-    prices = steps.pace(closing, candidates)
-    return choose(closing.ledger, candidates.fitting, prices, thinning.missed(closing, sifted))
+    missed = thinning.missed(closing, sifted)
+    if closing.ledger.pacers:
+        return steps.choose_paced(closing, candidates, missed)
+    return choose(closing.ledger, candidates.fitting, None, missed)
 
 
 def levels_of(due: Due) -> int:
@@ -174,7 +176,9 @@ def levels_of(due: Due) -> int:
         candidates = choosing.find_candidates(closing, facts, fresh, filed.sifted).candidates()
     else:
         candidates = steps.find_candidates(closing, fresh)
-    return count_levels(due.ledger, candidates.fitting, steps.pace(closing, candidates))
+    if due.ledger.pacers:
+        return steps.choose_paced(closing, candidates, None).answer.levels
+    return count_levels(due.ledger, candidates.fitting)
 
 
 def solve_alone(stream: Stream, trigger: Trigger, solution_id: str, output: Output) -> Result:

@@ -9,7 +9,6 @@ from kextd.constraints.rule import Usage, Usages
 from kextd.decisions import reasons
 from kextd.decisions.records import CHANGED, Verdict
 from kextd.errors import BadEvent, quote
-from kextd.ledger.choice import residual
 from kextd.ledger.pins import Pin
 from kextd.ledger.steps import Closing
 from kextd.problem.batch import INFEASIBLE
@@ -18,6 +17,7 @@ from kextd.problem.payloads import lifetime_of
 from kextd.problem.versions import Version
 from kextd.problem.windows import NEVER
 from kextd.solver import at_hand
+from kextd.solver.at_hand import residual
 
 
 def change_pins(closing: Closing, versions: list[Version]) -> None:

@@ -7,17 +7,16 @@ stands. For one that has let elements go, `thinning` says what those could have 
 import math
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from operator import attrgetter, is_, sub
+from operator import attrgetter, sub
 from typing import NamedTuple, cast
 
 import msgspec
 
-from kextd.constraints.rule import Usages
 from kextd.errors import BadEvent
 from kextd.ledger.ledger import Ledger
 from kextd.problem.versions import Version
-from kextd.solver import Answer, Element, System, Total, at_hand
-from kextd.solver.elements import Stored, columns_of, ids_of, round_up, weight_of
+from kextd.solver import Answer, Element, Total, at_hand
+from kextd.solver.elements import Stored, ids_of, round_up, weight_of
 from kextd.solver.sieve import proven_ratio
 
 BEYOND_ALL = 2**1100
@@ -56,7 +55,7 @@ class Missed(NamedTuple):
 
 def choose(ledger: Ledger, versions: list[Version], prices: list[float] | None, missed: Missed | None) -> Choice:
     """Each of the versions fits beside the pins. With `prices`, each counts for its weight less its price."""
-    system, whole = residual(ledger.plan.system, ledger.pins.usages, versions)
+    system, whole = at_hand.residual(ledger.plan.system, ledger.pins.usages, versions)
     offered = _less_prices(whole, prices)
     answer, errors = at_hand.solve(system, offered, ledger.memory)
     failures = []
@@ -89,10 +88,10 @@ def choose(ledger: Ledger, versions: list[Version], prices: list[float] | None, 
     return Choice(answer, paced, failures)
 
 
-def count_levels(ledger: Ledger, versions: list[Version], prices: list[float] | None) -> int:
-    """The `levels` of what `choose` would answer."""
-    system, whole = residual(ledger.plan.system, ledger.pins.usages, versions)
-    return at_hand.count_levels(system, _less_prices(whole, prices), ledger.memory)
+def count_levels(ledger: Ledger, versions: list[Version]) -> int:
+    """The `levels` of what `choose` would answer with no prices."""
+    system, whole = at_hand.residual(ledger.plan.system, ledger.pins.usages, versions)
+    return at_hand.count_levels(system, whole, ledger.memory)
 
 
 def _less_prices(elements: Sequence[Element], prices: list[float] | None) -> Sequence[Element]:
@@ -101,21 +100,6 @@ def _less_prices(elements: Sequence[Element], prices: list[float] | None) -> Seq
         return elements
     margins = map(sub, [element.weight for element in elements], prices)
     return [Stored(e.id, w, e.event, e.footprint) for e, w in zip(elements, margins, strict=True) if w > 0.0]
-
-
-def residual(system: System, usages: Usages, elements: Sequence[Element]) -> tuple[System, Sequence[Element]]:
-    """The rules that allow just what fits beside some usages, and the elements, which each fit, under those rules."""
-    if not elements:
-        return system, elements
-    rules = list(system.rules)
-    columns = columns_of(elements, len(rules))
-    pieces: list[Sequence[object]] = list(columns)
-    for n, usage in usages.items():
-        rules[n], pieces[n] = usage.residual(columns[n])
-    if not all(map(is_, pieces, columns)):
-        footprints = zip(*pieces, strict=True)
-        elements = [Stored(e.id, e.weight, e.event, f) for e, f in zip(elements, footprints, strict=True)]
-    return system if all(map(is_, rules, system.rules)) else System(rules, withdrawals=True), elements
 
 
 def _sum(one: Total, other: Total) -> Total:

@@ -6,6 +6,8 @@ that the elements that compete with each other stay together.
 
 from collections.abc import Iterable, Iterator
 from functools import partial
+from operator import truediv
+from statistics import median
 from typing import NamedTuple
 
 import msgspec
@@ -25,10 +27,13 @@ OLDER_ELEMENTS = 1500
 """About the most that a slot keeps, while it is recent and afterwards."""
 WINDOW_ELEMENTS = 8
 """What a window counts for, beyond its elements."""
+FEW = 5
+NOISE = 2
+"""The median of n ratios of weights is taken to be uncertain by this over √n. Fewer than FEW say nothing."""
 TRUST = 0.05
 """Once a period has had this share of the usual traffic, its own level counts as much as the usual one."""
-UNUSUAL = 4
-"""With traffic that many times the usual, earlier periods are no guide."""
+BURST = 3
+"""Traffic beyond so many times a slot's usual is strange. The more of that a period has, the less others foretell."""
 
 
 class Draws(msgspec.Struct, array_like=True, gc=False):
@@ -154,20 +159,28 @@ class Demand:
         unknown = 0
         for number in range(_number(period, moment.last), SLOTS):
             slot = _slot(period, number)
-            time_left = slot.end - max(slot.start, moment.end)
-            alike = self._alike(earlier, number) if level < UNUSUAL else []
-            if time_left > 0:
-                for start in alike:
-                    found += self._weighted(start, level * time_left / (slot.end - slot.start) / len(alike))
-            unknown += 0 if alike else max(time_left, 0)
+            alike = self._alike(earlier, number)
+            share = level * self._still_to_come(slot, alike, moment.end, level) if alike else 0.0
+            for start in alike if share else ():
+                found += self._weighted(start, share / len(alike))
+            unknown += 0 if alike else max(slot.end - max(slot.start, moment.end), 0)
         return found + self._repeated(period, moment, unknown) if unknown else found
 
+    def _still_to_come(self, slot: Window, alike: list[int], now: int, level: float = 1.0) -> float:
+        """The share of a slot's usual traffic, by the clock. But a batch that has come is not expected again."""
+        by_clock = min(max(slot.end - now, 0) / (slot.end - slot.start), 1)
+        usual = level * self._usual(alike)
+        return min(by_clock, max(1 - self._traffic(slot.start) / usual, 0)) if usual else by_clock
+
+    def _usual(self, alike: list[int]) -> float:
+        return sum(map(self._traffic, alike)) / len(alike)
+
     def _repeated(self, period: Window, moment: Moment, time: int) -> list[Weighted]:
-        """The latest slots, to stand for so much time."""
+        """The latest slots, to stand for so much time. Traffic that has not gone on for a whole slot may be a batch."""
         length = period.end - period.start
         since = max(_slot(period, _number(period, moment.last)).start - RECENT_SLOTS * (length // SLOTS), self.since)
         recent = [start for start in self.slots if start + length // SLOTS > since]
-        if moment.end <= since or not recent:
+        if moment.end - max(since, min(recent, default=FOREVER)) < length // SLOTS or not recent[1:]:
             return []
         times = time / (moment.end - since)
         return [one._replace(source=period.start) for start in recent for one in self._weighted(start, times)]
@@ -189,19 +202,42 @@ class Demand:
         return self.slots[start].traffic if start in self.slots else 0
 
     def _level(self, period: Window, earlier: list[Window], now: int) -> float:
-        """This period's traffic so far, as a multiple of the usual."""
+        """This period's traffic so far, as a multiple of the usual; lowered by the share of it that is strange."""
         today = 0.0
+        familiar = 0.0
         usual = 0.0
         usual_in_all = 0.0
         for number in range(SLOTS):
             if alike := self._alike(earlier, number):
                 slot = _slot(period, number)
-                mean = sum(map(self._traffic, alike)) / len(alike)
+                mean = self._usual(alike)
                 usual_in_all += mean
-                usual += mean * min(max(now - slot.start, 0) / (slot.end - slot.start), 1)
+                usual += mean * (1 - self._still_to_come(slot, alike, now))
                 today += self._traffic(slot.start)
+                familiar += min(self._traffic(slot.start), BURST * mean)
         prior = TRUST * usual_in_all + 1
-        return (today + prior) / (usual + prior)
+        return (familiar + prior) / (usual + prior) * ((familiar + prior) / (today + prior)) ** 2
+
+    def worth(self, moment: Moment) -> float:
+        """What this period's elements have weighed so far, as a share of what those of the same slots used to.
+
+        It is at most 1, and by the medians of the samples.
+        """
+        period = self.periods.around(moment.last)
+        earlier = self._earlier_periods(period)
+        today: list[float] = []
+        usual: list[float] = []
+        for number in range(_number(period, moment.last) + 1):
+            own = self._weights([_slot(period, number).start])
+            if own and (alike := self._weights(self._alike(earlier, number))):
+                today += own
+                usual += [median(alike)] * len(own)
+        if len(today) < FEW:
+            return 1.0
+        return min(median(map(truediv, today, usual)) * (1 + NOISE / len(today) ** 0.5), 1.0)
+
+    def _weights(self, starts: list[int]) -> list[float]:
+        return [weight for start in starts for one in self._samples.get(start, {}).values() for weight in one.weights]
 
     def _weighted(self, start: int, times: float) -> list[Weighted]:
         """A slot's samples, to stand for so many times its traffic."""

@@ -10,6 +10,7 @@ from kextd.ledger.pages import Expiring
 from kextd.ledger.pins import Pins
 from kextd.ledger.readers import READER_BYTES, Readers
 from kextd.ledger.traces import Traces
+from kextd.ledger.unpaced import Unpaced
 from kextd.ledger.waiting import Waiting
 from kextd.problem.plan import Plan
 from kextd.problem.rereading import Reread
@@ -37,6 +38,7 @@ class Ledger:
         self.limits = Expiring(changes.under(f"ledgerlimits.{digest}"), CarriedLimit)
         """The limits that events have carried, for the elements that wait."""
         self.pacers = Pacer.for_each_period(plan, self.pins.by_rule, changes.under(f"ledgersample.{digest}"))
+        self.unpaced = Unpaced(plan, changes.under(f"ledgerunpaced.{digest}"))
         self.readers = Readers()
         self.settled = NEVER
         """The end of the latest window."""
@@ -71,7 +73,13 @@ class Ledger:
         return found
 
     def prices(self, elements: Sequence[Element]) -> list[float] | None:
-        """Pacing's price for each element. None if all are 0."""
+        """What pacing asks of each element. None if all are 0."""
+        share = self.unpaced.share
+        prices = self.full_prices(elements) if share else None
+        return [share * price for price in prices] if prices and share < 1 else prices
+
+    def full_prices(self, elements: Sequence[Element]) -> list[float] | None:
+        """The same by the forecast alone."""
         prices = None
         for pacer in self.pacers:
             if own := pacer.prices(elements):
@@ -80,12 +88,12 @@ class Ledger:
 
     def is_empty(self) -> bool:
         has_elements = self.pins or self.waiting or self.traces or self.left_over
-        return not (has_elements or self.limits or any(pacer.demand for pacer in self.pacers))
+        return not (has_elements or self.limits or self.unpaced.taken or any(pacer.demand for pacer in self.pacers))
 
     def nbytes(self) -> int:
         """An estimate of the memory in use."""
         remembered = TRACE_BYTES * (len(self.traces) + len(self.limits)) + READER_BYTES * len(self.readers)
-        samples = sum([pacer.demand.nbytes() for pacer in self.pacers])
+        samples = sum([pacer.demand.nbytes() for pacer in self.pacers]) + self.unpaced.nbytes()
         return LEDGER_BYTES + self.pins.nbytes() + self.waiting.nbytes() + remembered + samples
 
     def next_change(self) -> int:
@@ -105,7 +113,8 @@ class Ledger:
 
     def wake(self) -> int:
         """When it is to be settled even with no events, if only to forget something."""
-        return min(self.next_change(), self.traces.items.next_expiry(), self.limits.next_expiry())
+        forgettable = self.traces.items, self.limits, self.unpaced.taken
+        return min(self.next_change(), *[items.next_expiry() for items in forgettable])
 
     def copy(self) -> "Ledger":
         """A ledger that can be settled for a peek, without changing this one."""
@@ -117,5 +126,6 @@ class Ledger:
             twin.limits.put(limit)
         for pacer, own in zip(twin.pacers, self.pacers, strict=True):
             pacer.learn_from(own)
+        twin.unpaced.learn_from(self.unpaced)
         twin.settled = self.settled
         return twin

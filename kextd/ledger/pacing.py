@@ -90,8 +90,10 @@ class Pacer:
                         found[i] += table.get(key, 0.0) * amount
         return found if any(found) else None
 
-    def tables_by_rule(self) -> dict[int, Prices]:
-        return {rule_pins.lasting.number: table for rule_pins, table in zip(self._by_rule, self.tables, strict=True)}
+    def tables_by_rule(self, share: float) -> dict[int, Prices]:
+        """A share of each price, by the number of the rule."""
+        each = zip(self._by_rule, self.tables, strict=True)
+        return {pins.lasting.number: {key: share * price for key, price in table.items()} for pins, table in each}
 
     def observe(self, moment: Moment, fresh: Sequence[Element], *, has_waiting: bool) -> None:
         """Learn from a window, and set the prices for it if that is due."""
@@ -119,9 +121,10 @@ class Pacer:
             from kextd.ledger.duals import duals  # NumPy is loaded when it is first needed
 
             tables = duals([*present, *forecast], [rule_pins.usage for rule_pins in self._by_rule])
+            shade = SHADE * self.demand.worth(moment)
             for n, rule_pins in enumerate(self._by_rule):
                 table = tables[n] if rule_pins.usage.is_summed else _floor(rule_pins, n, forecast)
-                self.tables[n] = {key: SHADE * price for key, price in table.items()}
+                self.tables[n] = {key: shade * price for key, price in table.items()}
         self.are_tables_stored = False
         period = self.demand.periods.around(moment.last)
         watched = max(moment.end - self.demand.since, 0)

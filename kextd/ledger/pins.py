@@ -18,6 +18,7 @@ from kextd.problem.plan import Plan
 from kextd.problem.versions import NO_STAMP, Stamp, Version
 from kextd.problem.windows import FOREVER, NEVER
 from kextd.solver import Id, state
+from kextd.solver.system import obstacles
 
 RuleKey = tuple[int, str]
 """The number of a rule, and one of its keys."""
@@ -124,14 +125,9 @@ class Pins:
 
     def obstacles(self, versions: Sequence[Version]) -> list[RuleKey | None]:
         """For each element, where the pins or a carried limit leave it no room; None if it fits."""
-        found: list[RuleKey | None] = [None] * len(versions)
-        if not versions or not (self.pages or self._plan.carriers):
-            return found
-        for n, usage in reversed(self.usages.items()):
-            keys = usage.obstacles([version.footprint[n] for version in versions])
-            if keys.count(None) < len(keys):
-                found = [other if key is None else (n, key) for key, other in zip(keys, found, strict=True)]
-        return found
+        if not (self.pages or self._plan.carriers):
+            return [None] * len(versions)
+        return obstacles(self.usages, [version.footprint for version in versions])
 
     def made_of(self, versions: Sequence[Version], chosen: Moment) -> list[Pin]:
         """The pins of elements that are chosen at this moment. Some may count against nothing."""

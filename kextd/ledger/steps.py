@@ -22,9 +22,10 @@ from kextd.history import limits
 from kextd.history.follow import History, follow
 from kextd.history.limits import CarriedLimit
 from kextd.history.records import Current, FiledWithdrawal, Trace
-from kextd.ledger.choice import Choice
+from kextd.ledger.choice import Choice, Missed, choose
 from kextd.ledger.ledger import Ledger
 from kextd.ledger.pins import RuleKey
+from kextd.ledger.unpaced import AT_STAKE, affordable_share
 from kextd.problem.lasting import Moment
 from kextd.problem.payloads import lifetime_of
 from kextd.problem.rereading import since_the_change
@@ -169,14 +170,26 @@ def ignore(closing: Closing, versions: Sequence[Version]) -> None:
         closing.ledger.traces.remember(Current.of(version, "ignored"), closing.moment.end)
 
 
-def pace(closing: Closing, candidates: Candidates) -> list[float] | None:
-    """Let pacing learn from the window. Returns its price for each candidate that fits; None if all are 0."""
+def choose_paced(closing: Closing, candidates: Candidates, missed: Missed | None) -> Choice:
+    """Let pacing learn from the window, and choose at as much of its prices as its credit allows: see `unpaced`."""
     ledger = closing.ledger
-    if not ledger.pacers:
-        return None
+    unpaced = ledger.unpaced
     for pacer in ledger.pacers:
         pacer.observe(closing.moment, candidates.fresh, has_waiting=bool(ledger.waiting))
-    return ledger.prices(candidates.fitting)
+    unpaced.expire(closing.moment.end)
+    rivals = unpaced.choose(closing.moment, candidates.fresh, ledger.pins.usages, ledger.memory)
+    weights = [element.weight for element in rivals]
+    needed = (1 - AT_STAKE) * min(sum(weights), 1e300) - unpaced.credit
+    prices = ledger.full_prices(rivals) if needed > 0 else None
+    share = affordable_share(weights, prices, sum(weights) - needed) if prices else 1.0
+    fitting = candidates.fitting
+    for unpaced.share in share, share / 2, 0.0:
+        prices = ledger.prices(fitting)
+        choice = choose(ledger, fitting, prices, missed)
+        if not prices or choice.answer.weight >= needed:
+            break
+    unpaced.credit = min(choice.answer.weight, 1e300) - needed
+    return choice
 
 
 def explain(closing: Closing, candidates: Candidates, choice: Choice) -> list[LimitUse] | None:
@@ -191,7 +204,9 @@ def limits_in_use(ledger: Ledger, elements: list[Version], choice: Choice) -> li
     """How full the limits of some elements are, with the choice."""
     prices = ledger.prices(elements) or [0.0] * len(elements)
     weights = [element.weight - price for element, price in zip(elements, prices, strict=True)]
-    paced = {number: table for pacer in ledger.pacers for number, table in pacer.tables_by_rule().items()}
+    paced = {
+        number: table for pacer in ledger.pacers for number, table in pacer.tables_by_rule(ledger.unpaced.share).items()
+    }
     return tightest(ledger.plan, elements, weights, choice.answer.elements, ledger.pins.usages, paced)
 
 
@@ -237,6 +252,7 @@ def conclude(
     ledger.waiting.expire(end)
     ledger.traces.expire(end)
     ledger.limits.expire(end)
+    ledger.unpaced.expire(end)
     ledger.has_news = bool(has_freed or chosen) and ledger.waiting.has_free()
     ledger.settled = end
 

@@ -6,6 +6,7 @@ ledgerwaiting.HN  a cohort of waiting elements, or the ids that have left it
 ledgertraces.HN   a page of the traces of elements that have had their answers
 ledgerlimits.HN   a page of the limits that events have carried
 ledgerprices.HN   the prices of a pacer
+ledgerunpaced.HN  a page of what windows would have chosen with no pacing
 ledgersample.HN   a window that a pacer has sampled; the first digit of N is the pacer's
 """
 
@@ -51,6 +52,8 @@ class LedgerHead(msgspec.Struct, array_like=True):
     pacers: list[_Pacer]
     pins_plan: str = ""
     """The plan that the pins have been read under, if that is not `plan`."""
+    credit: float = 0.0
+    share: float = 1.0
 
 
 def is_head(entry: str) -> bool:
@@ -90,6 +93,8 @@ def _head(ledger: Ledger) -> LedgerHead:
         pinned=len(ledger.pins),
         waiting=len(ledger.waiting),
         pacers=[_Pacer(p.signature, p.demand.since, p.due_at, p.demand.slots) for p in ledger.pacers],
+        credit=ledger.unpaced.credit,
+        share=ledger.unpaced.share,
     )
 
 
@@ -127,6 +132,9 @@ def restore(stored: StoredLedger, plan: Plan, memory: Memory, closed_until: int)
     ledger.pins.restore(stored.pages("pins"), head.settled)
     ledger.traces.restore(stored.pages("traces"), head.settled)
     ledger.limits.restore(stored.pages("limits"), head.settled)
+    ledger.unpaced.taken.restore(stored.pages("unpaced"), head.settled)
+    ledger.unpaced.restore(ledger.unpaced.taken.pages)
+    ledger.unpaced.credit, ledger.unpaced.share = head.credit, head.share
     left_over = ledger.waiting.restore(stored.pages("waiting"))
     if head.plan != plan.key:
         ledger.skip_quiet_windows(closed_until)

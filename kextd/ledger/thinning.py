@@ -19,7 +19,7 @@ from kextd.decisions import reasons
 from kextd.decisions.records import LET_GO
 from kextd.history import limits
 from kextd.history.filed import LetGo, Sifted
-from kextd.ledger.choice import Missed, residual
+from kextd.ledger.choice import Missed
 from kextd.ledger.pins import RuleKey
 from kextd.ledger.steps import Closing
 from kextd.problem.versions import Version
@@ -86,7 +86,7 @@ def _promising(
         weights = [margin for margin in margins if margin > 0.0]
     if len(versions) <= closing.ledger.memory.slots(0):
         return set(ids_of(versions))
-    system, elements = residual(closing.ledger.plan.system, usages, versions)
+    system, elements = at_hand.residual(closing.ledger.plan.system, usages, versions)
     stored = let_go.prices if let_go else [{} for _ in system.rules]
     units = [_units(closing, n, usages[n], versions, system.rules[n].room) for n in range(len(stored))]
     cover = Cover(list(map(_by_row, stored, units)))

@@ -7,10 +7,11 @@ from itertools import compress
 from msgspec.structs import replace
 
 from kextd.constraints.base import Footprint
+from kextd.constraints.rule import Usages
 from kextd.errors import BadEvent, blamed
 from kextd.solver.columns import Columns
 from kextd.solver.cover import Cover
-from kextd.solver.elements import Element, Id, Total
+from kextd.solver.elements import Element, Id, Stored, Total
 from kextd.solver.finish import exact, upper_bound
 from kextd.solver.finish.exact import Solved
 from kextd.solver.reserve import Memory
@@ -54,6 +55,15 @@ def _offer_all(sieve: Sieve, elements: Sequence[Element], failures: dict[Id, Bad
             failures[element.id] = blamed(error)
             return False
     return True
+
+
+def residual(system: System, usages: Usages, elements: Sequence[Element]) -> tuple[System, Sequence[Element]]:
+    """The rules that allow just what fits beside some usages, and the elements, which each fit, under those rules."""
+    whole = [element.footprint for element in elements]
+    system, footprints = system.beside(usages, whole)
+    if footprints is not whole:
+        elements = [Stored(e.id, e.weight, e.event, f) for e, f in zip(elements, footprints, strict=True)]
+    return system, elements
 
 
 def bound(system: System, footprints: Sequence[Footprint], weights: Sequence[float], memory: Memory) -> Total:

@@ -1,13 +1,14 @@
 """Elements as columns, which is how Greedy of Greedies and the finish take many at once."""
 
 from collections.abc import Iterable, Sequence
+from itertools import product
 from math import frexp
 from operator import itemgetter
 from typing import TYPE_CHECKING, Protocol
 
 from kextd.constraints.base import Footprint, Piece
 from kextd.solver.elements import Element
-from kextd.solver.system import System
+from kextd.solver.system import System, obstacles
 
 if TYPE_CHECKING:
     from kextd.constraints.arrays import Shapes
@@ -61,19 +62,14 @@ class Columns:
 
     def beside(self, taken: Sequence[int]) -> tuple[list[int], "Columns"]:
         """The places of the other elements that fit beside a feasible set, and those under the rules that it leaves."""
-        usages = [rule.usage() for rule in self.system.rules]
-        places = sorted(set(range(len(self))).difference(taken))
-        for usage, pieces in zip(usages, self.pieces, strict=True):
-            for i in taken:
-                if pieces[i] is not None:
-                    usage.add(usage.use(pieces[i]), i)
-            obstacles = usage.obstacles([pieces[i] for i in places])
-            places = [i for i, obstacle in zip(places, obstacles, strict=True) if obstacle is None]
-        if not places:
-            return [], self
-        left = [usage.residual([own[i] for i in places]) for usage, own in zip(usages, self.pieces, strict=True)]
-        footprints = list(zip(*[one.pieces for one in left], strict=True))
-        others = Columns(System([one.rule for one in left]), footprints, [self.weights[i] for i in places])
+        usages = {n: rule.usage() for n, rule in enumerate(self.system.rules)}
+        for (n, usage), i in product(usages.items(), taken):
+            if (piece := self.footprints[i][n]) is not None:
+                usage.add(usage.use(piece), i)
+        inside = set(taken)
+        places = [i for i, found in enumerate(obstacles(usages, self.footprints)) if not found and i not in inside]
+        system, footprints = self.system.beside(usages, [self.footprints[i] for i in places])
+        others = Columns(system, footprints, [self.weights[i] for i in places])
         return places, others.look_for_shapes(above=0) if self.shapes else others
 
     @property

@@ -3,11 +3,11 @@
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
-from operator import itemgetter
+from operator import is_, itemgetter
 
 from kextd.constraints.base import Footprint, Piece, Prices, RowName, Span
 from kextd.constraints.conditional import Conditional
-from kextd.constraints.rule import PIECE_BYTES, Index, Rule
+from kextd.constraints.rule import PIECE_BYTES, Index, Rule, Usages
 from kextd.errors import BadEvent
 
 Spans = tuple[Span | None, ...]
@@ -95,6 +95,19 @@ class System:
             spans = _joined(spans, n, other) if other else spans
         return spans
 
+    def beside(self, usages: Usages, footprints: Sequence[Footprint]) -> tuple["System", Sequence[Footprint]]:
+        """The rules that allow just what fits beside some usages, and the footprints, which each fit, under those."""
+        if not footprints:
+            return self, footprints
+        rules = list(self.rules)
+        columns: list[Sequence[Piece]] = list(zip(*footprints, strict=True))
+        pieces = columns.copy()
+        for n, usage in usages.items():
+            rules[n], pieces[n] = usage.residual(columns[n])
+        if not all(map(is_, pieces, columns)):
+            footprints = list(zip(*pieces, strict=True))
+        return self if all(map(is_, rules, self.rules)) else System(rules, withdrawals=True), footprints
+
     def index(self) -> Indexes:
         return Indexes([rule.index() for rule in self.rules])
 
@@ -153,6 +166,16 @@ class Greedy:
                 index = self.index = self.system.index()
                 index.add_all([footprints[earlier] for earlier in taken], [1] * len(taken))
         return taken
+
+
+def obstacles(usages: Usages, footprints: Sequence[Footprint]) -> list[tuple[int, str] | None]:
+    """For each footprint, the first rule and key at which some usages leave it no room; None if it fits."""
+    found: list[tuple[int, str] | None] = [None] * len(footprints)
+    for n in sorted(usages, reverse=True) if footprints else ():
+        keys = usages[n].obstacles([footprint[n] for footprint in footprints])
+        if keys.count(None) < len(keys):
+            found = [other if key is None else (n, key) for key, other in zip(keys, found, strict=True)]
+    return found
 
 
 def _joined(spans: Spans, n: int, span: Span) -> Spans:

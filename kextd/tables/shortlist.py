@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 
-from kextd.ledger.choice import residual
 from kextd.ledger.ledger import Ledger
 from kextd.problem.versions import Version
 from kextd.solver import Id, at_hand
+from kextd.solver.at_hand import residual
 from kextd.tables.binding import Candidate
 from kextd.tables.store import Row
 

@@ -2,8 +2,10 @@
 
 import random
 from datetime import datetime
+from functools import partial
 
 import pytest
+from hypothesis import settings
 
 import kextd
 from kextd.problem.problem import Problem
@@ -53,7 +55,7 @@ def hindsight(constraint, events, day):
 
 @pytest.mark.parametrize(
     ("levels", "share"),
-    [([1], 0.75), ([1, 1, 1], 0.95), ([1, 1, 2], 0.93), ([1, 1, 0.5], 0.93), ([1, 0, 0, 0, 0, 1], 0.75)],
+    [([1], 0.7), ([1, 1, 1], 0.95), ([1, 1, 2], 0.93), ([1, 1, 0.5], 0.93), ([1, 0, 0, 0, 0, 1], 0.7)],
 )
 def test_a_paced_budget_earns_most_of_what_hindsight_does(levels, share):
     """With no day to go by, it cannot know that the quiet night is followed by a busy afternoon."""
@@ -74,6 +76,48 @@ def test_a_paced_budget_earns_most_of_what_hindsight_does(levels, share):
 def test_other_families_are_paced_too(make):
     events = list(traffic([0.4, 0.4]))
     assert earned(replayed(make(period="1d", pace=True), events), 1) >= 0.85 * hindsight(make(), events, 1)
+
+
+def day_of(draw, shape, trend, count):
+    """Times of day, and what each event is worth for its cost."""
+    hour = draw.choice([9, 9, draw.uniform(0, 23)]) * 3600
+    bursts = [draw.uniform(0, DAY - 1800) for _ in range(3)]
+    time = {
+        "steady": lambda: draw.uniform(0, DAY),
+        "batch": lambda: hour,
+        "bursts": lambda: draw.choice(bursts) + draw.uniform(0, 1800),
+        "mornings": lambda: draw.uniform(6, 12) * 3600,
+        "afternoons": lambda: draw.triangular(0, DAY, 0.6 * DAY),
+    }[shape]
+    return [(t, draw.lognormvariate(trend * t / DAY, 0.5)) for t in sorted(time() for _ in range(count))]
+
+
+def random_days(draw):
+    """Up to nine days, of two kinds that follow the week or come at random."""
+    shapes = ["steady", "batch", "bursts", "mornings", "afternoons"]
+    kinds = [(draw.choice(shapes), draw.choice([-3, 0, 3]), draw.choice([100, 200, 600])) for _ in range(2)]
+    is_weekly = draw.random() < 0.7
+    for day in range(draw.choice([1, 3, 9])):
+        for n, (time, worth) in enumerate(day_of(draw, *kinds[day % 7 > 4 if is_weekly else draw.randrange(2)])):
+            cost, key = draw.randint(1, 9), draw.choice(list(BUDGETS))
+            yield {"id": f"{day}-{n}", "t": day * DAY + time, "key": key, "cost": cost, "weight": cost * worth}
+
+
+@pytest.mark.parametrize("seed", range(settings().max_examples // 5))
+def test_on_any_days_pacing_earns_nearly_what_no_pacing_would(seed):
+    draw = random.Random(seed)
+    events = list(random_days(draw))
+    make = draw.choice([budget, budget, partial(kextd.Count, limit=150)])
+    paced, unpaced = (replayed(make(period="1d", pace=pace), events) for pace in (True, False))
+    assert sum(s.weight for s in paced) >= 0.97 * sum(s.weight for s in unpaced)
+
+
+@pytest.mark.parametrize("minutes", [0, 45])
+def test_a_daily_batch_that_fits_is_taken_whole(minutes):
+    draw = random.Random(0)
+    times = [day * DAY + 9 * 3600 + draw.uniform(0, 60 * minutes) for day in range(9) for _ in range(500)]
+    events = [{"id": n, "t": time, "weight": draw.random()} for n, time in enumerate(times)]
+    assert sum(s.size for s in replayed(kextd.Count(limit=1000, period="1d", pace=True), events)) == len(events)
 
 
 def test_a_paced_solution_is_judged_by_what_was_maximised_and_its_bound_is_still_of_weight():
