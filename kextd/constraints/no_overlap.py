@@ -19,6 +19,7 @@ from sortedcontainers import SortedDict
 from kextd import zones
 from kextd.constraints.base import CUT_ENTRIES, Cut, Id, RowName, Span, count_up, groups, whole_numbers
 from kextd.constraints.fields import Column, Fields, storable
+from kextd.constraints.occupancy import Occupancy
 from kextd.constraints.rule import MOST_NAMED, Gauge, Index, LimitRow, Residual, Rule, Usage
 from kextd.constraints.stated import KeyName, Limited, Positive, Range, Roles, Whole, amounts_in, for_each, listing
 from kextd.errors import BadEvent, quote
@@ -218,7 +219,7 @@ class NoOverlap(Limited, Rule[Interval]):
         return _Timelines()
 
     def usage(self, *, names_ids: bool = False) -> Usage[Interval]:
-        return _Occupancy(self, names_ids)
+        return _Bookings(self, names_ids)
 
     def carried_field(self) -> str | None:
         return self.limit_field
@@ -535,15 +536,14 @@ class _Steps:
 # The usage, and the rule that is left beside it
 
 
-class _Occupancy(Usage[Interval]):
+class _Bookings(Usage[Interval]):
     """The usage: for each resource, how many intervals are under way at each time."""
 
     has_keys = has_limits = True
 
     def __init__(self, rule: NoOverlap, names_ids: bool) -> None:
         self._rule = rule
-        self._steps: SortedDict[tuple[str, Exact], int] = SortedDict()
-        """By resource and time: how many are under way from then on. Each resource's last step is to 0."""
+        self._resources: dict[str, Occupancy] = {}
         self._ends: SortedDict[tuple[str, Exact | float, str], Exact] | None = SortedDict() if names_ids else None
         """By resource, start and id."""
         self._count = 0
@@ -577,47 +577,25 @@ class _Occupancy(Usage[Interval]):
         resource, start, end = booking
         if start == end:
             return
-        steps = self._steps
-        first = resource, start
-        last = resource, end
-        before = self._before(first)
-        steps.setdefault(first, before)
-        steps.setdefault(last, self._before(last))
-        for step in steps.irange(first, last, inclusive=(True, False)):
-            steps[step] += by
-        if steps[last] == self._before(last):
-            del steps[last]
-        if steps[first] == before:
-            del steps[first]
+        if resource not in self._resources:
+            self._resources[resource] = Occupancy()
+        self._resources[resource].add(start, end, by)
+        if not self._resources[resource]:
+            del self._resources[resource]
 
     def nbytes(self) -> int:
-        return 3000 + 130 * len(self._steps) + self._count * (190 if self._ends is None else 330)
+        return 3000 + 700 * len(self._resources) + self._count * (240 if self._ends is None else 380)
 
-    def _before(self, step: tuple[str, Exact]) -> int:
-        earlier = next(self._steps.irange(maximum=step, inclusive=(True, False), reverse=True), None)
-        return self._steps[earlier] if earlier else 0
-
-    def peak(self, resource: str, start: Exact, end: Exact) -> tuple[int, Exact]:
-        """The most that are under way at any time from `start` to before `end`, and such a time."""
-        most = 0
-        moment = start
-        if start < end:
-            for step in self._steps.irange(maximum=(resource, end), inclusive=(True, False), reverse=True):
-                if step[0] != resource:
-                    break
-                if self._steps[step] > most:
-                    most = self._steps[step]
-                    moment = step[1]
-                if step[1] <= start:
-                    break
-        return most, max(moment, start)
+    def peak(self, resource: str, start: Exact, end: Exact) -> int:
+        """The most that are under way at any time from `start` to before `end`."""
+        return self._resources[resource].peak(start, end) if resource in self._resources else 0
 
     def obstacles(self, intervals: Sequence[Interval]) -> list[str | None]:
-        full = {interval for interval in set(intervals) if self.peak(*interval[:3])[0] >= interval[3]}
-        return [interval[0] if interval in full else None for interval in intervals]
+        peak = self.peak
+        return [resource if peak(resource, start, end) >= limit else None for resource, start, end, limit in intervals]
 
     def residual(self, intervals: Sequence[Interval]) -> Residual:
-        if not self._steps or max(map(itemgetter(3), intervals), default=1) == 1:
+        if not self._resources or max(map(itemgetter(3), intervals), default=1) == 1:
             return Residual(self._rule, intervals)
         rooms: list[int] = []
         stays = [(range(0), interval) for interval in intervals]
@@ -637,7 +615,7 @@ class _Occupancy(Usage[Interval]):
         times = sorted(changes)
         first_row = {times[0]: len(rooms)}
         for (start, end), wanted in zip(pairwise(times), accumulate(map(changes.__getitem__, times)), strict=False):
-            if wanted and wanted > (room := intervals[0][3] - self.peak(resource, start, end)[0]):
+            if wanted and wanted > (room := intervals[0][3] - self.peak(resource, start, end)):
                 rooms.append(room)
             first_row[end] = len(rooms)
         return first_row
@@ -645,9 +623,9 @@ class _Occupancy(Usage[Interval]):
     def in_the_way(self, key: str, interval: Interval) -> Iterable[Id]:
         """The intervals that are under way at a moment when the resource is full."""
         ends = self._ends
-        if not ends:
+        if not ends or not (count := self.peak(*interval[:3])):
             return ()
-        count, moment = self.peak(*interval[:3])
+        moment = self._resources[key].fullest(*interval[1:3])
         begun = ends.irange((key, -inf, ""), (key, moment, "\U0010ffff"), reverse=True)
         under_way = (entry[2] for entry in islice(begun, LOOK_BACK) if ends[entry] > moment)
         return islice(under_way, min(count, MOST_NAMED))
@@ -657,7 +635,7 @@ class _Occupancy(Usage[Interval]):
         found = {}
         for resource, members in groups(map(itemgetter(0), intervals)).items():
             _, starts, ends, limits = zip(*map(intervals.__getitem__, members), strict=True)
-            found[resource] = Gauge(self.peak(resource, min(starts), max(ends))[0], limits[-1])
+            found[resource] = Gauge(self.peak(resource, min(starts), max(ends)), limits[-1])
         return found
 
     def limit_rows(self, intervals: Sequence[Interval]) -> list[LimitRow] | None:
@@ -681,7 +659,7 @@ class _Occupancy(Usage[Interval]):
                 ending.setdefault(end, []).append(i)
         limit = next(reversed(intervals.values()))[3]
         stretches = list(pairwise(sorted({*starting, *ending})))
-        rooms = [max(limit - self.peak(resource, *stretch)[0], 0) for stretch in stretches]
+        rooms = [max(limit - self.peak(resource, *stretch), 0) for stretch in stretches]
         under_way: set[int] = set()
         for n, (start, end) in enumerate(stretches):
             under_way.difference_update(ending.get(start, ()))

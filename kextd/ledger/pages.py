@@ -120,6 +120,15 @@ class Timers:
             heappop(heap)
         return heap[0] if heap else FOREVER
 
+    def until(self, time: int) -> list[Id]:
+        """The ids that run out by this time. They stay."""
+        times = []
+        while self._heap and self._heap[0] <= time:
+            times.append(heappop(self._heap))
+        for one in times:
+            heappush(self._heap, one)
+        return [id for one in set(times) for id in self._ids.of(one)]
+
     def pop_until(self, time: int) -> list[Id]:
         """Take out the ids that run out by this time."""
         found: list[Id] = []

@@ -34,6 +34,9 @@ from kextd.problem.windows import FOREVER, NEVER, Window
 from kextd.solver import Id
 from kextd.solver.elements import ids_of
 
+EXPLAINED = 50
+"""`solver.explain` looks at the heaviest elements that wait: so many, or as many as the window has of its own."""
+
 
 @dataclass(slots=True)
 class Closing:
@@ -148,8 +151,22 @@ def find_candidates(closing: Closing, versions: list[Version]) -> Candidates:
         ignore(closing, too_large)
         closing.outcomes.counts.ignored += len(too_large)
     fresh = let_late_wait(closing, fresh)
-    candidates = [*closing.limited(ledger.waiting.free()), *fresh]
+    candidates = [*closing.limited(_foremost_waiting(closing)), *fresh]
     return Candidates(fresh, candidates, ledger.pins.obstacles(candidates))
+
+
+def _foremost_waiting(closing: Closing) -> list[Version]:
+    ledger = closing.ledger
+
+    def have_room(versions: list[Version]) -> list[bool]:
+        return list(map(not_, ledger.pins.obstacles(closing.limited(versions))))
+
+    def all_fit(version: Version, count: int) -> bool:
+        footprints = [closing.limited([version])[0].footprint] * count
+        system, footprints_left = ledger.plan.system.beside(ledger.pins.usages, footprints)
+        return len(system.greedy(footprints_left, range(count))) == count
+
+    return ledger.waiting.foremost(have_room, all_fit) if ledger.waiting else []
 
 
 def let_late_wait(closing: Closing, versions: list[Version]) -> list[Version]:
@@ -197,7 +214,9 @@ def explain(closing: Closing, candidates: Candidates, choice: Choice) -> list[Li
     ledger = closing.ledger
     if not ledger.plan.setup.explains or not (candidates.fresh or choice.answer.elements):
         return None
-    return limits_in_use(ledger, [*closing.limited(ledger.waiting.elements()), *candidates.fresh], choice)
+    heaviest = closing.limited(ledger.waiting.heaviest(max(EXPLAINED, len(candidates.fresh))))
+    elements = {element.id: element for element in (*heaviest, *choice.chosen, *candidates.fresh)}
+    return limits_in_use(ledger, list(elements.values()), choice)
 
 
 def limits_in_use(ledger: Ledger, elements: list[Version], choice: Choice) -> list[LimitUse]:

@@ -5,19 +5,20 @@ to the checkpoint once, and beside it the ids that have left it.
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import partial
-from itertools import count, groupby
+from itertools import compress, count, groupby
 from operator import attrgetter
 from typing import Any
 
 import msgspec
 
 from kextd.changes import Changes
-from kextd.constraints.base import IdsByKey
+from kextd.constraints.base import Footprint, IdsByKey, groups
 from kextd.durations import SECOND
 from kextd.ledger.pages import Timers
 from kextd.ledger.pins import RuleKey
+from kextd.ledger.queue import Queue
 from kextd.problem.payloads import lifetime_of
 from kextd.problem.plan import Plan
 from kextd.problem.rereading import Reread, reread
@@ -27,6 +28,8 @@ from kextd.solver import Id, state
 
 COHORT = 1024
 """The most elements of one."""
+FEW = 16
+"""So many with one footprint all compete, however little room there is."""
 WAITER_BYTES = 300
 COHORT_BYTES = 1500
 """Estimates of memory: for a waiting element beyond what a held one takes, and for an empty cohort."""
@@ -98,6 +101,14 @@ class Waiting:
         self._cohort_of: dict[Id, _Cohort] = {}
         self._by_handle: IdsByKey[str | None] = IdsByKey()
         """The numbers of the cohorts."""
+        self._by_obstacle: IdsByKey[RuleKey] = IdsByKey()
+        """The numbers of the cohorts that have elements which are held up there."""
+        self._with_free: set[int] = set()
+        """The numbers of the cohorts that may have free elements."""
+        self._queues: dict[Footprint, Queue] = {}
+        """Elements that are neither free nor held up, but stand behind heavier ones with the same footprint."""
+        self._all: Queue | None = None
+        """Made when `heaviest` is first called."""
         self._timers = Timers()
         self._numbers = count(1)
         self._event_bytes = 0
@@ -151,6 +162,9 @@ class Waiting:
         self._cohort_of.update(dict.fromkeys(cohort.elements, cohort))
         for handle in cohort.by_handle:
             self._by_handle.add(handle, number)
+        self._with_free.add(number)
+        if self._all is not None:
+            self._all.add(elements)
         self._timers.add(last_end, number)
         self._event_bytes += cohort.event_bytes
         self.last_end = max(self.last_end, last_end)
@@ -174,7 +188,7 @@ class Waiting:
         """The elements that may compete in no window which ends after this."""
         if self.next_expiry() > end:
             return []
-        cohorts = [cohort for cohort in self._cohorts.values() if cohort.last_end <= end]
+        cohorts = [self._cohorts[number] for number in sorted(map(int, self._timers.until(end)))]
         return [element for cohort in cohorts for element in cohort.elements.values()]
 
     def expire(self, end: int) -> None:
@@ -188,6 +202,9 @@ class Waiting:
             del self._cohort_of[id]
         for handle in cohort.by_handle:
             self._by_handle.discard(handle, cohort.number)
+        for obstacle in cohort.held_up:
+            self._by_obstacle.discard(obstacle, cohort.number)
+        self._with_free.discard(cohort.number)
         self._timers.discard(cohort.last_end, cohort.number)
         self._rewrite(cohort)
         self._event_bytes -= cohort.event_bytes
@@ -200,13 +217,52 @@ class Waiting:
     def free(self) -> list[Version]:
         """Those that nothing is known to hold up, in their order of arrival."""
         found: list[Version] = []
-        for cohort in self._cohorts.values():
-            if cohort.free:
-                found += map(cohort.elements.__getitem__, filter(cohort.free.__contains__, cohort.elements))
+        for cohort in self._cohorts_with_free():
+            found += map(cohort.elements.__getitem__, filter(cohort.free.__contains__, cohort.elements))
         return found
 
+    def _cohorts_with_free(self) -> list[_Cohort]:
+        self._with_free = {number for number in self._with_free if self._cohorts[number].free}
+        return [self._cohorts[number] for number in sorted(self._with_free)]
+
     def has_free(self) -> bool:
-        return any(cohort.free for cohort in self._cohorts.values())
+        return bool(self._queues or self._cohorts_with_free())
+
+    def foremost(
+        self, have_room: Callable[[list[Version]], list[bool]], all_fit: Callable[[Version, int], bool]
+    ) -> list[Version]:
+        """`free`, but of many with the same footprint only the heaviest: at least as many as could be chosen.
+
+        `have_room` says which elements fit beside the pins, and `all_fit` whether so many like one do.
+        """
+        free = self.free()
+        if (len(free) <= FEW and not self._queues) or self._plan.system.has_oracle:
+            return free
+        for footprint, places in groups([element.footprint for element in free]).items():
+            if len(places) > FEW or footprint in self._queues:
+                self._queues.setdefault(footprint, Queue(self._has)).add([free[place] for place in places])
+                for place in places:
+                    self._cohort_of[free[place].id].free.remove(free[place].id)
+        if not self._queues:
+            return free
+        firsts = [first for queue in self._queues.values() for first in queue.heaviest(1)]
+        for first in compress(firsts, have_room(firsts)):
+            queue = self._queues[first.footprint]
+            enough = FEW
+            while enough < len(queue) and all_fit(first, enough + 1):
+                enough *= 2
+            self.wake(map(_id, queue.pop(enough)))
+        self._queues = {footprint: queue for footprint, queue in self._queues.items() if queue}
+        return self.free()
+
+    def heaviest(self, count: int) -> list[Version]:
+        if self._all is None:
+            self._all = Queue(self._has)
+            self._all.add(self.elements())
+        return self._all.heaviest(count)
+
+    def _has(self, element: Version) -> bool:
+        return element.id in self._cohort_of and self[element.id] is element
 
     def hold_up(self, ids: Sequence[Id], obstacles: Iterable[RuleKey]) -> None:
         """Set some free elements aside, each under the key at which it has no room."""
@@ -216,20 +272,21 @@ class Waiting:
             cohort.free.difference_update(own)
             for id, obstacle in zip(own, remaining, strict=False):
                 cohort.held_up[obstacle].append(id)
+                self._by_obstacle.add(obstacle, cohort.number)
 
     def set_free(self, places: Collection[RuleKey]) -> None:
         """Have the elements that were held up at these keys looked at again."""
-        if not places:
-            return
-        freed = set(places)
-        for cohort in self._cohorts.values():
-            for place in cohort.held_up.keys() & freed:
+        for place in places if self._by_obstacle else ():
+            for number in map(int, self._by_obstacle.pop(place)):
+                cohort = self._cohorts[number]
                 cohort.free.update(filter(cohort.elements.__contains__, cohort.held_up.pop(place)))
+                self._with_free.add(number)
 
     def wake(self, ids: Iterable[Id]) -> None:
         """Have those of these elements that wait looked at again, whatever held them up."""
         for id in self.among(ids):
             self._cohort_of[id].free.add(id)
+            self._with_free.add(self._cohort_of[id].number)
 
     def add_copies(self, other: "Waiting") -> None:
         for cohort in other._cohorts.values():

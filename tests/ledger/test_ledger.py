@@ -1,7 +1,9 @@
 """Limits that last, and elements that wait: each rule by an example, through the shard loop."""
 
 import dataclasses
+import random
 import threading
+from collections import Counter
 
 import pytest
 
@@ -280,8 +282,27 @@ def test_waiting_elements_are_looked_at_again_only_when_something_is_freed_for_t
     deployment = new(one_each(lasts="30m"), window={"wait": "50m"})
     others = [offer(f"other{n}", 100 + 10 * n, key=n) for n in range(20)]
     assert len(chosen(deployment, *[offer(n, 0) for n in range(500)], *others, tick(3500))) == 22
-    assert len([count for count in looked_at if count > 1]) == 4  # in each window that chose one, and in the next
+    assert len([count for count in looked_at if count > 1]) == 2  # in each window that chose one
     assert len(looked_at) < 60
+
+
+@pytest.mark.parametrize("limit", [1, 40])
+def test_of_a_long_queue_for_one_key_only_the_heaviest_are_looked_at_also_after_a_restart(limit):
+    weights = random.Random(0).choices(range(1, 200), k=600)
+    events = [offer(n, 0, weight) for n, weight in enumerate(weights)]
+    runs = []
+    for crashes in False, True:
+        deployment = new(one_each(limit=limit, lasts="20s"), window={"wait": "1d"})
+        deployment.write(*events, cancel(weights.index(150), 15))
+        for t in range(30, 300, 30):
+            chosen(deployment.crash() if crashes else deployment, tick(t))
+        runs.append([(s.stats.held, s.upper_bound, [e.id for e in s.elements]) for s in deployment.solutions])
+        taken = [element.weight for solution in deployment.solutions for element in solution.elements]
+        assert taken == sorted(taken, reverse=True)
+        assert Counter(taken[:-limit]) <= Counter(weights)
+        assert len(taken) >= sum(weight > taken[-1] for weight in weights) - 1
+    assert runs[0] == runs[1]
+    assert max(held for held, _, _ in runs[0][1:]) <= max(16, 2 * limit)
 
 
 @pytest.mark.parametrize("limit", [{"max_held_elements": 50}, {"max_state_bytes": 30_000}])

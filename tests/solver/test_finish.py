@@ -2,6 +2,7 @@
 
 import math
 import random
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 import kextd
 from kextd.solver import Parameters
 from kextd.solver.columns import Columns
-from kextd.solver.finish import exact, finish, structure, tabu
+from kextd.solver.finish import exact, finish, lemon, structure, tabu
 from kextd.solver.program import Program
 from tests.support import instances, reference
 from tests.support.footprints import read
@@ -75,6 +76,16 @@ def test_no_structure_is_found_where_there_is_none(constraints):
     system, events, footprints = read(constraints, crowd(100))
     shapes = Columns(system, footprints, [1.0] * len(events)).look_for_shapes(above=0).shapes
     assert not shapes or structure.solve(shapes, np.ones(len(events)), Parameters()) is None
+
+
+def test_a_large_flow_beside_other_threads_is_solved_in_a_process_apart(monkeypatch):
+    """Each job fits two neighbouring slots, and later jobs pay more: a chain, on which LEMON is slowest."""
+    offers = [{"a": n // 2, "b": (n + 1) // 2, "weight": 1 + n // 2} for n in range(lemon.APART)]
+    solver = kextd.Solver([PER_A, kextd.Capacity(fields=["b"], limit=1)]).extend(offers)
+    monkeypatch.setattr(lemon, "_solve", None)
+    with ThreadPoolExecutor() as pool:
+        solution = pool.submit(solver.solution).result()
+    assert (solution.method, solution.weight) == ("exact", sum(range(lemon.APART // 2 + 1)))
 
 
 def test_many_timelines_are_solved_in_batches_with_no_loss():

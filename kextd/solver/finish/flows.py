@@ -12,9 +12,13 @@ from operator import mul
 from typing import NamedTuple
 
 import numpy as np
-from pylmcf import Graph
 
 from kextd.constraints.arrays import Flags, Places, Vector
+from kextd.solver.finish.lemon import min_cost_flow
+from kextd.solver.matrix import lots, ranks
+
+SHUFFLED = 5000
+"""More nodes than this are numbered at random. In the order of a long chain, they would take many times as long."""
 
 
 class Network(NamedTuple):
@@ -65,14 +69,15 @@ def network_simplex(network: Network, gain: Places) -> tuple[Places, Places]:
     tail = np.where(full, network.head, network.tail)
     head = np.where(full, network.tail, network.head)
 
-    order = (tail * nodes + head).argsort(kind="stable")  # as the library wants them
-    graph = Graph(nodes, tail[order].astype(np.int32), head[order].astype(np.int32))
-    graph.set_node_supply(_surplus(network, network.capacity * full))
-    graph.set_edge_capacities(network.capacity[order])
-    graph.set_edge_costs(np.abs(cost[order]))
-    graph.set_pivot_rule("candidate_list" if network.beyond.any() else "block_search")
-    graph.solve()
+    supply = _surplus(network, network.capacity * full)
+    number = np.arange(nodes)
+    if nodes > SHUFFLED:
+        supply = supply[shuffled := lots(number.astype(float)).argsort()]
+        number = ranks(shuffled)
+        tail, head = number[tail], number[head]
+
+    order = (tail * nodes + head).argsort(kind="stable")
     flow = np.empty_like(gain)
-    flow[order] = graph.result()
-    potential = graph.raw_potentials() - lift
+    flow[order], raw = min_cost_flow(supply, tail[order], head[order], network.capacity[order], np.abs(cost[order]))
+    potential = raw[number] - lift
     return np.where(full, network.capacity - flow, flow), potential - potential[0]
