@@ -4,7 +4,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest
 FUZZ_SECONDS ?= 600
 
-.PHONY: help demo install test test-quick lint test-tools test-docker test-oldest debezium producers broker registry chaos fuzz mutants bench bench-formats bench-spread bench-tables quality lock
+.PHONY: help demo install test test-quick lint test-tools test-docker test-oldest debezium producers broker registry chaos fuzz mutants bench bench-formats bench-spread bench-tables bench-growth quality lock
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -78,6 +78,9 @@ bench-spread: .venv/.has-bench .venv/.has-test ## layout spread against layout t
 bench-tables: .venv/.has-bench .venv-rivals/.ready ## pairs beside a hand-written loop, and large tables
 	$(BIN)/python -m benchmarks.tables
 
+bench-growth: .venv/.has-bench .venv/.has-test ## ten times the input, for each feature and each pair with state
+	$(BIN)/python -m benchmarks.growth
+
 quality: .venv/.has-bench ## solution quality over CASES=folder
 	$(BIN)/python -m benchmarks.quality $(or $(CASES),$(error set CASES to a folder of cases; see docs/quality.md))
 
@@ -103,5 +106,5 @@ lock: ## pins the newest dependencies in requirements.txt
 
 .venv-peer/.ready:
 	$(PYTHON) -m venv .venv-peer
-	.venv-peer/bin/pip install -q quixstreams==3.28.1
+	.venv-peer/bin/pip install -q quixstreams==3.28.1 scipy==1.17.1 msgspec==0.23.0
 	@touch $@

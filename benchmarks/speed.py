@@ -12,7 +12,20 @@ from statistics import median
 import numpy as np
 
 import kextd
-from benchmarks import contest, decisions, lasting, memory, partitions, releases, runs, states, windows, workloads
+from benchmarks import (
+    contest,
+    decisions,
+    families,
+    lasting,
+    memory,
+    partitions,
+    releases,
+    runs,
+    states,
+    whole_job,
+    windows,
+    workloads,
+)
 from benchmarks.report import chart, header, row, spread
 from benchmarks.runs import fill_bids, micros
 from kextd import config, files
@@ -187,6 +200,8 @@ def failover(servers: str) -> None:
 
 if __name__ == "__main__":
     parts = {
+        "job": whole_job.compare,
+        "families": families.compare,
         "main": main_workload,
         "orders": orders,
         "others": lambda servers: others(servers, arguments.cases),

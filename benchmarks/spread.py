@@ -1,15 +1,13 @@
 """`make bench-spread`: one long stream on Apache Kafka, in layout topic, and in layout spread with two replicas."""
 
 import argparse
-import json
 import os
 import time
 from collections.abc import Callable, Iterable
-from random import Random
 from statistics import median
 from typing import NamedTuple
 
-from benchmarks import runs, workloads
+from benchmarks import families, runs, workloads
 from benchmarks.report import header, row, spread
 from tests.support.brokers import OPTIMISED, any_broker
 from tests.support.rig import Rig
@@ -25,17 +23,8 @@ class Load(NamedTuple):
     events: Callable[[int], Iterable[bytes]]
 
 
-def mixed(count: int) -> Iterable[bytes]:
-    """Under each of the constraints below, a solution has one or two thousand of them."""
-    draw = Random(1)
-    for _ in range(count):
-        event = {"weight": draw.lognormvariate(0, 1), "a": draw.randrange(2000), "b": draw.randrange(2000)}
-        event |= {"start": draw.randrange(10_000), "length": draw.randint(1, 10)}
-        yield json.dumps(event | {"lat": draw.uniform(0, 4), "lon": draw.uniform(0, 4)}).encode()
-
-
 def under(constraint: str) -> Load:
-    return Load(f"[problem]\nconstraints = [{{ {constraint} }}]", 2_000_000, mixed)
+    return Load(f"[problem]\nconstraints = [{{ {constraint} }}]", 2_000_000, families.events)
 
 
 LOADS = {

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from itertools import chain, count, pairwise
 from operator import eq
-from typing import Annotated, Literal
+from typing import Annotated, Literal, cast
 
 from pydantic import Field
 from pydantic.dataclasses import dataclass
@@ -59,6 +59,11 @@ class Acyclic(Constraint, Rule[Edge]):
     def index(self) -> Index[Edge]:
         return _Forests()
 
+    def free_each(self, index: Index[Edge], edges: Sequence[Edge], among: Iterable[int]) -> Iterable[int]:
+        with_hub = cast("_Forests", index).with_hub.get
+        left = [sets & ~(with_hub(a, 0) & with_hub(b, 0)) for (a, b), sets in zip(edges, among, strict=True)]
+        return super().free_each(index, edges, left)
+
     def usage(self, *, names_ids: bool = False) -> Usage[Edge]:
         return _Trees(self)
 
@@ -92,46 +97,65 @@ class Acyclic(Constraint, Rule[Edge]):
 class _Forests:
     """The index. It is one union-find for all sets: a link to a parent has the mask of the sets that it holds in.
 
-    Roots are linked in the order of their hashes, which keeps the expected depth logarithmic with no
-    rank for each set. No answer depends on that order.
+    Paths are compressed. Most nodes soon lie in one large tree, so each remembers the sets in which it has been seen
+    joined to the *hub*, the first node of all. Two such nodes are joined in those sets, which takes no search.
     """
 
-    __slots__ = ("count", "links")
+    __slots__ = ("count", "hub", "links", "with_hub")
 
     def __init__(self) -> None:
         self.links: dict[str, list[tuple[str, int]]] = {}
         self.count = 0
+        self.hub: str | None = None
+        self.with_hub: dict[str, int] = {}
 
     def _roots(self, node: str, sets: int) -> dict[str, int]:
         roots: dict[str, int] = {}
+        links = self.links
         walk = [(node, sets)]
         for here, rest in walk:
-            for parent, linked in self.links.get(here, ()):
+            for parent, linked in links.get(here, ()):
                 if onward := rest & linked:
                     walk.append((parent, onward))
                     rest ^= onward
             if rest:
                 roots[here] = roots.get(here, 0) | rest
+        if len(walk) > len(roots) + 1:
+            shortened = {parent: linked & ~sets for parent, linked in links[node] if linked & ~sets}
+            shortened |= {root: shortened.get(root, 0) | own for root, own in roots.items() if root != node}
+            links[node] = list(shortened.items())
+        if self.hub in roots:
+            self.with_hub[node] = self.with_hub.get(node, 0) | roots[self.hub]
         return roots
 
     def free(self, edge: Edge, among: int) -> int:
-        theirs = self._roots(edge[1], among)
-        for root, sets in self._roots(edge[0], among).items():
-            among &= ~(sets & theirs.get(root, 0))
+        one, other = edge
+        among &= ~(self.with_hub.get(one, 0) & self.with_hub.get(other, 0))
+        if among:
+            theirs = self._roots(other, among)
+            for root, sets in self._roots(one, among).items():
+                among &= ~(sets & theirs.get(root, 0))
         return among
 
     def add(self, edge: Edge, sets: int) -> None:
-        pairs = [
-            (sorted((one, other), key=hash), shared)
-            for one, mine in self._roots(edge[0], sets).items()
-            for other, shared in self._roots(edge[1], mine).items()
-        ]
-        for (child, parent), shared in pairs:
-            self.links.setdefault(child, []).append((parent, shared))
-        self.count += len(pairs)
+        """The hub stays a root. Other roots are linked in the order of their hashes, on which no answer depends."""
+        hub = self.hub = edge[0] if self.hub is None else self.hub
+        theirs = self._roots(edge[1], sets)
+        for one, mine in self._roots(edge[0], sets).items():
+            for other, their in theirs.items():
+                if shared := mine & their:
+                    is_parent = one == hub or (other != hub and hash(one) > hash(other))
+                    child, parent = (other, one) if is_parent else (one, other)
+                    self._link(child, parent, shared)
+        self.count += 1
+
+    def _link(self, child: str, parent: str, sets: int) -> None:
+        own = dict(self.links.get(child, ()))
+        own[parent] = own.get(parent, 0) | sets
+        self.links[child] = list(own.items())
 
     def nbytes(self) -> int:
-        return 150 + 170 * len(self.links) + 110 * self.count
+        return 150 + 250 * self.count
 
 
 class _Trees(Usage[Edge]):

@@ -2,13 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
-from itertools import count
+from itertools import count, repeat
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kextd.constraints.base import RowName
+from kextd.constraints.base import Prices, RowName
 
 Vector = NDArray[np.float64]
 Places = NDArray[np.intp]
@@ -27,6 +27,13 @@ class Entries(NamedTuple):
     def placed(self, places: Sequence[int]) -> "Entries":
         """The same for a longer list of pieces, in which these have the given places."""
         return self._replace(column=np.array(places, np.intp)[self.column])
+
+    @np.errstate(all="ignore")
+    def costs(self, prices: Prices, size: int) -> list[float]:
+        """What the rows of each of so many pieces cost."""
+        y = np.fromiter(map(prices.get, self.names, repeat(0.0)), float, len(self.names))
+        costs: list[float] = np.bincount(self.column, y[self.row] * self.amount, size).tolist()
+        return costs
 
 
 NO_KEY = -1

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 from pydantic import Field
 from pydantic.dataclasses import dataclass
 
-from kextd.constraints.base import Cut, Id, RowName, Span, groups, whole_numbers
+from kextd.constraints.base import Cut, Id, Prices, RowName, Span, groups, whole_numbers
 from kextd.constraints.fields import Fields
 from kextd.constraints.rule import Draw, Gauge, Index, Residual, Rule, SummedUsage, Usage
 from kextd.constraints.stated import KeyName, Limited, Positive, Range, Roles, amounts_in, for_each, listing
@@ -86,6 +86,9 @@ class Budget(Limited, Rule[Charge]):
     def size(self, charge: Charge) -> Exact | None:
         return charge[1] or None  # what costs nothing displaces nothing
 
+    def sizes(self, charges: Sequence[Charge]) -> Iterable[Exact | None]:
+        return set(map(itemgetter(1), charges))
+
     def read(self, fields: Fields) -> list[Charge]:
         costs = fields.amounts(self.cost)
         if costs and not (min(costs) in self._range and max(costs) in self._range):
@@ -122,6 +125,10 @@ class Budget(Limited, Rule[Charge]):
     def rows(self, charge: Charge) -> Iterable[tuple[RowName, float]]:
         account, cost, limit = charge
         return ((account, float(cost) / scale),) if (scale := float(limit)) > LEAST_LIMIT else ()
+
+    def price(self, charge: Charge, prices: Prices) -> float:
+        price = prices.get(charge[0])
+        return price * (float(charge[1]) / scale) if price and (scale := float(charge[2])) > LEAST_LIMIT else 0.0
 
     def entries(self, charges: Sequence[Charge]) -> "Entries":
         return _shares(charges)

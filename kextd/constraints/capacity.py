@@ -208,7 +208,7 @@ class _Counting(Rule[P]):
 class KeyCounts(_Counting[Keys]):
     """Each key is used at most `limit` times, or as often as `limits` says."""
 
-    is_bulk = True
+    is_counting = True
 
     def __init__(
         self,

@@ -25,7 +25,7 @@ class Conditional(Rule[P | None]):
         self._condition = condition
         self.has_rows = rule.has_rows
         self.has_cuts = rule.has_cuts
-        self.is_bulk = rule.is_bulk
+        self.is_counting = rule.is_counting
         self.is_oracle = rule.is_oracle
 
     def piece_type(self) -> Any:
@@ -74,7 +74,8 @@ class Conditional(Rule[P | None]):
         return self._rule.room(row)
 
     def entries(self, pieces: Sequence[P | None]) -> "Entries":
-        return self._rule.entries(_bound(pieces)).placed(_places(pieces))
+        places = _places(pieces)
+        return self._rule.entries(_bound(pieces)).placed(places) if places else super().entries(())
 
     def price(self, piece: P | None, prices: Prices) -> float:
         return 0.0 if piece is None else self._rule.price(piece, prices)
@@ -108,9 +109,13 @@ class Conditional(Rule[P | None]):
         return None if best is None else [places[i] for i in best] + exempt
 
     def free_each(self, index: Index[P | None], pieces: Sequence[P | None], among: Iterable[int]) -> Iterable[int]:
+        if not self.is_counting:
+            return super().free_each(index, pieces, among)
         return self._rule.free_each(cast(_Exempting[P], index).index, self._blanked(pieces), among)
 
     def less_prices(self, pieces: Sequence[P | None], prices: Prices, weights: Iterable[float]) -> Iterable[float]:
+        if not self.is_counting:
+            return super().less_prices(pieces, prices, weights)
         return self._rule.less_prices(self._blanked(pieces), prices, weights)
 
     def first_keys(self, pieces: Sequence[P | None]) -> Iterable[Hashable]:

@@ -7,7 +7,7 @@ from copy import copy
 from datetime import UTC, timedelta, tzinfo
 from decimal import Decimal
 from functools import cached_property, lru_cache
-from itertools import accumulate, chain, islice, pairwise, repeat
+from itertools import accumulate, islice, pairwise, repeat
 from math import inf
 from operator import itemgetter
 from typing import TYPE_CHECKING, ClassVar, Literal, Self, TypeGuard, cast
@@ -17,7 +17,9 @@ from pydantic.dataclasses import dataclass
 from sortedcontainers import SortedDict
 
 from kextd import zones
+from kextd.constraints import cells
 from kextd.constraints.base import CUT_ENTRIES, Cut, Id, RowName, Span, count_up, groups, whole_numbers
+from kextd.constraints.cells import Interval
 from kextd.constraints.fields import Column, Fields, storable
 from kextd.constraints.occupancy import Occupancy
 from kextd.constraints.rule import MOST_NAMED, Gauge, Index, LimitRow, Residual, Rule, Usage
@@ -30,16 +32,10 @@ from kextd.settings import STRICT, FieldName
 if TYPE_CHECKING:
     from kextd.constraints.arrays import Entries, Places, Runs, Shape
 
-Interval = tuple[str, Exact, Exact, int]
-"""The value of `per`, the start, the end, and how many intervals may be under way at once."""
 Booking = tuple[str, Exact, Exact]
 """The resource, the start and the end."""
 Stay = tuple[range, Interval]
 """The rows of `_Vacancies` that an interval draws on, and the interval."""
-Ratio = tuple[int, int]
-Run = tuple[str, int, int, float, float, float]
-"""The consecutive cells that an interval touches: the suffix of their row names, the numbers of the first and the
-last cell, and the interval's share of the first cell, of each cell between, and of the last."""
 
 SPREADSHEET_DAYS = range(20_000, 80_000)
 DAY = 86_400
@@ -47,10 +43,6 @@ DAY = 86_400
 _LONGEST_CALENDAR = 10_000 * 366 * DAY
 MOST_CELLS = 48
 """About the most cells of one size that an interval spans."""
-SCALES = 3
-"""With no declared range, cells come in powers of eight, and an interval draws on this many sizes of them."""
-CELL_BLOCK = 64
-"""More cells than any run has."""
 STEP_BLOCK = 512
 """The most steps in one list, so that an insertion moves few."""
 LOOK_BACK = 500
@@ -150,6 +142,11 @@ class NoOverlap(Limited, Rule[Interval]):
             return None
         return storable(length) or None
 
+    def sizes(self, intervals: Sequence[Interval]) -> Iterable[Exact | None]:
+        """One interval stands for all of its length."""
+        lengths = map(_length, map(itemgetter(1), intervals), map(itemgetter(2), intervals))
+        return map(self.size, dict(zip(lengths, intervals, strict=True)).values())
+
     def read(self, fields: Fields) -> list[Interval]:
         given, starts, ends = self._read_times(fields)
         lengths = list(map(_length, starts, ends))
@@ -231,17 +228,16 @@ class NoOverlap(Limited, Rule[Interval]):
         return *interval[:3], int(limits[0])
 
     @cached_property
-    def _cell(self) -> Ratio | None:
+    def _cell(self) -> cells.Ratio | None:
         if not self.min_length or not self.max_length:
             return None
         return Decimal.as_integer_ratio(max(self.min_length, self.max_length / MOST_CELLS))
 
-    def rows(self, interval: Interval) -> Iterator[tuple[RowName, float]]:
-        return chain.from_iterable(map(_shares, _runs(interval, self._cell)))
+    def rows(self, interval: Interval) -> list[tuple[RowName, float]]:
+        return cells.rows(interval, self._cell)
 
     def entries(self, intervals: Sequence[Interval]) -> "Entries":
-        runs = list(map(_runs, intervals, repeat(self._cell)))
-        return _cell_entries(list(chain.from_iterable(runs)), [i for i, own in enumerate(runs) for _ in own])
+        return cells.entries(intervals, self._cell)
 
     def cuts(self, intervals: Sequence[Interval]) -> list[Cut] | None:
         """The maximal cliques, by a sweep: what is under way just before an end that follows a start."""
@@ -325,72 +321,6 @@ def _calendar_length(given: object, start: Exact, end: Exact, zone: tzinfo) -> E
 
 def _length(start: Exact, end: Exact) -> Exact:
     return end - start if type(start) is int is type(end) else values.plain(EXACT.subtract(end, start))
-
-
-# The rows: time is cut into cells, and the shares that intervals take of a cell sum to at most 1.
-
-
-def _runs(interval: Interval, cell: Ratio | None) -> list[Run]:
-    """The cells that an interval touches. `cell` is their length, if all have the same."""
-    resource, start, end, limit = interval
-    a, b = start.as_integer_ratio()
-    c, d = end.as_integer_ratio()
-    since = a * d
-    until = c * b
-    bottom = b * d
-    if cell:
-        return [_run(f" {resource}", since * cell[1], until * cell[1], bottom * cell[0], limit)]
-    if since == until:
-        return []
-    finest = ((until - since).bit_length() - bottom.bit_length() - 1) // 3
-    found = []
-    for scale in range(finest, finest + SCALES):
-        up, down = (0, 3 * scale) if scale >= 0 else (-3 * scale, 0)
-        found.append(_run(f"@{scale} {resource}", since << up, until << up, bottom << down, limit))
-    return found
-
-
-def _run(suffix: str, start: int, end: int, cell: int, limit: int) -> Run:
-    first, before = divmod(start, cell)
-    last, within = divmod(end, cell)
-    room = cell * limit
-    return suffix, first, last, ((within if first == last else cell) - before) / room, 1 / limit, within / room
-
-
-def _shares(run: Run) -> Iterator[tuple[str, float]]:
-    suffix, first, last, of_first, between, of_last = run
-    yield f"{first}{suffix}", of_first
-    for cell in range(first + 1, last):
-        yield f"{cell}{suffix}", between
-    if last > first and of_last:
-        yield f"{last}{suffix}", of_last
-
-
-def _cell_entries(runs: Sequence[Run], owners: Sequence[int]) -> "Entries":
-    """The entries of some runs. `owners` has the place of the piece that each belongs to.
-
-    A cell's number can have any size, so it is split into a block, which gets a small number, and a place in that.
-    """
-    import numpy as np
-
-    from kextd.constraints.arrays import Entries, numbered
-
-    blocks, ends = numbered([(run[0], cell // CELL_BLOCK) for run in runs for cell in run[1:3]])
-    offset = np.array([run[1] % CELL_BLOCK for run in runs], np.intp)
-    length = np.array([run[2] - run[1] + 1 for run in runs], np.intp)
-    first, between, last = (np.array([run[n] for run in runs], float) for n in (3, 4, 5))
-    run = np.repeat(np.arange(len(runs)), length)
-    starts = np.cumsum(length) - length
-    place = np.arange(len(run)) + (offset - starts)[run]
-    amount = between[run]
-    amount[starts + length - 1] = last
-    amount[starts] = first
-    drawn = amount > 0
-    slot = (ends[2 * run + place // CELL_BLOCK] * CELL_BLOCK + place % CELL_BLOCK)[drawn]
-    used = np.bincount(slot) > 0
-    slots = [divmod(number, CELL_BLOCK) for number in np.flatnonzero(used).tolist()]
-    names = [f"{blocks[block][1] * CELL_BLOCK + at}{blocks[block][0]}" for block, at in slots]
-    return Entries(names, (np.cumsum(used) - 1)[slot], np.array(owners, np.intp)[run[drawn]], amount[drawn])
 
 
 # Exact methods
@@ -701,7 +631,7 @@ class _Vacancies(Rule[Stay]):
     def size(self, stay: Stay) -> Exact | None:
         return self._rule.size(stay[1])
 
-    def rows(self, stay: Stay) -> Iterator[tuple[RowName, float]]:
+    def rows(self, stay: Stay) -> list[tuple[RowName, float]]:
         return self._rule.rows(stay[1])
 
     def entries(self, stays: Sequence[Stay]) -> "Entries":

@@ -10,6 +10,7 @@ set, and also shrinks.
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import repeat
+from operator import sub
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeVar
 
 from kextd.constraints.base import Cut, Id, IdsByKey, Piece, Prices, RowName, Span, Use
@@ -50,8 +51,8 @@ class Rule(ABC, Generic[P]):
     """Whether it overrides `cuts`."""
     has_shape = False
     """Whether it overrides `shape`."""
-    is_bulk = False
-    """Whether it overrides the methods for a whole batch."""
+    is_counting = False
+    """Whether it only counts keys. It then has a `blank`, and its `conflicts` cost little."""
     is_oracle = False
     """Whether its index runs a user's code, which may take any time, and may raise `BadEvent`."""
 
@@ -160,7 +161,7 @@ class Rule(ABC, Generic[P]):
         """The places of a heaviest feasible set, if this rule alone has a fast exact method."""
         return None
 
-    # For a whole batch, with no Python call for each piece. Each may rule out less than it could.
+    # For a whole batch at once. Each may rule out less than it could.
 
     def blank(self) -> Piece:
         """A piece that takes up nothing."""
@@ -168,11 +169,12 @@ class Rule(ABC, Generic[P]):
 
     def free_each(self, index: Index[P], pieces: Sequence[P], among: Iterable[int], /) -> Iterable[int]:
         """`Index.free` for each piece and its mask. It may leave in a set that `free` would take out."""
-        return among
+        free = index.free
+        return [sets and free(piece, sets) for piece, sets in zip(pieces, among, strict=True)]
 
     def less_prices(self, pieces: Sequence[P], prices: Prices, weights: Iterable[float], /) -> Iterable[float]:
         """Each weight less its piece's price, or less a part of that."""
-        return weights
+        return map(sub, weights, self.entries(pieces).costs(prices, len(pieces))) if prices else weights
 
     def first_keys(self, pieces: Sequence[P], /) -> Iterable[Hashable]:
         """For each piece, a row on which it draws 1, or something that is no row."""

@@ -7,8 +7,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import product
-from math import dist, floor
+from math import dist, floor, hypot, sqrt
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field
@@ -27,6 +26,8 @@ if TYPE_CHECKING:
     from kextd.constraints.arrays import Entries
 
 Point = tuple[float, ...]
+CELLS = 3
+"""So many cells of the index lie along a chord."""
 
 
 @dataclass(frozen=True, kw_only=True, config=STRICT)
@@ -72,7 +73,7 @@ class Spacing(Constraint, Rule[Point]):
         return 150
 
     def index(self) -> Index[Point]:
-        return PointGrid(self.chord)
+        return _Shadows(self.chord)
 
     def usage(self, *, names_ids: bool = False) -> Usage[Point]:
         return _Points(self)
@@ -82,22 +83,26 @@ class Spacing(Constraint, Rule[Point]):
         """The distance between posts, and how far each reaches."""
         return self.chord / 4, self.chord * 0.499999
 
-    def rows(self, point: Point) -> Iterator[tuple[RowName, float]]:
+    def rows(self, point: Point) -> list[tuple[RowName, float]]:
         """A row for each *post*, or lattice point, within half a chord. Any two points so near one post conflict.
 
         The lattice is square on each face of a cube around the globe, and is cast onto the globe along
         the face's axis. A point uses the posts of the face that it lies under.
         """
-        axis = max(range(3), key=lambda i: abs(point[i]))
+        sizes = abs(point[0]), abs(point[1]), abs(point[2])
+        axis = sizes.index(max(sizes))
         u = point[axis - 2]
         v = point[axis - 1]
-        height = point[axis]
+        height = sizes[axis]
+        face = axis + 3 * (point[axis] < 0)
         step, reach = self._lattice
-        across = [range(math.ceil((at - reach) / step), floor((at + reach) / step) + 1) for at in (u, v)]
-        for i, j in product(*across):
-            rest = 1 - (i * step) ** 2 - (j * step) ** 2
-            if dist((u, v, abs(height)), (i * step, j * step, math.sqrt(max(rest, 0)))) < reach:
-                yield (axis + 3 * (height < 0), i, j), 1.0
+        along = range(math.ceil((v - reach) / step), floor((v + reach) / step) + 1)
+        return [
+            ((face, i, j), 1.0)
+            for i in range(math.ceil((u - reach) / step), floor((u + reach) / step) + 1)
+            for j in along
+            if hypot(u - (a := i * step), v - (b := j * step), height - sqrt(max(1 - a * a - b * b, 0))) < reach
+        ]
 
     def entries(self, points: Sequence[Point]) -> "Entries":
         return _posts(points, *self._lattice)
@@ -196,11 +201,6 @@ class PointGrid:
         within = self.cubes.get
         return [n for step in self.around for other, n in within(low + step, ()) if dist(point, other) < chord]
 
-    def free(self, point: Point, among: int) -> int:
-        for sets in self.near(point):
-            among &= ~sets
-        return among
-
     def add(self, point: Point, sets: int) -> None:
         self.cubes.setdefault(self.cube(point), []).append((point, sets))
         self.count += 1
@@ -217,6 +217,47 @@ class PointGrid:
 
     def nbytes(self) -> int:
         return 500 + 160 * len(self.cubes) + 90 * self.count
+
+
+class _Shadows:
+    """The index. A small cell that lies wholly near a point is in its *shadow*, and there a look-up says no."""
+
+    __slots__ = ("depth", "grid", "scale", "shadows")
+
+    def __init__(self, chord: float) -> None:
+        self.grid = PointGrid(chord)
+        self.scale = CELLS / chord
+        self.depth = chord * (1 - 0.87 / CELLS)
+        """A cell whose middle is so near a point is in its shadow: half its diagonal is √3 / 2 of its side."""
+        self.shadows: dict[tuple[int, int, int], int] = {}
+        """For some cells, some of the sets that have such a point. They are noted as they are met."""
+
+    def free(self, point: Point, among: int) -> int:
+        x, y, z = point
+        scale = self.scale
+        cell = round(x * scale), round(y * scale), round(z * scale)
+        among &= ~self.shadows.get(cell, 0)
+        if not among:
+            return 0
+        grid = self.grid
+        chord = grid.chord
+        low = grid.cube(point, 0.5)
+        for step in grid.around:
+            for other, sets in grid.cubes.get(low + step, ()):
+                if sets & among and dist(point, other) < chord:
+                    if dist(other, [at / scale for at in cell]) < self.depth:
+                        self.shadows[cell] = self.shadows.get(cell, 0) | sets
+                    among &= ~sets
+                    if not among:
+                        return 0
+        return among
+
+    def add(self, point: Point, sets: int) -> None:
+        self.grid.add(point, sets)
+
+    def nbytes(self) -> int:
+        """It counts shadows by the points, since those that were noted depend on what was asked."""
+        return self.grid.nbytes() + 300 * self.grid.count
 
 
 class _Points(Usage[Point]):

@@ -3,12 +3,12 @@
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import reduce
 from math import frexp, ldexp
-from operator import and_, or_
+from operator import and_
 from typing import NamedTuple
 
 from kextd.constraints.base import Footprint, Piece, groups
 from kextd.solver.columns import Columns
-from kextd.solver.elements import Element, Held, total, weight_of
+from kextd.solver.elements import Element, Held, pick, total, weight_of
 from kextd.solver.levels import WORD, Built, Group, LevelRange, at_once, depth, highest_first
 from kextd.solver.system import System
 
@@ -142,20 +142,34 @@ class Greedies:
             self.groups[r] = group
         return group, sets
 
-    def may_take(self, weights: Sequence[float], pieces: Sequence[Sequence[Piece]]) -> Iterable[int]:
-        """For each of many elements, 0 if `feed` would change nothing."""
+    def is_spanned(self, weight: float, footprint: Footprint) -> bool:
+        """In a matroid: whether a set of heavier elements has no room for it, so that no optimum needs it."""
+        group = self.groups[0]
+        above = group.range.above(frexp(weight)[1] - 1)
+        return bool(above) and not group.index.free(footprint, above)
+
+    def may_take(
+        self, weights: Sequence[float], pieces: Sequence[Sequence[Piece]], *, or_unspanned: bool = False
+    ) -> Iterable[int]:
+        """For each of many elements, 0 if `feed` would change nothing; and if so asked, only if it `is_spanned`."""
         exponents = [frexp(weight)[1] for weight in weights]
-        present = set(exponents)
-        found = []
-        for r in {(exponent - 1) % self.ell for exponent in present}:
-            group = self.groups.get(r)
-            fed = {e: _fed_to(group, (e - 1) // self.ell) * ((e - 1) % self.ell == r) for e in present}
-            among: Iterable[int] = map(fed.__getitem__, exponents)
-            if group:
-                for rule, index, column in zip(self.system.rules, group.index.each, pieces, strict=True):
-                    among = rule.free_each(index, column, among)
-            found.append(among)
-        return reduce(lambda some, others: map(or_, some, others), found)
+        fed = {e: _fed_to(self.groups.get((e - 1) % self.ell), (e - 1) // self.ell) for e in set(exponents)}
+        if or_unspanned:
+            fed = {e: mask | (self.groups[0].range.above(e - 1) or _ABOVE_ALL) for e, mask in fed.items()}
+        masks = list(map(fed.__getitem__, exponents))
+        if self.ell == 1:
+            return self._free_in(0, pieces, masks)
+        for r, places in groups([(exponent - 1) % self.ell for exponent in exponents]).items():
+            free = self._free_in(r, [pick(column, places) for column in pieces], pick(masks, places))
+            for place, sets in zip(places, list(free), strict=True):
+                masks[place] = sets
+        return masks
+
+    def _free_in(self, r: int, pieces: Sequence[Sequence[Piece]], among: Iterable[int]) -> Iterable[int]:
+        if group := self.groups.get(r):
+            for rule, index, column in zip(self.system.rules, group.index.each, pieces, strict=True):
+                among = rule.free_each(index, column, among)
+        return among
 
     def floors(self) -> dict[Hashable, float]:
         """For some keys of rule `System.lead`: a weight below which that key alone keeps an element out of all sets."""

@@ -34,6 +34,10 @@ class LevelRange(msgspec.Struct, array_like=True, frozen=True, gc=False):
         level = min(level, self.i_max)
         return (4 << level - self.base) - (2 << self.i_min - self.base) + 1 if level >= self.i_min else 1
 
+    def above(self, level: int) -> int:
+        """The mask of the lowest set whose elements all outweigh one of this level; 0 if there is none."""
+        return 2 << max(level + 1, self.i_min) - self.base if level < self.i_max else 0
+
     def lowest(self, mask: int) -> int:
         """The lowest level in a mask; with none, the first above the range."""
         levels = mask & self.up_to(self.i_max) & ~1

@@ -95,6 +95,11 @@ class Reserve:
         """True until it first lets an element go."""
         return not self.state.y
 
+    def goes_by_span(self) -> bool:
+        """Whether it turns away just what heavier elements span. That is for a matroid that has no rows to price."""
+        system = self.system
+        return system.lasting_matroid and not (system.has_rows or system.has_oracle or self.admits_all())
+
     def admits(self, weight: float, footprint: Footprint) -> bool:
         """Whether to keep an element. If not, it is paid for."""
         y = self.state.y

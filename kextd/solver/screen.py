@@ -2,9 +2,10 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import compress, repeat
-from operator import ge, or_
+from operator import ge, not_
 
 from kextd.constraints.base import Piece
+from kextd.solver.elements import pick
 from kextd.solver.greedies import Greedies
 from kextd.solver.reserve import Reserve
 
@@ -64,5 +65,11 @@ class Screen:
 def _asked(
     algorithm: Greedies, reserve: Reserve | None, weights: Sequence[float], pieces: Sequence[Sequence[Piece]]
 ) -> Iterable[int]:
-    taken = algorithm.may_take(weights, pieces)
-    return map(or_, taken, reserve.may_admit(weights, pieces)) if reserve else taken
+    if not reserve or reserve.goes_by_span():
+        return algorithm.may_take(weights, pieces, or_unspanned=bool(reserve))
+    wanted: list[int] = list(reserve.may_admit(weights, pieces))
+    if places := list(compress(range(len(wanted)), map(not_, wanted))):
+        taken = algorithm.may_take(pick(weights, places), [pick(column, places) for column in pieces])
+        for place in compress(places, taken):
+            wanted[place] = True
+    return wanted

@@ -102,7 +102,7 @@ class Sieve:
         elements = list(self.held.values())
         for element in elements:
             element.reserved = self.refined
-            if self.system.is_bulk:
+            if self.system.is_counting:
                 element.footprint = interned(element.footprint)
         columns = self.columns(elements)
         self.spans = self.spans_with(columns)
@@ -204,7 +204,7 @@ class Sieve:
                     self.reserve.thin_if_full()
             return True
 
-        if self.system.is_bulk:
+        if self.system.is_counting:
             element.footprint = interned(element.footprint)
         weight = element.weight
         footprint = element.footprint
@@ -216,7 +216,12 @@ class Sieve:
             if not span or not span.least <= size <= span.most:
                 algorithm = self.widen(self.system.widened(self.spans, [(piece,) for piece in footprint]))
         group, levels = algorithm.feed(weight, footprint)
-        reserved = (keep or reserve.admits(weight, footprint)) if reserve else (keep and not levels)
+        if not reserve:
+            reserved = keep and not levels
+        elif reserve.goes_by_span():
+            reserved = keep or bool(levels) or not algorithm.is_spanned(weight, footprint)
+        else:
+            reserved = keep or reserve.admits(weight, footprint)
         if not levels and not reserved:
             held.lose(element)
             return False
@@ -240,7 +245,7 @@ class Sieve:
         """
         system = self.system
         reserve = self.reserve
-        if not self.greedies or not system.is_bulk or (reserve and reserve.admits_all()):
+        if not self.greedies or system.has_oracle or (reserve and reserve.admits_all()):
             return None
         if system.widened(self.spans, pieces) is not self.spans:
             return None

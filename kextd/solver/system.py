@@ -61,7 +61,7 @@ class System:
         """The rules whose limits come with the events."""
         self.lead = next((n for n, rule in enumerate(rules) if not isinstance(rule, Conditional)), 0)
         """The rule that the screen asks first: one that binds every element, if there is one."""
-        self.is_bulk = all(rule.is_bulk for rule in rules)
+        self.is_counting = all(rule.is_counting for rule in rules)
         self.has_shapes = all(rule.has_shape for rule in rules)
         self.has_rows = all(rule.has_rows for rule in rules)
         self.has_oracle = any(rule.is_oracle for rule in rules)
@@ -117,7 +117,7 @@ class System:
 
     def surely_fit(self, footprints: Sequence[Footprint]) -> bool:
         """A quick test that all fit together. False may also mean that it cannot tell."""
-        if not self.is_bulk:
+        if not self.is_counting:
             return False
         for rule, pieces in zip(self.rules, zip(*footprints, strict=True), strict=False):
             if rule.conflicts(pieces) != []:

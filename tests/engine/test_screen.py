@@ -17,13 +17,18 @@ ODDITIES = [{}] * 60 + [
     *({"a": 1, "b": "1"}, {"a": None}, {"b": [1]}, {"b": 2.0}, {"kextd": None}, {"n": "é" * 200}, {"skip": True}),
     *({"cancel": True}, {"cancel": True}, {"t": 0}, {"t": None}, {"most": 3}),
 ]
-COUNTING = [
+CONSTRAINTS = [
     kextd.Count(limit=3),
     kextd.Capacity(fields=["a"], limit=1),
     kextd.Capacity(fields=["b"], limit=3, limits={"0": 1, "1": 0}),
     kextd.Capacity(fields=["a", "b"], limit=1),
     kextd.Capacity(fields=["a", "b"], limit=2, keys="separate"),
     kextd.Capacity(fields=["a"], limit_field="most", where="b > 3"),
+    kextd.Budget(cost="b", limit=40, per="a"),
+    kextd.NoOverlap(start="a", length="b", limit=2),
+    kextd.NoOverlap(start="a", length="b", min_length=1, max_length=14, where="b > 3"),
+    kextd.Acyclic(fields=["a", "b"]),
+    kextd.Spacing(latitude="a", longitude="b", km=300),
 ]
 REPEATS = [{"id": None}, {}, {"withdraw_when": "cancel"}, {"withdraw_when": "cancel", "on_repeat": "replace"}]
 WINDOWS = [None, None, {"size": "600s", "time": "t"}, {"size": "800s", "every": "400s", "time": "t"}]
@@ -31,7 +36,7 @@ WINDOWS = [None, None, {"size": "600s", "time": "t"}, {"size": "800s", "every": 
 
 @settings(max_examples=settings().max_examples // 2)
 @given(
-    st.lists(st.sampled_from(COUNTING), min_size=1, max_size=3),
+    st.lists(st.sampled_from(CONSTRAINTS), min_size=1, max_size=3),
     st.sampled_from(instances.WEIGHTS),
     st.sampled_from([None, 0.05, 4, 4]),
     st.sampled_from(REPEATS),

@@ -18,6 +18,8 @@ SCALE = 1e5
 """The heaviest weight as HiGHS sees it, far above its absolute tolerances."""
 SLICE = 1000
 """Simplex iterations between two looks at what they cost."""
+HOPELESS = 1
+"""It gives up early if an iteration for each broken row would take so many times the work that is left."""
 LEAST_WORK = 200
 """The fewest entries of the matrix that a simplex iteration counts for."""
 
@@ -48,8 +50,11 @@ class Simplex:
         while status == _Model.kIterationLimit and self._work > 0:
             highs.run()
             status = highs.getModelStatus()
-            iterations = highs.getInfo().simplex_iteration_count
-            self._work -= iterations * (LEAST_WORK + (self._pivot_entries() if iterations > SLICE / 10 else 0))
+            info = highs.getInfo()
+            each = LEAST_WORK + (self._pivot_entries() if info.simplex_iteration_count > SLICE / 10 else 0)
+            self._work -= info.simplex_iteration_count * each
+            if status == _Model.kIterationLimit and info.num_primal_infeasibilities * each > HOPELESS * self._work:
+                break
         return status
 
     def _pivot_entries(self) -> float:
