@@ -138,13 +138,13 @@ def summarise(solution: Solution) -> None:
     terminal.say(f"{_events(asdict(stats))}; {stats.held:,} elements held, {stats.levels} levels.")
     if heaviest := sorted(solution.elements, key=lambda element: -element.weight)[:SHOWN]:
         terminal.say("")
-        events = [_shown_fields(element) for element in heaviest]
-        filled = {name for event in events for name, value in event.items() if _text(value).strip()}
-        names = list(dict.fromkeys(name for event in events for name in event if name in filled))[:SHOWN_FIELDS]
-        rows = (
-            (element.id, _amount(element.weight), *(_text(event.get(name))[:40] for name in names))
+        events = [{name: _text(value) for name, value in _shown_fields(element).items()} for element in heaviest]
+        filled = {name for event in events for name, text in event.items() if text.strip()}
+        names = [name for name in dict.fromkeys(chain.from_iterable(events)) if name in filled][:SHOWN_FIELDS]
+        rows = [
+            [element.id, _amount(element.weight), *[event.get(name, "")[:40] for name in names]]
             for element, event in zip(heaviest, events, strict=True)
-        )
+        ]
         terminal.table(("element", "weight", *(name[:40] for name in names)), rows)
     if solution.size > SHOWN:
         terminal.say(f"and {solution.size - SHOWN:,} more; --json and --csv list all", "dim")
@@ -153,6 +153,8 @@ def summarise(solution: Solution) -> None:
 
 def _shown_fields(element: Chosen) -> dict[str, object]:
     """The first two fields of any paired row, and then the event's."""
+    if element.raw_row is UNSET:
+        return dict(_flat(_fields(bytes(element.raw))))
     of_row = islice(_flat(_fields(element.row_json()), "row."), 2)
     return dict(chain(of_row, _flat(_fields(bytes(element.raw)))))
 
@@ -160,7 +162,10 @@ def _shown_fields(element: Chosen) -> dict[str, object]:
 def _flat(event: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, object]]:
     """An event's fields, with those of its objects by their dotted names."""
     for name, value in event.items():
-        yield from _flat(value, f"{prefix}{name}.") if isinstance(value, dict) else [(prefix + name, value)]
+        if isinstance(value, dict):
+            yield from _flat(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value
 
 
 def _window(solution: Solution) -> dict[str, str]:
@@ -216,7 +221,7 @@ def _rows(solutions: list[Solution]) -> Iterator[dict[str, object]]:
 
 
 def _fields(event: bytes) -> dict[str, Any]:
-    return json.loads(event, parse_float=_decimal, parse_int=_decimal) or {}
+    return _decode(event.decode()) or {}
 
 
 def _decimal(text: str) -> Decimal | str:
@@ -224,6 +229,9 @@ def _decimal(text: str) -> Decimal | str:
         return Decimal(text)
     except ArithmeticError:  # an exponent of twenty digits
         return text
+
+
+_decode = json.JSONDecoder(parse_float=_decimal, parse_int=_decimal).decode
 
 
 def _text(value: object) -> str:

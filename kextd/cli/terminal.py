@@ -2,12 +2,14 @@
 
 import sys
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import TypeVar
 
 from rich.cells import cell_len, set_cell_size
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.status import Status
+from rich.style import Style
 from rich.table import Table
 from rich.text import Text
 
@@ -20,7 +22,12 @@ err = Console(markup=False, emoji=False, highlight=False, stderr=True)
 
 def say(text: str, style: str = "") -> None:
     """A result, on standard output."""
-    out.print(Text(printable(text), style), soft_wrap=True)
+    print(_styled(printable(text), style), flush=True)
+
+
+def _styled(text: str, style: str) -> str:
+    """Laying text out would take rich far longer than kextd takes to solve a small window."""
+    return Style.parse(style).render(text) if style and out.color_system else text
 
 
 def tell(text: str) -> None:
@@ -30,10 +37,12 @@ def tell(text: str) -> None:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     lines = [[printable(cell) for cell in line] for line in (header, *rows)]
-    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    is_ascii = all(map(str.isascii, chain.from_iterable(lines)))
+    width, pad = (len, str.ljust) if is_ascii else (cell_len, set_cell_size)
+    widths = [max(map(width, column)) for column in zip(*lines, strict=True)]
     if not out.is_terminal or sum(widths) + 2 * len(widths) <= out.width:  # nothing to fold, which is slow
-        first, *rest = ("  ".join(map(set_cell_size, line, widths)).rstrip() for line in lines)
-        out.print(Text.assemble((first, "bold"), *(f"\n{line}" for line in rest)), soft_wrap=True)
+        first, *rest = ("  ".join(map(pad, line, widths)).rstrip() for line in lines)
+        print("\n".join([_styled(first, "bold"), *rest]), flush=True)
         return
     grid = Table(box=None, pad_edge=False, header_style="bold")
     for name in lines[0]:

@@ -6,6 +6,7 @@ that the elements that compete with each other stay together.
 
 from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import chain
 from operator import truediv
 from statistics import median
 from typing import NamedTuple
@@ -237,14 +238,18 @@ class Demand:
         return min(median(map(truediv, today, usual)) * (1 + NOISE / len(today) ** 0.5), 1.0)
 
     def _weights(self, starts: list[int]) -> list[float]:
-        return [weight for start in starts for one in self._samples.get(start, {}).values() for weight in one.weights]
+        """A few of each slot's, evenly spaced."""
+        slots = [[one.weights for one in self._samples.get(start, {}).values()] for start in starts]
+        each = (list(chain.from_iterable(own)) for own in slots)
+        return [weight for own in each for weight in own[:: len(own) // 50 + 1]]
 
     def _weighted(self, start: int, times: float) -> list[Weighted]:
         """A slot's samples, to stand for so many times its traffic."""
         samples = self._samples.get(start, {}).values()
         sampled = sum([len(sample.weights) for sample in samples])
         source = self.periods.around(start).start
-        return [Weighted(sample, times * self._traffic(start) / sampled, source) for sample in samples if sampled]
+        each = sampled and times * self._traffic(start) / sampled
+        return [Weighted(sample, each, source) for sample in samples if sampled]
 
     def samples(self) -> Iterator[tuple[int, Sample]]:
         return (pair for samples in self._samples.values() for pair in samples.items())

@@ -1,7 +1,7 @@
 """Pacing's LP: the most weight that a forecast can bring within what is left of the limits, and its duals."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate, chain
 
 import numpy as np
@@ -15,17 +15,27 @@ from kextd.solver.matrix import Matrix
 from kextd.solver.relaxation import relax
 
 MOST_ELEMENTS = 16_000
-STEPS = 300
+LEAST_ELEMENTS = 2000
+ELEMENTS_A_KEY = 100
+"""The forecast is cut down to the least, and so many more for each key that had a price."""
+STEPS = 60
 """The work of the LP, in gradient steps over all its entries."""
+FIRST_STEPS = 200
+"""The same, with no prices to start from."""
 
 
 @np.errstate(all="ignore")
-def duals(forecast: list[Weighted], usages: Sequence[Usage[Piece]]) -> list[dict[str, float]]:
-    """For each paced rule that is a sum by key, what one more unit of each key would bring."""
+def duals(
+    forecast: list[Weighted], usages: Sequence[Usage[Piece]], last: Sequence[Mapping[str, float]]
+) -> list[dict[str, float]]:
+    """For each paced rule that is a sum by key, what one more unit of each key would bring. It starts from `last`."""
     tables: list[dict[str, float]] = [{} for _ in usages]
     if not any(usage.is_summed for usage in usages):
         return tables
-    forecast = _within_size(forecast)
+    priced = sum(map(len, last))
+    forecast = _within_size(
+        forecast, min(LEAST_ELEMENTS + ELEMENTS_A_KEY * priced, MOST_ELEMENTS) if priced else MOST_ELEMENTS
+    )
     sizes = [len(one.sample.weights) for one in forecast]
     firsts = list(accumulate(sizes, initial=0))
     times = np.repeat([one.times for one in forecast], sizes)
@@ -43,16 +53,18 @@ def duals(forecast: list[Weighted], usages: Sequence[Usage[Piece]]) -> list[dict
     if not w.any() or not any(block.binding().any() for block in blocks):
         return tables
     matrix = Matrix.stacked([*blocks, _cuts(forecast, firsts)])
-    y = relax(matrix, w / w.max(), STEPS * (len(matrix.row) + len(matrix.room))).y * w.max()
+    start = np.nan_to_num([last[n].get(key, 0.0) * max(room, 0) / heaviest / w.max() for n, key, room in rows])
+    steps = STEPS if start.any() else FIRST_STEPS
+    y = relax(matrix, w / w.max(), steps * (len(matrix.row) + len(matrix.room)), matrix.padded(start)).y * w.max()
     for (n, key, room), dual in zip(rows, y.tolist(), strict=False):
         if dual > 0 and room > 0 and math.isfinite(price := dual / room * heaviest):
             tables[n][key] = float(price)
     return tables
 
 
-def _within_size(forecast: list[Weighted]) -> list[Weighted]:
+def _within_size(forecast: list[Weighted], most: int) -> list[Weighted]:
     """Every so many windows, made to stand for as much as all did."""
-    stride = math.ceil(sum([len(one.sample.weights) for one in forecast]) / MOST_ELEMENTS)
+    stride = math.ceil(sum([len(one.sample.weights) for one in forecast]) / most)
     some = forecast[::stride]
     factor = _traffic(forecast) / _traffic(some)
     return [one._replace(times=one.times * factor) for one in some] if stride > 1 else forecast

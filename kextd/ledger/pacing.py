@@ -116,11 +116,11 @@ class Pacer:
     def _set_prices(self, moment: Moment, present: list[Weighted]) -> None:
         """That is due again sooner while little has been seen, and as the period runs out."""
         forecast = self.demand.forecast(moment)
-        self.tables = [{} for _ in self._by_rule]
+        last, self.tables = self.tables, [{} for _ in self._by_rule]
         if forecast:
             from kextd.ledger.duals import duals  # NumPy is loaded when it is first needed
 
-            tables = duals([*present, *forecast], [rule_pins.usage for rule_pins in self._by_rule])
+            tables = duals([*present, *forecast], [rule_pins.usage for rule_pins in self._by_rule], last)
             shade = SHADE * self.demand.worth(moment)
             for n, rule_pins in enumerate(self._by_rule):
                 table = tables[n] if rule_pins.usage.is_summed else _floor(rule_pins, n, forecast)

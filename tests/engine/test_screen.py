@@ -47,6 +47,8 @@ def test_how_records_fall_into_batches_changes_nothing(constraints, weigh, reser
     """Batches of 15 are too small to be screened or collected."""
     draw = random.Random(seed)
     new_ids, oddities = draw.choice([0.9, 0.98]), ODDITIES + [{}] * draw.choice([0, 300])
+    if window and reserve == 0.05:  # a window that is sifted goes by the order of time only within grace
+        oddities.remove({"t": 0})
     problem = Problem(**{"id": "id", "stream": "s", "where": "not skip", "constraints": constraints} | repeats)
     events = [
         {"id": n if draw.random() < new_ids else draw.randrange(n + 1), "s": "xxxy"[draw.randrange(4)], "t": n + 1}
