@@ -35,7 +35,7 @@ test-docker: .venv/.has-dev ## builds the image, and kills it beside a Kafka con
 
 test-oldest: ## the demo and the formats, on the oldest dependencies that pyproject.toml allows
 	$(PYTHON) -m venv --clear .venv-oldest
-	grep -oE '"[][a-z,-]+>=[0-9.]+"' pyproject.toml | sed 's/"//g; s/\[.*]//; s/>=/==/' > .venv-oldest/pins
+	grep -oE '"[][a-z,-]+>=[0-9.]+' pyproject.toml | sed 's/"//g; s/\[.*]//; s/>=/==/' > .venv-oldest/pins
 	.venv-oldest/bin/pip install -q --no-compile -c .venv-oldest/pins '.[test]'
 	.venv-oldest/bin/kextd demo
 	.venv-oldest/bin/python -m pytest -q tests/client/test_writing.py tests/codecs tests/files -k 'not diamond' # which that release's serializer cannot write
@@ -52,7 +52,7 @@ registry: .venv/.has-base ## Apicurio Registry on 127.0.0.1:8081 until Ctrl-C; n
 broker: .venv/.has-base ## Apache Kafka on 127.0.0.1:9092 until Ctrl-C; needs Java and Maven
 	@$(BIN)/python -m tests.support.brokers 9092
 
-chaos: .venv/.has-dev ## 75 faults in each of eleven set-ups on three brokers, two at a time, and a million stream names
+chaos: .venv/.has-dev ## 55 faults in each of fourteen set-ups on three brokers, two at a time, and a million stream names
 	$(PYTEST) -n 2 --dist worksteal -v -rP -m slow
 
 fuzz: .venv/.has-dev .venv/.has-fuzz ## atheris on each decoder, for FUZZ_SECONDS each

@@ -3,7 +3,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support import brokers
+from tests.support import brokers, released
 from tests.support.rig import Rig
 
 quick = settings(derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
@@ -17,6 +17,15 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if {"servers", "new_rig", "registry", "cluster"} & set(item.fixturenames):
             item.add_marker("server")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """A test that runs an earlier release needs its commit. The fixtures of each format are tested without."""
+    try:
+        return (yield)
+    except released.NoHistory as error:
+        pytest.skip(str(error))
 
 
 @pytest.fixture(autouse=True)

@@ -18,7 +18,7 @@ from tests.support.deployment import Deployment
 from tests.support.shards import Streams
 
 FIXTURES = Path(__file__).parent / "fixtures"
-FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4 = (FIXTURES / f"format-{number}" for number in (1, 2, 3, 4))
+FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5 = (FIXTURES / f"format-{number}" for number in range(1, 6))
 LEDGER, DECISIONS = FORMAT_3 / "ledger", FORMAT_3 / "decisions"
 SNAPSHOT_CONSTRAINTS = [kextd.Capacity(fields=["a", "b"], limit=1)]
 
@@ -163,13 +163,15 @@ def test_decisions_of_format_3_open_whole():
     assert found == [("b", "outweighed", None), ("c", "outweighed", None), ("e", "ignored", None), ("d", "chosen", 60)]
 
 
-def test_a_checkpoint_of_format_4_opens_whole():
+@pytest.mark.parametrize("folder", [FORMAT_4, FORMAT_5], ids=lambda folder: folder.name)
+def test_a_checkpoint_of_format_4_or_5_opens_whole(folder):
     """It has a pin with its event, the trace of one that ran out, two waiting elements, a carried limit, pacing's
     sample, an element that is filed in an open window, and a withdrawal whose element has not come yet."""
-    settings = config.load(FORMAT_4 / "kextd.toml")
+    settings = config.load(folder / "kextd.toml")
     deployment = Deployment(settings.problem, partitions=1, window=settings.window.model_dump(), decision_topic="d")
-    deployment.checkpoints[0] = msgspec.msgpack.decode((FORMAT_4 / "checkpoint.msgpack").read_bytes())
-    deployment.write(*[b"not to be read again"] * 6)
+    deployment.checkpoints[0] = msgspec.msgpack.decode((folder / "checkpoint.msgpack").read_bytes())
+    deployment.write(*[b"not to be read again"] * 6).commit().crash()
+    assert all(key == b"head" or key.startswith(b"#") for key in deployment.checkpoints[0])
     offers = [("gone", 195, 1, 5), ("overtaken", 196, 5, 1), ("pinned", 197, 6, 9), ("last", 900, 7, 1)]
     deployment.write(
         *[dict(zip(("id", "t", "seat", "weight"), offer, strict=True), s="x") for offer in offers]

@@ -1,19 +1,27 @@
 """The checkpoint format: one shard's records in its partition of the compacted topic.
 
     head          JSON: the format, the problem, the input's id and offsets, and a checksum of all chunks
-    ENTRY/CHUNK   a slice of an entry: see kextd.engine.entries
+    #N            slot N: `ENTRY/CHUNK`, a space, and that slice of an entry (see kextd.engine.entries); or nothing
     forget/TITLE  leave to drop a constraint's use. `kextd ledger forget` writes it, so it is in no checksum
 
-A checksum of the whole shows a chunk that is damaged, missing or stale alike.
+A checksum of the whole shows a chunk that is damaged or missing.
+
+A broker that was away while a tombstone came and expired still has that key's last value, and serves it once it is the
+leader. So nothing rests on a tombstone. The head says how many slots there are, a slot among them is emptied and never
+deleted, and any slot past them is passed over. Empty slots are used again, so the topic's keys follow the state's size.
+
+Up to format 4, a chunk's key was `ENTRY/CHUNK`. The first commit moves each such chunk into a slot.
 """
 
 import hashlib
 import re
 from collections.abc import Iterable, Iterator
-from itertools import groupby
+from itertools import chain, groupby, zip_longest
 from operator import itemgetter
+from typing import NamedTuple
 
 import msgspec
+from sortedcontainers import SortedList
 
 from kextd.changes import Change
 from kextd.engine.entries import FORMAT, Contents
@@ -22,11 +30,19 @@ from kextd.errors import KextdError, quote
 HEAD = b"head"
 FORGET = b"forget/"
 CHUNK_BYTES = 256 * 1024
-_CHUNK_KEY = re.compile(rb"(-?[1-9]\d{0,17}|[a-z]+(?:\.[0-9a-f]+\+?)?)/(0|[1-9]\d{0,8})")
+FIRST_WITH_SLOTS = 5
+_LABEL = re.compile(rb"(-?[1-9]\d{0,17}|[a-z]+(?:\.[0-9a-f]+\+?)?)/(0|[1-9]\d{0,8})")
+_SLOT_KEY = re.compile(rb"#(0|[1-9]\d{0,9})")
 
 Write = tuple[bytes, bytes | None]
-_Mark = tuple[int, int]
-"""A chunk's checksum and size."""
+
+
+class _Chunk(NamedTuple):
+    """What is remembered of a chunk in the log."""
+
+    slot: int
+    checksum: int
+    size: int
 
 
 class SpreadOffsets(msgspec.Struct, kw_only=True):
@@ -74,6 +90,7 @@ class Head(msgspec.Struct, kw_only=True):
     """In layout keyed with limits that last: over how many partitions the names' ledgers lie."""
     exchange: SpreadOffsets | None = None
     other_inputs: list[OtherInput] = []
+    slots: int = 0
     time: float = 0.0
     checksum: int = 0
 
@@ -100,28 +117,39 @@ class Checkpoint:
         self.nbytes = 0
         self.forgotten: list[str] = []
         """The titles of the constraints whose use the next changed problem may drop."""
-        self._chunks: dict[str, list[_Mark]] = {}
+        self._chunks: dict[str, list[_Chunk]] = {}
         self._sum = 0
+        self._slots = 0
+        self._empty_slots: SortedList[int] = SortedList()
+        self._to_move: dict[str, bytes] = {}
+        """The entries of a format that had no slots."""
+        self._keys_to_delete: list[bytes] = []
 
     def load(self, records: dict[bytes, bytes]) -> dict[str, bytes]:
         """Check the live records of a partition, and return the entries. `records` is emptied."""
-        self.forgotten = [records.pop(key).decode(errors="replace") for key in list(records) if key.startswith(FORGET)]
+        leaves = [records.pop(key) for key in list(records) if key.startswith(FORGET)]
+        self.forgotten = [title.decode(errors="replace") for title in leaves if title]
         if not records:
             return {}
-        head = _read_head(records.get(HEAD))
-        numbered = []
-        for key in records.keys() - {HEAD}:
-            if not (match := _CHUNK_KEY.fullmatch(key)):
-                raise Damaged(f"it holds a record with the foreign key {quote(key)}")
-            numbered.append((match[1].decode(), int(match[2]), key))
+        head = _read_head(records.pop(HEAD, None))
+        has_slots = head.format >= FIRST_WITH_SLOTS
+        self._keys_to_delete = [] if has_slots else list(records)
         entries: dict[str, bytes] = {}
-        for entry, keys in groupby(sorted(numbered), itemgetter(0)):
-            chunks = [records.pop(key) for _, _, key in keys]
-            self._replace(entry, 0, chunks)
-            entries[entry] = b"".join(chunks)
+        for entry, found in groupby(sorted(_live_chunks(records, head)), itemgetter(0)):
+            parts = []
+            for number, (_, _, slot, key, start) in enumerate(found):
+                parts.append(memoryview(records.pop(key))[start:])
+                self._add(entry, _Chunk(slot, _hash(_label(entry, number), parts[-1]), len(parts[-1])))
+            entries[entry] = b"".join(parts)
+        records.clear()
         if self._checksum(head) != head.checksum:
-            raise Damaged("its checksum does not match, so a record is changed, missing or stale")
+            raise Damaged("its checksum does not match, so a record is changed or missing")
         self.head = head
+        if has_slots:
+            self._slots = head.slots
+            self._empty_slots.update(set(range(head.slots)) - {one.slot for one in chain(*self._chunks.values())})
+        else:
+            self._to_move = dict(entries)
         return entries
 
     def contents(self, entries: dict[str, bytes], head: Head) -> Contents:
@@ -129,35 +157,68 @@ class Checkpoint:
         return Contents(entries, head.format, head.time, head.problem, self.forgotten)
 
     def writes(self, head: Head, changes: Iterable[Change], max_record_bytes: int) -> Iterator[Write]:
-        """The records that bring the log up to date. If they are not committed, load afresh."""
-        step = min(CHUNK_BYTES, max_record_bytes)
-        for entry, data, append in changes:
-            chunks = [data[at : at + step] for at in range(0, len(data), step)] if data else []
-            first = len(self._chunks[entry]) if append else 0
-            old, new = self._replace(entry, first, chunks)
-            for n in range(max(len(old), len(new))):
-                if old[n : n + 1] != new[n : n + 1]:
-                    yield f"{entry}/{first + n}".encode(), chunks[n] if n < len(new) else None
+        """The records that bring the log up to date. If they are not committed, load afresh.
+
+        A head of an earlier format stays so, and can have no changes.
+        """
+        if self._to_move and head.format >= FIRST_WITH_SLOTS:
+            yield from ((key, None) for key in self._keys_to_delete)
+            changes = self._moved(changes)
+        emptied: set[int] = set()
+        for change in changes:
+            yield from self._apply(change, min(CHUNK_BYTES, max_record_bytes), emptied)
+        slots_before = self._slots
+        while self._empty_slots and self._empty_slots[-1] == self._slots - 1:
+            self._slots = self._empty_slots.pop()
+        yield from ((b"#%d" % slot, b"") for slot in sorted(emptied) if slot < self._slots)
+        yield from ((b"#%d" % slot, None) for slot in range(self._slots, slots_before))
         if self.head and self.head.problem != head.problem:  # the leave is used up
-            yield from ((FORGET + title.encode(), None) for title in self.forgotten)
+            yield from ((FORGET + title.encode(), b"") for title in self.forgotten)
             self.forgotten = []
+        head = msgspec.structs.replace(head, slots=self._slots)
         self.head = msgspec.structs.replace(head, checksum=self._checksum(head))
         yield HEAD, msgspec.json.encode(self.head)
 
-    def _replace(self, entry: str, first: int, chunks: list[bytes]) -> tuple[list[_Mark], list[_Mark]]:
-        """Put these chunks in place of an entry's from `first` on. Returns the marks that went, and those that came."""
-        marks = self._chunks.pop(entry, [])
-        old = marks[first:]
-        marks[first:] = new = [(_hash(f"{entry}/{n} ".encode(), c), len(c)) for n, c in enumerate(chunks, first)]
-        if marks:
-            self._chunks[entry] = marks
-        for checksum, size in old:
-            self._sum -= checksum
-            self.nbytes -= size
-        for checksum, size in new:
-            self._sum += checksum
-            self.nbytes += size
-        return old, new
+    def _moved(self, changes: Iterable[Change]) -> Iterator[Change]:
+        """These changes, and those that write all else anew."""
+        unwritten = self._to_move
+        self._to_move, self._keys_to_delete, self._chunks = {}, [], {}
+        self._sum = self.nbytes = 0
+        for change in changes:
+            if (stored := unwritten.pop(change.entry, None)) and change.append:
+                yield Change(change.entry, stored)
+            yield change
+        yield from map(Change, unwritten, unwritten.values())
+
+    def _apply(self, change: Change, step: int, emptied: set[int]) -> Iterator[Write]:
+        """The records of the chunks that differ. `emptied` is kept up to date."""
+        entry, data, append = change
+        replaced = [] if append else self._chunks.pop(entry, [])
+        self._sum -= sum(chunk.checksum for chunk in replaced)
+        self.nbytes -= sum(chunk.size for chunk in replaced)
+        parts = [data[at : at + step] for at in range(0, len(data), step)] if data else []
+        for part, old in zip_longest(parts, replaced):
+            if part is None:
+                self._empty_slots.add(old.slot)
+                emptied.add(old.slot)
+                continue
+            label = _label(entry, len(self._chunks.get(entry, ())))
+            new = _Chunk(old.slot if old else self._take_slot(), _hash(label, part), len(part))
+            self._add(entry, new)
+            emptied.discard(new.slot)
+            if new != old:
+                yield b"#%d" % new.slot, label + part
+
+    def _take_slot(self) -> int:
+        if self._empty_slots:
+            return self._empty_slots.pop(0)
+        self._slots += 1
+        return self._slots - 1
+
+    def _add(self, entry: str, chunk: _Chunk) -> None:
+        self._chunks.setdefault(entry, []).append(chunk)
+        self._sum += chunk.checksum
+        self.nbytes += chunk.size
 
     def _checksum(self, head: Head) -> int:
         """Covers the head's own fields by name, so that a later format can add others."""
@@ -166,10 +227,30 @@ class Checkpoint:
         spread = [head.exchange] if head.exchange else []
         inputs = [head.input_topic, head.other_inputs] if head.format > 2 else []
         epochs = [sorted(head.epochs.items())] if head.epochs else []
-        return (self._sum + _hash(HEAD, msgspec.json.encode([*fields, *later, *spread, *inputs, *epochs]))) % 2**53
+        slots = [head.slots] if head.format >= FIRST_WITH_SLOTS else []
+        covered = msgspec.json.encode([*fields, *later, *spread, *inputs, *epochs, *slots])
+        return (self._sum + _hash(HEAD, covered)) % 2**53
 
 
-def _hash(key: bytes, value: bytes) -> int:
+def _live_chunks(records: dict[bytes, bytes], head: Head) -> Iterator[tuple[str, int, int, bytes, int]]:
+    """Each one's entry, its number in that, its slot, its record's key, and where it starts in the record's value."""
+    for key, value in records.items():
+        if slot := _SLOT_KEY.fullmatch(key):
+            if value and int(slot[1]) < head.slots:
+                if not (label := _LABEL.match(value)):
+                    raise Damaged(f"its record {quote(key)} belongs to no entry")
+                yield label[1].decode(), int(label[2]), int(slot[1]), key, label.end() + 1
+        elif not (label := _LABEL.fullmatch(key)):
+            raise Damaged(f"it holds a record with the foreign key {quote(key)}")
+        elif head.format < FIRST_WITH_SLOTS:
+            yield label[1].decode(), int(label[2]), -1, key, 0
+
+
+def _label(entry: str, number: int) -> bytes:
+    return f"{entry}/{number} ".encode()
+
+
+def _hash(key: bytes, value: bytes | memoryview) -> int:
     digest = hashlib.sha256(key)
     digest.update(value)
     return int.from_bytes(digest.digest()[:8])

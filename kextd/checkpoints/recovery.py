@@ -1,6 +1,6 @@
 """Deciding whether a shard may go on from its checkpoint."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import structlog
 from confluent_kafka import KafkaError, KafkaException
@@ -14,7 +14,7 @@ from kextd.engine.edits import MOVE
 from kextd.engine.entries import is_stream
 from kextd.errors import KextdError
 from kextd.kafka.clients import error_of
-from kextd.kafka.epochs import first_rewritten
+from kextd.kafka.epochs import Read, first_rewritten
 from kextd.kafka.topics import Topic, Topics
 
 log = structlog.get_logger()
@@ -49,7 +49,7 @@ def starting_point(settings: Settings, topics: Topics, shard: int, head: Head | 
 
     check_problem(settings, head, entries)
     check_identity(head, topic)
-    head = replace(head, keyed_over=_keyed_over(settings, head, topic))
+    head = replace(head, input_id=topic.id_or(head.input_id), keyed_over=_keyed_over(settings, head, topic))
     offsets = dict.fromkeys(partitions, 0) | head.offsets
     for p, end in topics.ends(kafka.input_topic, partitions).items():
         if offsets[p] < starts[p]:
@@ -58,8 +58,8 @@ def starting_point(settings: Settings, topics: Topics, shard: int, head: Head | 
         if offsets[p] > end:
             where = f"{kafka.input_topic} partition {p} ends at offset {end}"
             raise KextdError(f"{where}, before the checkpoint's {offsets[p]}: its log was truncated. {_WAYS_ON}")
-        if p in head.epochs and (loss := truncation(topics, p, offsets[p], head.epochs[p])):
-            raise KextdError(f"{loss}. {_WAYS_ON}")
+    if loss := truncation(topics, {p: Read(offsets[p], head.epochs[p]) for p in partitions if p in head.epochs}):
+        raise KextdError(f"{loss}. {_WAYS_ON}")
     return with_tables(with_markers(replace(head, offsets=offsets), topics, "earliest"), settings, topics)
 
 
@@ -88,11 +88,13 @@ def check_input(head: Head, topic: Topic) -> None:
     check_partitions(head.keyed_over, topic)
 
 
-def truncation(topics: Topics, partition: int, position: int, epoch: int) -> str | None:
-    """What has happened, if the input no longer has what was read of it up to a position."""
+def truncation(topics: Topics, reads: Mapping[int, Read]) -> str | None:
+    """What has happened, if the input no longer has what was read of some partitions."""
     name = topics.kafka.input_topic
-    if (first := first_rewritten(topics, name, partition, position, epoch)) is None:
+    if not (rewritten := first_rewritten(topics, name, reads)):
         return None
+    partition, first = min(rewritten.items())
+    position = reads[partition].position
     return (
         f"{name} partition {partition} was truncated, and has grown again: from offset {first} to {position - 1} it "
         "has other records than kextd read there, and reading on would skip them"
@@ -104,13 +106,13 @@ def with_markers(head: Head, topics: Topics, start: Start) -> Head:
     if not (name := topics.kafka.marker_topic) or not (topic := topics.find(name)):
         return head
     partitions = range(topic.partitions)
-    if head.marker_id != topic.id:
+    if not topic.has_id(head.marker_id):
         return replace(head, marker_id=topic.id, marker_offsets=topics.offsets_at(name, partitions, start))
     starts, ends = topics.starts(name, partitions), topics.ends(name, partitions)
     offsets = {p: min(max(head.marker_offsets.get(p, 0), starts[p]), ends[p]) for p in partitions}
     if any(offsets.get(p) != at for p, at in head.marker_offsets.items()):
         log.warning("markers were deleted before they were read; end their streams again", topic=name, offsets=offsets)
-    return replace(head, marker_offsets=offsets)
+    return replace(head, marker_id=topic.id_or(head.marker_id), marker_offsets=offsets)
 
 
 def with_tables(head: Head, settings: Settings, topics: Topics) -> Head:
@@ -128,7 +130,7 @@ def with_tables(head: Head, settings: Settings, topics: Topics) -> Head:
             if not starts[number] <= offsets[number] <= end:
                 where = f"{name} partition {number} has offsets {starts[number]} to {end}"
                 raise KextdError(f"{where}, and kextd had read to {offsets[number]}, so rows are lost. {_READ_ANEW}")
-        inputs.append(replace(other, offsets=offsets))
+        inputs.append(replace(other, id=topic.id_or(other.id), offsets=offsets))
     return replace(head, other_inputs=inputs)
 
 
@@ -141,12 +143,12 @@ def table_topic(topics: Topics, table: str, name: str) -> Topic:
 
 
 def check_table_topic(stored: OtherInput, topic: Topic) -> None:
-    if stored.id != topic.id:
+    if not topic.has_id(stored.id):
         raise KextdError(f"topic {stored.topic} was deleted and recreated. {_READ_ANEW}")
 
 
 def check_marker_topic(head: Head, name: str, topic: Topic) -> None:
-    if head.marker_id != topic.id:
+    if not topic.has_id(head.marker_id):
         raise KafkaException(KafkaError(KafkaError._UNKNOWN_TOPIC, f"topic {name} was recreated, and is read afresh"))
 
 
@@ -186,6 +188,6 @@ def check_problem(settings: Settings, head: Head, entries: Iterable[str]) -> Non
 
 
 def check_identity(head: Head, topic: Topic) -> None:
-    if head.input_id != topic.id:
+    if not topic.has_id(head.input_id):
         ids = f"its id was {head.input_id} and is {topic.id}"
         raise KextdError(f"topic {head.input_topic} was deleted and recreated ({ids}). {_WAYS_ON}")

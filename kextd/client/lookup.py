@@ -101,7 +101,7 @@ def homes(topics: Topics, streams: Collection[str]) -> dict[str, set[int]]:
     starts = topics.starts(name, range(topic.partitions))
     is_open: dict[tuple[str, int], bool] = {}
     for stored in checkpoints(topics):
-        if stored.shard in starts and stored.head.input_id == topic.id:
+        if stored.shard in starts and topic.has_id(stored.head.input_id):
             starts[stored.shard] = max(starts[stored.shard], stored.head.offsets.get(stored.shard, 0))
         is_open |= {(stream, stored.shard): False for stream in streams if stored.ended.knows(stream)}
         is_open |= {(saved.stream, stored.shard): True for saved in stored.streams if saved.state == "open"}

@@ -78,7 +78,7 @@ class _Past:
     def is_before(self, topic: Topic, offsets: Mapping[int, int]) -> bool:
         """Whether nothing that they had read lies after these offsets."""
         heads = [shard.head for shard in self._shards.values()]
-        if any(head.input_id != topic.id for head in heads):
+        if not all(topic.has_id(head.input_id) for head in heads):
             return False
         return all(offsets.get(number, 0) >= offset for head in heads for number, offset in head.offsets.items())
 
@@ -115,7 +115,7 @@ def accept_gap(settings: Settings, topics: Topics) -> dict[int, int]:
         head = checkpoint.head
         if head and partitions:
             check_problem(settings, head, stored)
-            if head.input_id != source.topic.id:
+            if not source.topic.has_id(head.input_id):
                 fresh = new_head(settings, source.topic, {})
                 head = replace(
                     head, input_id=fresh.input_id, origin=fresh.origin, offsets={}, recreations=head.recreations + 1

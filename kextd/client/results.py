@@ -95,7 +95,7 @@ class SolutionTopic:
                         if self._has_content(record):
                             deadline = time.monotonic() + io.STALL
                             yield record
-                raise KafkaException(KafkaError(KafkaError._TIMED_OUT, f"reading {self._name} timed out"))
+                raise io.stalled(self._topics.clients, self._name)
 
             def backwards(partition: int) -> Iterator[Listed]:
                 end, span = self._ends[partition], FIRST_SPAN
@@ -104,7 +104,7 @@ class SolutionTopic:
                     end, span = start, min(4 * span, WIDEST_SPAN)
 
             if self._topic:
-                reader.list_topics(self._name, TIMEOUT)  # or the first fetch waits for the partition's leader
+                reader.find_leaders(self._name, TIMEOUT)
             yield heapq.merge(*map(backwards, self._ends), reverse=True)
 
     def load(self, listed: Listed) -> Solution | None:
@@ -161,7 +161,7 @@ class SolutionTopic:
                         raise
                     topics.clients.warn("waiting for the broker", error_of(exception))
                     continue
-                if known and found and found.id != known.id:
+                if known and found and not found.has_id(known.id):
                     raise KextdError(f"topic {name} was deleted and made again")
                 if found and (added := range(known.partitions if known else 0, found.partitions)):
                     reader.incremental_assign([TopicPartition(name, p, OFFSET_BEGINNING) for p in added])

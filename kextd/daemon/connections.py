@@ -48,9 +48,15 @@ class RecordSource(Protocol):
         """How far the fetching has come, which also moves through aborted records."""
 
     def epochs(self, positions: Mapping[int, int]) -> dict[int, int]:
-        """By the partitions' numbers: the leader epoch of the last record before each position, where one is known."""
+        """By the partitions' numbers: the leader epoch of the last record before each position, where one is known.
+
+        It is asked before each commit, and raises if the log has lost records that were read.
+        """
 
     def last_error(self) -> str | None: ...
+
+    def is_throttled(self) -> bool:
+        """Whether the broker has lately paused the fetching, for a quota."""
 
 
 class Committer(Protocol):

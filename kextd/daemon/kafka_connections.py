@@ -5,7 +5,7 @@ from contextlib import ExitStack, closing
 from itertools import groupby
 from typing import TypeVar, cast
 
-from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from kextd.checkpoints import recovery
 from kextd.checkpoints.records import Checkpoint, Head, OtherInput, Write
@@ -19,7 +19,8 @@ from kextd.daemon.shard import Connections, Start
 from kextd.engine.cursor import INPUT, MARKERS, Offsets, Partition, on_topic
 from kextd.errors import KextdError
 from kextd.kafka import io
-from kextd.kafka.epochs import Epochs
+from kextd.kafka.epochs import Epochs, Read
+from kextd.kafka.reader import Reader
 from kextd.kafka.topics import Topic, Topics
 
 T = TypeVar("T")
@@ -71,7 +72,7 @@ class KafkaSource:
     """A `RecordSource` for one topic."""
 
     def __init__(
-        self, topics: Topics, reader: Consumer, role: str, name: str, check: Callable[[Topic], None], progress: Progress
+        self, topics: Topics, reader: Reader, role: str, name: str, check: Callable[[Topic], None], progress: Progress
     ) -> None:
         """`check` raises if the topic has been replaced, which Kafka does not report."""
         self._topics = topics
@@ -87,13 +88,14 @@ class KafkaSource:
     def follow_epochs(self, head: Head) -> None:
         """For the input: raise if it turns out to have lost records that were read."""
 
-        def verify(partition: int, position: int, epoch: int) -> None:
-            if loss := self._ask(lambda: recovery.truncation(self._topics, partition, position, epoch)):
+        def verify(reads: Mapping[int, Read]) -> None:
+            if loss := self._ask(lambda: recovery.truncation(self._topics, reads)):
                 raise KafkaException(KafkaError(KafkaError._BAD_MSG, loss))  # the checkpoint may lie before the loss
 
         self._epochs = Epochs(head.offsets, head.epochs, verify)
 
     def epochs(self, positions: Mapping[int, int]) -> dict[int, int]:
+        self._epochs.verify()
         return self._epochs.before(positions)
 
     def _ask(self, ask: Callable[[], T]) -> T:
@@ -114,7 +116,7 @@ class KafkaSource:
 
     def start(self, offsets: Offsets) -> None:
         if self._started and not self._started.issuperset(offsets):  # the reader does not know of them yet
-            self._ask(lambda: self.reader.list_topics(self._name, timeout=5))
+            self._ask(lambda: self.reader.find_leaders(self._name, 5))
         self._started.update(offsets)
         self.reader.incremental_assign(self._assignment(offsets))
 
@@ -165,11 +167,14 @@ class KafkaSource:
     def last_error(self) -> str | None:
         return self._topics.clients.last_error()
 
+    def is_throttled(self) -> bool:
+        return self._topics.clients.is_reading_throttled()
+
 
 class KafkaCommitter:
     """A shard's `Committer` on Kafka: one transaction for each checkpoint."""
 
-    def __init__(self, store: Store, group: Callable[[], object], reader: Consumer, progress: Progress) -> None:
+    def __init__(self, store: Store, group: Callable[[], object], reader: Reader, progress: Progress) -> None:
         self._store = store
         self._group = group
         self._reader = reader
@@ -179,7 +184,7 @@ class KafkaCommitter:
     def check(self) -> None:
         topics = self._store.topics
         name = topics.kafka.checkpoint_topic
-        if self._progress.await_broker(topics.clients, lambda: topics.get(name)).id != self._store.topic_id:
+        if not self._progress.await_broker(topics.clients, lambda: topics.get(name)).has_id(self._store.topic_id):
             raise KextdError(f"topic {name} was deleted and recreated; run `kextd reset --start-over`")
 
     def commit(

@@ -22,6 +22,7 @@ from kextd.daemon.siblings import Siblings
 from kextd.errors import KextdError
 from kextd.kafka.clients import error_of, member_epoch
 from kextd.kafka.topics import Topics
+from kextd.kafka.watchdog import LOST
 from kextd.metrics import Metrics
 
 log = structlog.get_logger()
@@ -103,6 +104,9 @@ class Membership(threading.Thread):
             error = None if event is None else event.error()
         except KafkaException as exception:
             error = error_of(exception)
+        except SystemError:
+            self._clients.warn("joining the group again with a new client", LOST)
+            return False
         if error is None:
             return True
         if _UNRELEASED in error.str():  # this replica's earlier life holds it until its session times out

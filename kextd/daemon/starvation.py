@@ -5,6 +5,7 @@ from confluent_kafka import KafkaError, KafkaException
 from kextd.daemon.context import Context
 from kextd.daemon.input import Input
 from kextd.engine.cursor import Partition, by_number
+from kextd.kafka.clients import READING_THROTTLED
 
 _UNDELIVERED = "records that the broker has and does not deliver"
 _TRANSACTION = "a producer to commit or abort its open transaction"
@@ -73,6 +74,8 @@ class Starvation:
         offsets = by_number({partition: self._positions[partition] for partition in starved})
         if not starved:
             self._progress.done_waiting(_UNDELIVERED)
+        elif self._input.source.is_throttled():  # a new client would be too
+            self._progress.waiting_for(_UNDELIVERED, offsets=offsets, cause=READING_THROTTLED)
         elif max(self._undelivered.values()) < self._timeouts.hopeless:
             self._progress.waiting_for(_UNDELIVERED, offsets=offsets, last_client_error=self._input.source.last_error())
         else:

@@ -28,7 +28,7 @@ from kextd.engine.watermark import Saved
 from kextd.errors import KextdError
 from kextd.problem.windows import Grid, Window
 
-FORMAT = 4
+FORMAT = 5
 PLAN = "plan."
 SCHEMA = "schema."
 CLOCK = "clock"

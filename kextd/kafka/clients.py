@@ -15,6 +15,7 @@ from confluent_kafka.admin import AdminClient
 from kextd.config import Kafka
 from kextd.errors import KextdError
 from kextd.kafka import msk
+from kextd.kafka.reader import Reader
 from kextd.kafka.watchdog import Watched
 from kextd.logs import Throttle
 from kextd.timeouts import DEFAULT, Timeouts
@@ -29,6 +30,10 @@ LONGEST_TRANSACTION_SECONDS = 900
 """What brokers allow by default."""
 THROTTLED_SECONDS = 10.0
 """A client counts as throttled for so long after the pause that a broker has imposed on it."""
+READING_THROTTLED = (
+    "the broker throttles kextd's reading. To read faster, raise the consumer_byte_rate of its quota. Ten seconds of "
+    "that rate have to hold the largest batch that producers write"
+)
 
 _FIXED = {
     "enable.auto.commit": "false",
@@ -110,6 +115,7 @@ class Clients:
         """Whether the broker has ever answered."""
         self._throttle = Throttle(log)
         self._throttled_until = -math.inf
+        self._reading_throttled_until = -math.inf
         self._transaction_seconds = timeouts.transaction
         self.properties = {name: value.get_secret_value() for name, value in kafka.client.items()}
         for name, path in kafka.client_files.items():
@@ -138,7 +144,7 @@ class Clients:
     def admin(self) -> AdminClient:
         return self._watched(self._make(AdminClient, {}, {"enable.idempotence": None}))
 
-    def reader(self, *, prefetches: bool = True, one_of: int = 1) -> Consumer:
+    def reader(self, *, prefetches: bool = True, one_of: int = 1) -> Reader:
         """A consumer for partitions that are assigned by hand. It never joins the group.
 
         If it is `one_of` many that work side by side, it fetches less far ahead, and less often when idle.
@@ -151,10 +157,14 @@ class Clients:
             "queued.max.messages.kbytes": max(8192 // one_of, 64),
         }
         if not prefetches:  # it still gets a whole batch
-            defaults |= {"queued.min.messages": 1, "max.partition.fetch.bytes": 1, "fetch.wait.max.ms": 10}
+            defaults |= {"queued.min.messages": 1, "max.partition.fetch.bytes": 2**16, "fetch.wait.max.ms": 10}
         no_identity = dict.fromkeys(("group.instance.id", "group.protocol", "group.remote.assignor"))
         ours = {"group.id": self.kafka.group, "enable.partition.eof": True, **no_identity}
-        return self._watched(self._make(Consumer, defaults, ours))
+
+        def make(overrides: Properties) -> Consumer:
+            return self._make(Consumer, defaults, {**ours, **overrides})
+
+        return Reader(make, self.timeouts.overdue_call, self._note_throttled_reading)
 
     def member(self) -> Consumer:
         """The consumer that joins the group. It reads nothing. Its callbacks may take long, so it is not `Watched`."""
@@ -223,6 +233,13 @@ class Clients:
 
     def is_throttled(self) -> bool:
         return time.monotonic() < self._throttled_until + THROTTLED_SECONDS
+
+    def _note_throttled_reading(self, seconds: float) -> None:
+        self._reading_throttled_until = max(self._reading_throttled_until, time.monotonic() + seconds)
+        self._throttle.warn("quota", READING_THROTTLED, seconds=seconds)
+
+    def is_reading_throttled(self) -> bool:
+        return time.monotonic() < self._reading_throttled_until + THROTTLED_SECONDS
 
     def allow_for_throttling(self, seconds: float) -> None:
         """After a transaction that failed in so long: if a quota made it run out of time, later ones get more."""

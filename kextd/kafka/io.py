@@ -8,7 +8,7 @@ from typing import NamedTuple, TypedDict, Unpack
 from confluent_kafka import KafkaError, KafkaException, Message, Producer, TopicPartition
 
 from kextd.errors import KextdError
-from kextd.kafka.clients import Clients, asking_coordinator, error_of
+from kextd.kafka.clients import READING_THROTTLED, Clients, asking_coordinator, error_of
 from kextd.kafka.watchdog import TIMEOUT
 
 STALL = 90.0
@@ -44,7 +44,7 @@ def scan(
     """
     unread = set(starts)
     with closing(clients.reader()) as reader:
-        reader.list_topics(topic, TIMEOUT)  # or looking up a partition's beginning waits half a second for its leader
+        reader.find_leaders(topic, TIMEOUT)
         reader.assign([TopicPartition(topic, partition, offset) for partition, offset in starts.items()])
         deadline = time.monotonic() + stall
         while unread:
@@ -58,7 +58,13 @@ def scan(
                 elif (record.offset() or 0) >= ends.get(partition := record.partition() or 0, 0):
                     unread.discard(partition)
             if time.monotonic() > deadline:
-                raise KafkaException(KafkaError(KafkaError._TIMED_OUT, f"reading {topic} timed out"))
+                raise stalled(clients, topic)
+
+
+def stalled(clients: Clients, topic: str) -> KafkaException:
+    """What to raise when a read has got nothing for too long."""
+    cause = f": {READING_THROTTLED}" if clients.is_reading_throttled() else ""
+    return KafkaException(KafkaError(KafkaError._TIMED_OUT, f"reading {topic} timed out{cause}"))
 
 
 def read_failure(event: Message, error: KafkaError) -> Exception:

@@ -1,6 +1,8 @@
 """Amazon MSK's IAM access control, whose OAUTHBEARER token is a request signed with AWS credentials."""
 
 import os
+import threading
+import time
 from collections.abc import Callable, Mapping
 
 from kextd.errors import KextdError
@@ -36,7 +38,10 @@ def _default_chain() -> object:
 
 
 class Tokens:
-    """An `oauth_cb`. Some releases of the client hide why a callback failed, so it also tells `on_failure`."""
+    """An `oauth_cb`. Some releases of the client hide why a callback failed, so it also tells `on_failure`.
+
+    Each token costs a request for credentials, so clients share one for the first tenth of its life.
+    """
 
     def __init__(self, region: str, on_failure: Callable[[str], None]) -> None:
         try:
@@ -46,8 +51,19 @@ class Tokens:
         self._sign = MSKAuthTokenProvider.generate_auth_token_from_credentials_provider
         self._region = region
         self._on_failure = on_failure
+        self._lock = threading.Lock()
+        self._latest = "", 0.0
+        self._shared_until = 0.0
 
     def __call__(self, config: str | None) -> tuple[str, float]:
+        """A token, and when it expires."""
+        with self._lock:
+            if (now := time.time()) >= self._shared_until:
+                self._latest = self._new_token()
+                self._shared_until = now + (self._latest[1] - now) / 10
+            return self._latest
+
+    def _new_token(self) -> tuple[str, float]:
         try:
             token, expiry_ms = self._sign(self._region, _default_chain())
         except Exception as error:  # noqa: BLE001 - each source of credentials has errors of its own

@@ -37,6 +37,9 @@ CHECKPOINT_CONFIG = {
 INTERNAL_CONFIG = {"cleanup.policy": "delete", "retention.ms": str(7 * 86_400_000), "retention.bytes": "-1"}
 NEW_TOPIC_SECONDS = 30.0
 """How long a busy broker may take to hear of a topic that the controller has created."""
+NO_ID = "A" * 22
+"""The id of zeros, which a broker gives if its topics have none."""
+_UNSUPPORTED = KafkaError._UNSUPPORTED_FEATURE, KafkaError.UNSUPPORTED_VERSION
 _COORDINATOR_STARTING = (
     KafkaError.COORDINATOR_NOT_AVAILABLE,
     KafkaError.COORDINATOR_LOAD_IN_PROGRESS,
@@ -50,6 +53,18 @@ class Topic(NamedTuple):
 
     id: str
     partitions: int
+
+    def has_id(self, id: str) -> bool:
+        return is_same_id(self.id, id)
+
+    def id_or(self, stored: str) -> str:
+        """The id to store for it from now on."""
+        return stored if self.id == NO_ID else self.id
+
+
+def is_same_id(one: str, other: str) -> bool:
+    """Whether two ids may be of one topic. A topic that had none gains one when its broker is upgraded."""
+    return one == other or (NO_ID in (one, other) and len(one) == len(other))
 
 
 def shard_count(kafka: Kafka, input_partitions: int) -> int:
@@ -319,17 +334,18 @@ class Topics:
         return f"  kafka-topics.sh {server} --{verb} --topic {name} --partitions {partitions}{options}"
 
     def config(self, name: str, kind: ResourceType = ResourceType.TOPIC) -> dict[str, str]:
-        """The settings of a topic or a broker; none without the right to see them."""
+        """The settings of a topic or a broker; none without the right to see them, or if it cannot tell them."""
         if kind == ResourceType.TOPIC:
             self.get(name)
         resource = ConfigResource(kind, name)
         try:
             entries = self._ask(lambda admin: admin.describe_configs([resource], request_timeout=TIMEOUT))[resource]
         except KafkaException as exception:
-            if error_of(exception).code() not in DENIED:
+            if error_of(exception).code() not in (*DENIED, *_UNSUPPORTED):
                 raise
             if kind == ResourceType.TOPIC:
-                self._throttle.warn(name, "cannot check a topic's settings without the DescribeConfigs ACL", topic=name)
+                cause = "kextd lacks the DescribeConfigs ACL, or the broker lacks that request"
+                self._throttle.warn(name, "cannot check a topic's settings", topic=name, cause=cause)
             return {}
         return {key: entry.value for key, entry in entries.items()}
 

@@ -18,7 +18,8 @@ T = TypeVar("T")
 TIMEOUT = 10.0
 """Seconds that one request to the broker may take."""
 _SLICE = 0.1
-_LOST = KafkaError(KafkaError._FATAL, "the Kafka client failed for good; its own log lines have the cause", fatal=True)
+LOST = KafkaError(KafkaError._FATAL, "the Kafka client failed for good; its own log lines have the cause", fatal=True)
+"""What a `SystemError` stands for. The client loses a fatal error's exception if it goes on to call its logger."""
 _LOCAL = "consume", "produce", "position"
 """These touch only the client's own queues. They stay on the caller's thread, where records are cheaper to read."""
 
@@ -97,6 +98,8 @@ def _call_here(method: Callable[..., object], /, *args: object, **kwargs: object
     in_local_call[thread := threading.get_ident()] = object()
     try:
         return method(*args, **kwargs)
+    except SystemError:
+        raise KafkaException(LOST) from None
     finally:
         del in_local_call[thread]
 
@@ -106,8 +109,8 @@ def _work(jobs: SimpleQueue[_Job | None]) -> None:
         call, future = job
         try:
             result = call()
-        except SystemError:  # the client lost a fatal error's exception, since it went on to call its logger
-            settle = partial(future.set_exception, KafkaException(_LOST))
+        except SystemError:
+            settle = partial(future.set_exception, KafkaException(LOST))
         except BaseException as error:  # noqa: BLE001 - the caller raises it again
             settle = partial(future.set_exception, error.with_traceback(None))
         else:

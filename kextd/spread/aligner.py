@@ -24,6 +24,7 @@ from kextd.engine.cursor import INPUT, Cursor, Offsets, Partition, Position, inp
 from kextd.engine.ended import Ended
 from kextd.engine.engine import Engine
 from kextd.engine.view import View
+from kextd.kafka.topics import is_same_id
 from kextd.problem.markers import MARK, Marker
 from kextd.problem.plan import Plan
 from kextd.spread.notes import TIME_OUTS, FoundMarker, MarkersFound, source_number, source_of
@@ -100,7 +101,7 @@ class BarrierAligner:
         self._sources = {
             source_of(number): _Source(scanned, timestamp)
             for number, (topic_id, scanned, timestamp) in saved.sources.items()
-            if topic_id == self._topic_ids[source_of(number).topic]
+            if is_same_id(topic_id, self._topic_ids[source_of(number).topic])
         }
         self._met = saved.met if partition in self._sources else set()
         """The offsets of the markers on its own partition that are met, and not yet passed."""
@@ -149,7 +150,7 @@ class BarrierAligner:
 
     def hear(self, offset: int, note: MarkersFound) -> None:
         partition = source_of(note.source)
-        if note.topic_id != self._topic_ids[partition.topic]:  # of a topic that has since been recreated
+        if not is_same_id(note.topic_id, self._topic_ids[partition.topic]):  # of a topic that has since been recreated
             return
         source = self._source(partition)
         for number, marker in enumerate(note.markers):

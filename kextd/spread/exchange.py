@@ -16,6 +16,7 @@ from kextd.engine.entries import Contents
 from kextd.engine.plans import Plans
 from kextd.engine.watermark import Report
 from kextd.errors import KextdError
+from kextd.kafka.topics import is_same_id
 from kextd.problem.options import Limits, SolverOptions
 from kextd.problem.plan import Plan
 from kextd.problem.windows import NEVER, Window
@@ -210,7 +211,7 @@ class Exchange:
                     self.engine.barrier(WindowEnded(name, window))
 
     def _hear_progress(self, note: ShardProgress) -> None:
-        if note.topic_id != self._member.topic_ids[INPUT]:
+        if not is_same_id(note.topic_id, self._member.topic_ids[INPUT]):
             return
         known = self._progress.get(note.shard)
         if known and known.shipped and (not note.shipped or note.shipped < known.shipped):  # from a former owner

@@ -24,8 +24,7 @@ class SpreadLayout(Layout):
     def starting_point(self, head: Head, topics: Topics, shard: int, *, is_new: bool) -> Head:
         if is_new:
             return offsets.first(head, topics, shard)
-        offsets.check(head, topics, shard)
-        return head
+        return offsets.resumed(head, topics, shard)
 
     def after_gap(self, head: Head, topics: Topics, shard: int) -> Head:
         return offsets.nearest(head, topics, shard)

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from kextd.checkpoints import sharing
 from kextd.checkpoints.records import Head, SpreadOffsets
 from kextd.errors import KextdError
-from kextd.kafka.topics import Topic, Topics
+from kextd.kafka.topics import NO_ID, Topic, Topics, is_same_id
 
 _WAYS_ON = (
     "Nothing was overwritten. To go on, though streams that were ending may then lack events or wait for their name's "
@@ -55,21 +55,23 @@ def nearest(head: Head, topics: Topics, shard: int) -> Head:
     if not (saved := head.exchange):
         return head
     now, notes, shares = _spans(topics, shard)
-    if now.topic_ids[0] != saved.topic_ids[0] or now.mergers != saved.mergers or saved.notes > notes[1]:
+    is_same_notes, is_same_shares = map(is_same_id, now.topic_ids, saved.topic_ids)
+    if not is_same_notes or now.mergers != saved.mergers or saved.notes > notes[1]:
         raise KextdError(
             f"{topics.kafka.notes_topic} was recreated or truncated, or {topics.kafka.shares_topic} has another number "
             "of partitions. Streams cannot be kept across that; run `kextd reset --start-over`"
         )
-    offset = saved.shares if now.topic_ids == saved.topic_ids else 0
+    offset = saved.shares if is_same_shares else 0
     now.notes, now.shares = max(saved.notes, notes[0]), min(max(offset, shares[0]), shares[1])
     return replace(head, exchange=replace(now, first_note=saved.first_note))
 
 
-def check(head: Head, topics: Topics, shard: int) -> None:
+def resumed(head: Head, topics: Topics, shard: int) -> Head:
+    """The head with which a shard goes on from its checkpoint. Raises if that would lose notes or shares."""
     if not (saved := head.exchange):
-        return
+        return head
     check_topics(topics, saved)
-    _, notes, shares = _spans(topics, shard)
+    now, notes, shares = _spans(topics, shard)
     kafka = topics.kafka
     for where, offset, (start, end) in (
         (kafka.notes_topic, saved.notes, notes),
@@ -80,6 +82,7 @@ def check(head: Head, topics: Topics, shard: int) -> None:
             raise KextdError(f"{missing} were deleted, by retention or by hand, before kextd read them. {_WAYS_ON}")
         if offset > end:
             raise KextdError(f"{where} ends at offset {end}, before the checkpoint's {offset}. {_WAYS_ON}")
+    return replace(head, exchange=replace(saved, topic_ids=now.topic_ids)) if NO_ID in saved.topic_ids else head
 
 
 def check_topics(topics: Topics, saved: SpreadOffsets) -> None:
@@ -96,6 +99,6 @@ def check_topics(topics: Topics, saved: SpreadOffsets) -> None:
 
 def _same_topic(topics: Topics, name: str, id: str) -> Topic:
     topic = topics.get(name)
-    if topic.id != id:
+    if not topic.has_id(id):
         raise KextdError(f"topic {name} was deleted and recreated. {_WAYS_ON}")
     return topic

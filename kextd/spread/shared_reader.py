@@ -5,12 +5,10 @@ import time
 from collections import deque
 from collections.abc import Mapping
 
-from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
+from confluent_kafka import KafkaError, Message, TopicPartition
 
+from kextd.kafka.reader import Reader, Where
 from kextd.kafka.watchdog import TIMEOUT
-
-Where = tuple[str, int]
-"""A topic and a partition."""
 
 BATCH = 500
 MOST_BYTES = 8 * 2**20
@@ -51,7 +49,7 @@ class Subscription:
 class SharedReader:
     """It has no thread of its own: whichever polls reads for all. It goes back for a newcomer that is behind."""
 
-    def __init__(self, consumer: Consumer) -> None:
+    def __init__(self, consumer: Reader) -> None:
         self._consumer = consumer
         self._reading = threading.Lock()
         self._read_at = 0.0
@@ -103,7 +101,7 @@ class SharedReader:
             for where in subscription.offsets:
                 by_partition.setdefault(where, []).append(subscription)
         for topic in {topic for topic, _ in by_partition} - {topic for topic, _ in self._by_partition}:
-            self._consumer.list_topics(topic, TIMEOUT)
+            self._consumer.find_leaders(topic, TIMEOUT)
         self._served = set()
         starts = {where: min(one.offsets[where] for one in some) for where, some in by_partition.items()}
         self._consumer.assign([TopicPartition(*where, offset) for where, offset in starts.items()])

@@ -15,6 +15,7 @@ from kextd.checkpoints.records import SpreadOffsets
 from kextd.checkpoints.store import Outgoing, Store
 from kextd.daemon.progress import Progress
 from kextd.kafka import io
+from kextd.kafka.topics import is_same_id
 from kextd.kafka.watchdog import TIMEOUT
 from kextd.logs import Throttle
 from kextd.spread import offsets
@@ -155,7 +156,7 @@ class KafkaTransport:
             if error.code() != KafkaError._PARTITION_EOF:
                 raise io.read_failure(message, error)
             return Received(is_note, offset - 1, None)
-        if message.key() != self._key:
+        if not is_same_id((message.key() or b"").decode("latin-1"), self._key.decode()):
             self._throttle.warn(
                 topic, "skipped a record that this deployment did not write", topic=topic, offset=offset
             )

@@ -37,13 +37,13 @@ def test_a_compacted_checkpoint_that_ends_in_aborted_and_open_transactions(rig):
     for n in range(5):
         rig.send(matching(100, first=100 * n))
         daemon.has_read(100 * n + 100).checkpointed()
-    daemon.until(lambda: sum(record.key() == b"1/0" for record in rig.read(rig.checkpoints)) == 1)
+    daemon.until(lambda: sum(record.key() == b"#0" for record in rig.read(rig.checkpoints)) == 1)
     daemon.stop()
     old_owner = transaction(rig, f"{rig.group}-0")
     rig.send([b"aborted"], producer=old_owner, topic=rig.checkpoints, key="head")
     old_owner.abort_transaction(30)
     old_owner.begin_transaction()
-    rig.send([b"left open"], producer=old_owner, topic=rig.checkpoints, key="1/0")
+    rig.send([b"left open"], producer=old_owner, topic=rig.checkpoints, key="#0")
     assert seen_at_the_end(rig) == 500
 
 
@@ -157,10 +157,10 @@ def test_the_input_was_recreated(new_rig, way_on, seen):
 @pytest.mark.parametrize(
     ("key", "value", "cause"),
     [
-        ("1/0", b"scribble", "damaged"),
-        ("1/0", None, "damaged"),
+        ("#0", b"scribble", "damaged"),
+        ("#0", None, "damaged"),
         ("head", None, "no head"),
-        ("head", json.dumps({"format": 5}).encode(), "format 5"),
+        ("head", json.dumps({"format": 6}).encode(), "format 6"),
     ],
 )
 def test_a_bad_checkpoint_is_refused_and_left_alone(rig, key, value, cause):

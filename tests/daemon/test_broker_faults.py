@@ -72,10 +72,10 @@ def test_an_offset_that_was_lost_with_its_connection_is_no_answer(new_rig, clust
         if is_lost := asks_for in request and LIST_OFFSETS.search(request):
             with relay.down():
                 pass
-        return is_lost
+        return b"" if is_lost else request
 
     with monkeypatch.context() as patch:
-        patch.setattr(relay, "swallows", drop_at_list_offsets)
+        patch.setattr(relay, "to_broker", drop_at_list_offsets)
         with pytest.raises(KafkaException, match=f"{rig.input} partition 0"):
             topics.offsets_at(rig.input, [0], start)
     assert topics.offsets_at(rig.input, [0], start) == {0: offset}

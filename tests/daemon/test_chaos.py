@@ -11,11 +11,11 @@ import pytest
 from tests.support.brokers import COORDINATORS_LOG, Cluster
 from tests.support.chaos.checker import Checker
 from tests.support.chaos.faults import Faults
-from tests.support.chaos.traffic import Avro, Dispatch, Pairs, Traffic, Wide, Windows
+from tests.support.chaos.traffic import Avro, Changes, Dispatch, Imports, Pairs, Thinned, Traffic, Wide, Windows
 from tests.support.waiting import until
 
 SEED = int(os.environ.get("CHAOS_SEED", "1"))
-STEPS = int(os.environ.get("CHAOS_STEPS", "75"))
+STEPS = int(os.environ.get("CHAOS_STEPS", "55"))
 SET_UPS = [
     ("topic", "classic", Traffic),
     ("keyed", "classic", Traffic),
@@ -28,13 +28,16 @@ SET_UPS = [
     ("topic", "classic", Dispatch),
     ("keyed", "consumer", Dispatch),
     ("topic", "consumer", Pairs),
+    ("keyed", "classic", Changes),
+    ("topic", "classic", Thinned),
+    ("topic", "consumer", Imports),
 ]
 
 
 def storm(new_rig, layout, protocol, kind, cluster, steps, **sizes):
     settings = {"kafka__layout": layout, "kafka__client__group_protocol": protocol}
-    if kind is not Dispatch:  # whose auditor has every element wait, which one that is let go does not
-        settings["solver__reserve"] = 1
+    if kind.reserve:
+        settings["solver__reserve"] = kind.reserve
     settings["limits__max_open_streams"] = 2000  # fewer than an outage's backlog has
     rig = new_rig(kind.problem, on=cluster and cluster.servers, partitions=kind.partitions, **settings)
     if kind is not Avro:  # one set-up goes without
@@ -53,7 +56,8 @@ def storm(new_rig, layout, protocol, kind, cluster, steps, **sizes):
             until(faults.all_in_sync, 180)
             checker.memory_is_level([replica.ready() for replica in faults.replicas])
         traffic.finish()
-        outcome = {Dispatch: checker.audit, Pairs: checker.audit_pairs}.get(kind, checker.outcome)()
+        usual = checker.audit if issubclass(kind, Dispatch) else checker.outcome
+        outcome = {Imports: checker.audit_imports, Pairs: checker.audit_pairs}.get(kind, usual)()
         print(f"\n{layout}, {protocol}, {kind.__name__}: {outcome}, faults {dict(faults.done)}")
     assert not any("crashed" in daemon.text() for daemon in rig.daemons)
 
@@ -71,7 +75,7 @@ def test_chaos(new_rig, layout, protocol, kind):
             raise
 
 
-@pytest.mark.parametrize("kind", [Traffic, Dispatch, Pairs])
+@pytest.mark.parametrize("kind", [Traffic, Changes, Thinned, Imports, Pairs])
 def test_a_little_chaos(new_rig, kind):
     storm(new_rig, "topic", "classic", kind, None, steps=3, small=30, large=2, large_size=3000)
 

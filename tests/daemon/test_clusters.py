@@ -75,7 +75,7 @@ def test_topics_are_created_with_only_the_settings_that_the_cluster_allows(new_r
 
 def commit_under_a_quota(rig, count, *launcher):
     """The state has 20 kB for each event, and the quota is 200 kB/s."""
-    brokers.set_producer_quota(rig.servers, rig.group, 200_000)
+    brokers.set_quota(rig.servers, rig.group, "producer", 200_000)
     draw = random.Random(1)
     rig.send(event | {"pad": draw.randbytes(10_000).hex()} for event in matching(count, nodes=10**6))
     daemon = rig.start(*launcher, kafka__client__client_id=rig.group, solver__mode="paper")
@@ -241,8 +241,9 @@ def test_a_running_daemon_stops_too(crashed, layout):
 
 def test_a_partition_that_was_paused_meanwhile_is_not_read_on(crashed):
     crashed.paused.start({input_partition(0): 50})
+    until(lambda: list(crashed.paused.fetch(100, 0.05)), 20)
     with pytest.raises(KafkaException, match="was truncated"):
-        until(lambda: list(crashed.paused.fetch(100, 0.05)), 20)
+        crashed.paused.epochs({0: 51})  # as each commit does
 
 
 def test_a_new_leader_that_lost_nothing_is_no_alarm_to_a_running_daemon(crashed):

@@ -90,7 +90,7 @@ def test_metrics_and_probes(rig):
     assert [daemon.get(path)[0] for path in ("/healthz", "/readyz", "/")] == [200, 200, 404]
 
 
-def test_a_checkpoint_writes_only_what_changed_and_leaves_tombstones(new_rig):
+def test_a_checkpoint_writes_only_what_changed_and_drops_what_has_ended(new_rig):
     rig = new_rig(solver__mode="paper")
     big = [event | {"note": "." * 200} for event in matching(4000, "big", nodes=10**6)]
     rig.send(big + matching(10, "small"))
@@ -100,12 +100,13 @@ def test_a_checkpoint_writes_only_what_changed_and_leaves_tombstones(new_rig):
         before, read = len(rig.read(rig.checkpoints)), daemon.metric("kextd_events_total")
         rig.send(events)
         daemon.has_read(read + len(events)).checkpointed()
-        return {record.key() for record in rig.read(rig.checkpoints)[before:]} - {b"head"}
+        return dict(r.value().split(b" ", 1) for r in rig.read(rig.checkpoints)[before:] if r.key() != b"head")
 
-    assert chunks_written_by(matching(1, "small", first=10)) == {b"2/0"}
-    (appended,) = chunks_written_by([big[0] | {"id": -1, "a": -1, "b": -2}])
-    assert [len(r.value()) < 1000 for r in rig.read(rig.checkpoints) if r.key() == appended] == [True]
+    assert chunks_written_by(matching(1, "small", first=10)).keys() == {b"2/0"}
+    (appended,) = chunks_written_by([big[0] | {"id": -1, "a": -1, "b": -2}]).values()
+    assert len(appended) < 1000
     rig.mark("big")
     rig.solutions()
     live = {record.key(): record.value() for record in rig.read(rig.checkpoints)}
-    assert {key for key, value in live.items() if value and not key.startswith(b"plan.")} == {b"head", b"-1/0", b"2/0"}
+    labels = {value.split(b" ")[0] for key, value in live.items() if value and key != b"head"}
+    assert {label for label in labels if not label.startswith(b"plan.")} == {b"-1/0", b"2/0"}

@@ -93,10 +93,13 @@ def test_a_fatal_error_in_the_group_stops_the_replica(rig, fault):
     assert "cannot stay in group" in daemon.refusal()
 
 
-def test_a_replica_outlasts_a_coordinator_that_fails_inside(rig, fault):
-    daemon = rig.start(HASTY, "broken:member.poll").ready()
+@pytest.mark.parametrize(
+    ("how", "warning"), [("broken", "the group's coordinator has failed"), ("lost", "joining the group again")]
+)
+def test_a_replica_outlasts_a_coordinator_or_a_client_that_fails_inside(rig, fault, how, warning):
+    daemon = rig.start(HASTY, f"{how}:member.poll").ready()
     fault.touch()
-    complains(daemon, "the group's coordinator has failed")
+    complains(daemon, warning)
     fault.unlink()
     daemon.active().ready()
 

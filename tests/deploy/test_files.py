@@ -40,6 +40,13 @@ def test_the_compose_stack_is_valid_and_stays_on_loopback(monkeypatch):
         assert set(config.load(folder / "kextd.toml").problem.roles()) <= set(next(csv.reader(feed)))
 
 
+@pytest.mark.skipif(not shutil.which("docker-compose"), reason="needs docker-compose on PATH")
+def test_compose_reads_the_stack_without_a_warning():
+    done = subprocess.run(["docker-compose", "-f", DEPLOY / "compose" / "compose.yaml", "config"], capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")
+    assert Path(yaml.safe_load(done.stdout)["services"]["kextd"]["build"]["context"]) == ROOT
+
+
 @pytest.mark.parametrize("python", os.environ.get("TEST_PYTHONS", sys.executable).split())
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installed_package_runs_the_demo_outside_the_checkout(tmp_path, python, source):

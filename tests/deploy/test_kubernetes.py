@@ -13,7 +13,7 @@ import yaml
 
 from kextd import config
 from kextd.metrics import Metrics
-from tests.support import ROOT
+from tests.support import ROOT, kubernetes
 
 pytestmark = [pytest.mark.tools, pytest.mark.timeout(600)]
 KUBERNETES = ROOT / "deploy" / "kubernetes"
@@ -96,3 +96,17 @@ def test_the_autoscaler_reads_a_metric_that_exists_and_adds_replicas_that_work(t
     assert scaler["maxReplicas"] <= settings.kafka.input_partitions
     (name,) = (metric["pods"]["metric"]["name"] for metric in scaler["metrics"] if metric["type"] == "Pods")
     assert Metrics(settings.limits, list, bool).registry.get_sample_value(name) == 0
+
+
+@pytest.mark.skipif(not kubernetes.is_installed(), reason="needs kube-apiserver, etcd and kubectl on PATH")
+def test_an_api_server_takes_each_overlay_under_the_restricted_pod_security_standard(tmp_path):
+    with kubernetes.api_server(tmp_path) as kubectl:
+        kubectl("apply", "-f", "-", input=kubernetes.SERVICE_MONITORS)
+        kubectl("wait", "--for=condition=Established", "crd/servicemonitors.monitoring.coreos.com")
+        for overlay in sorted(KUBERNETES.iterdir()):
+            kubectl("create", "namespace", overlay.name)
+            kubectl("label", "namespace", overlay.name, "pod-security.kubernetes.io/warn=restricted")
+            applied = kubectl("apply", "-n", overlay.name, "--validate=strict", "-k", overlay)
+            assert applied.count(" created") == len(built(overlay.name))
+        with pytest.raises(AssertionError, match="PodSecurity"):
+            kubectl("create", "deployment", "unconfined", "-n", "base", "--image=kextd")

@@ -51,6 +51,15 @@ def test_a_token_is_a_signed_request_that_lasts_a_quarter_of_an_hour():
     assert expiry == pytest.approx(time.time() + 900, abs=60)
 
 
+def test_clients_share_a_token_until_a_tenth_of_its_life_has_passed(monkeypatch):
+    tokens = msk.Tokens("eu-west-1", pytest.fail)
+    first = tokens(None)
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", KEY[::-1])
+    assert tokens(None) == first
+    monkeypatch.setattr(time, "time", lambda: first[1] - 800)
+    assert tokens(None)[0] != first[0]
+
+
 class TokenService(BaseHTTPRequestHandler):
     """Stands in for STS, and notes the name of each session that is asked for."""
 
@@ -104,9 +113,8 @@ def test_every_token_of_a_role_has_the_same_session_name(session_names, monkeypa
         (tmp_path / "config").write_text(keys + role + (f"role_session_name = {chosen}\n" if chosen else ""))
         monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
         monkeypatch.setenv("AWS_PROFILE", "role")
-    tokens = msk.Tokens("eu-west-1", pytest.fail)
-    tokens(None)
-    tokens(None)
+    for _ in range(2):
+        msk.Tokens("eu-west-1", pytest.fail)(None)
     assert session_names == [chosen or "kextd"] * 2
 
 

@@ -21,8 +21,9 @@ from tests.support.downloads import CACHE, dependencies
 from tests.support.relay import Relay
 from tests.support.waiting import frozen
 
-JARS = CACHE / "kafka"
-CLASSES = CACHE / "classes"
+VERSION = os.environ.get("KAFKA_TEST_VERSION", "4.4.0")
+JARS = CACHE / f"kafka-{VERSION}-jars"
+CLASSES = CACHE / f"kafka-{VERSION}-classes"
 ENVIRONMENT = "KAFKA_TEST_BROKER"
 IMAGE = os.environ.get("KAFKA_TEST_IMAGE", "apache/kafka:4.1.0")
 UNUSED_PORTS = random.SystemRandom().sample(range(12000, 32000), 20000)
@@ -47,7 +48,7 @@ def jars():
             "No Apache Kafka to test on. Install Java 17 and Maven (Debian: apt-get install default-jre-headless "
             f"maven), or start Docker, or set {ENVIRONMENT}=host:port. Tests that stop the broker need Java."
         )
-    return dependencies(JARS, "pom.xml")
+    return dependencies(JARS, "pom.xml", f"-Dkafka.version={VERSION}")
 
 
 def class_path():
@@ -63,10 +64,12 @@ def compile_java():
     subprocess.run([*compiler, "-cp", clients, "-d", CLASSES, *sources], check=True)
 
 
-def set_producer_quota(servers, client_id, bytes_a_second):
-    """Call `compile_java` first."""
+def set_quota(servers, client_id, kind, bytes_a_second):
+    """`kind` is "producer" or "consumer". Call `compile_java` first."""
     java = ["java", "-XX:TieredStopAtLevel=1", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", "-cp", class_path()]
-    subprocess.run([*java, "Quota", servers, client_id, str(bytes_a_second)], check=True, timeout=60)
+    subprocess.run(
+        [*java, "Quota", servers, client_id, f"{kind}_byte_rate", str(bytes_a_second)], check=True, timeout=60
+    )
 
 
 def node_properties(number, ports, controller_ports):

@@ -104,6 +104,9 @@ class Source:
     def last_error(self):
         return None
 
+    def is_throttled(self):
+        return False
+
 
 class Link:
     """One shard's `Transport` and `Committer`. A poll gives up to `most` records of each topic."""

@@ -27,5 +27,5 @@ def fetched(folder, *arguments):
     return folder
 
 
-def dependencies(folder, pom):
-    return fetched(folder, "-f", Path(__file__).parent / pom, "dependency:copy-dependencies")
+def dependencies(folder, pom, *options):
+    return fetched(folder, "-f", Path(__file__).parent / pom, *options, "dependency:copy-dependencies")

@@ -6,6 +6,7 @@ hang    the call does not return
 fail    it raises an error that a retry might cure
 fatal   it raises a fatal error
 broken  it raises the fatal error that an exception inside the broker gives
+lost    it raises the SystemError that stands for an error which the client has lost
 mute    it does nothing, and returns nothing
 
 The FAULT `brief` instead cuts short the time that a transaction may take.
@@ -55,6 +56,8 @@ def faulty(base, role):
         if how == "broken":
             cause = "Fatal error: Unknown broker error: ConsumerGroupHeartbeat fatal error: Unknown broker error"
             raise KafkaException(KafkaError(KafkaError._FATAL, cause))
+        if how == "lost":
+            raise SystemError("error return without exception set")
         if how != "mute":
             raise KafkaException(KafkaError(KafkaError.UNKNOWN, "it was told to fail", fatal=how == "fatal"))
         time.sleep(0.02)

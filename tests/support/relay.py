@@ -1,15 +1,19 @@
-"""A TCP relay on loopback, in front of a test broker, so that a test can cut what a network would."""
+"""A TCP relay on loopback, in front of a test broker, so that a test can cut, delay or change what passes."""
 
 import socket
 import threading
+import time
 from contextlib import contextmanager, suppress
 
 
 class Relay:
     def __init__(self, port, target_port):
         self.target, self.open, self.sockets, self.lock = ("127.0.0.1", target_port), True, set(), threading.Lock()
-        self.swallows = lambda data: False
-        """Says of a client's bytes whether to lose them, with the connection left up."""
+        self.to_broker = self.to_client = lambda data: data
+        """Each gives the bytes that are passed on in place of some."""
+        self.delay = 0.0
+        """Seconds that each answer is held."""
+        self.connections = 0
         self.listener = socket.create_server(("127.0.0.1", port), backlog=256)
         threading.Thread(target=self._accept, daemon=True).start()
 
@@ -23,6 +27,7 @@ class Relay:
                     client.close()
                     continue
                 with self.lock:
+                    self.connections += 1
                     self.sockets |= {client, server}
                     if not self.open:
                         self._cut()
@@ -33,8 +38,9 @@ class Relay:
         with suppress(OSError):
             source.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             while data := source.recv(2**18):
-                if not (from_client and self.swallows(data)):
-                    sink.sendall(data)
+                if self.delay and not from_client:
+                    time.sleep(self.delay)
+                sink.sendall((self.to_broker if from_client else self.to_client)(data))
         with self.lock:
             self.sockets.discard(source)
             source.close()

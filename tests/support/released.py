@@ -12,6 +12,10 @@ from tests.support import ROOT
 FIRST, SECOND, THIRD = "b5f2720", "c207b20", "aa05c4a"
 
 
+class NoHistory(Exception):
+    """The clone is shallow, and lacks a release."""
+
+
 def python(commit: str = FIRST) -> Path:
     """The interpreter that has a release, installed on first use. Its dependencies are this one's.
 
@@ -36,7 +40,10 @@ def _install(commit: str, home: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder) / "kextd.tar.gz"
         if subprocess.run(["git", "archive", "--prefix=kextd/", "-o", archive, commit], cwd=ROOT).returncode:
-            raise RuntimeError(f"this clone lacks commit {commit}; `git fetch --unshallow` brings it")
+            is_whole = subprocess.getoutput(f"git -C '{ROOT}' rev-parse --is-shallow-repository") == "false"
+            raise (RuntimeError if is_whole else NoHistory)(
+                f"this clone lacks commit {commit}; `git fetch --unshallow` brings it"
+            )
         subprocess.run([sys.executable, "-m", "venv", "--clear", "--without-pip", home], check=True)
         install = [sys.executable, "-m", "pip", "--python", home / "bin" / "python", "install", "--quiet", "--no-deps"]
         subprocess.run([*install, archive], check=True)

@@ -63,7 +63,7 @@ def is_forked(env):
 
 
 def kextd(*args, env=None, ok=True, input=None, cwd=None):
-    """Run a command to its end."""
+    """Run a command to its end. With `ok` None, it may fail or not."""
     how = {"env": env or environment(), "input": input, "cwd": cwd, "timeout": 280}
     if is_forked(how["env"]):
         done = forks.run("kextd", args, **how)
@@ -71,7 +71,7 @@ def kextd(*args, env=None, ok=True, input=None, cwd=None):
         done = subprocess.run(command_line("kextd", *args), capture_output=True, **how)
     done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
     assert "Traceback" not in done.stderr, done.stderr
-    assert (done.returncode == 0) == ok, done.stderr
+    assert ok in (None, done.returncode == 0), done.stderr
     return done
 
 

@@ -13,7 +13,7 @@ from kextd.changes import Changes
 from kextd.decisions.records import Decisions
 from kextd.engine import entries, snapshots
 from kextd.engine.barrier import Barrier
-from kextd.engine.entries import CLOCK, DECISIONS, FORMAT, PLAN, Contents
+from kextd.engine.entries import CLOCK, DECISIONS, PLAN, Contents
 from kextd.engine.upgrade import format1, format2, format3
 from kextd.engine.watermark import Saved
 from kextd.problem.plan import Plan
@@ -30,7 +30,7 @@ def upgrade(
 ) -> None:
     """Bring the entries to the present format, in place, and note in `changes` those that now differ."""
     stored, format, written_at, *_ = contents
-    if format == FORMAT:
+    if format >= 4:  # since then, only the keys of the records have changed
         return
     upgraded = {}
     decisions = Decisions()

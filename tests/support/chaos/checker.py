@@ -94,26 +94,58 @@ class Checker:
         until_time = traffic.START + 10 * (traffic.step - 10)
         sent = [event for events in traffic.acknowledged.values() for event in events]
         expected = _choices(rig.solve(sent, limits__max_open_streams=len(sent)), until_time)
-        until(lambda: rig.caught_up() and len(_choices(rig.published(), until_time)) >= len(expected), 600)
-        published = rig.published()
+
+        def all_published():
+            """Of the names that the traffic has a record of."""
+            found = [solution for solution in rig.published() if solution["stream"] in traffic.acknowledged]
+            return len(_choices(found, until_time)) >= len(expected) and found
+
+        until(rig.caught_up, 600)
+        published = until(all_published, 600)
+        decisions = [decision for decision in rig.decisions() if decision["stream"] in traffic.acknowledged]
+        is_thinned = traffic.reserve is not None
 
         def is_maximal(solution, candidates, fits):
             chosen = [element.event for element in solution.elements] if solution else []
             others = [event for event in candidates if event not in chosen]
             assert not any(fits([*chosen, event]) for event in others[:: len(others) // 10 + 1])
 
-        rules = time_model.Rules(30, 30, 10, inf, replaces=False, is_alone=False, wait=90, releases=True)
+        rules = time_model.Rules(
+            30, 30, 10, inf, replaces=traffic.replaces, is_alone=False, wait=traffic.wait, releases=True
+        )
         constraints = Problem(**tomllib.loads(traffic.problem)["problem"]).constraints
         logs = [
             [(e | {"kind": "unreadable"} if e.get("w") == "bad" else e, at) for e, at in log] for log in traffic.logs
         ]
         solutions = kextd.read_solutions(json.dumps(s | {"part": 1, "parts": 1}).encode() for s in published)
         business = auditor.Business(constraints, rules)
-        tally = auditor.audit(business, logs, solutions, until=until_time, check=is_maximal, decisions=rig.decisions())
+        tally = auditor.audit(
+            business,
+            logs,
+            solutions,
+            until=until_time,
+            check=None if is_thinned else is_maximal,
+            decisions=decisions,
+            is_thinned=is_thinned,
+        )
         offers = [e for e in sent if e["kind"] == "offer" and e["w"] != "bad" and e["t"] < until_time - 120]
-        tally["decisions"] = len(self._decided_once(offers, published, only_these=False))
-        assert _choices(published, until_time) == expected
+        if not traffic.replaces:  # where an id has one decision for each version
+            tally["decisions"] = len(self._decided_once(offers, published, only_these=False))
+        if is_thinned:  # what is let go depends on the order in which partitions are read
+            assert tally["let_go"]
+        else:
+            assert _choices(published, until_time) == expected
         return dict(tally) | {"events": len(sent), "solutions": len(published), "slowest resumption": self.slowest}
+
+    def audit_imports(self):
+        """Each hall has every imported pin, and has sold only its one free seat."""
+        rig, traffic, tally = self.rig, self.traffic, self.audit()
+        sold = [(s["stream"], e["id"]) for s in rig.published() if s["stream"] in traffic.halls for e in s["elements"]]
+        assert sorted(sold) == sorted((hall, f"again {traffic.SEATS}") for hall in traffic.halls)
+        pins = map(json.loads, rig.run("ledger", "list", "--json").stdout.splitlines())
+        imported = Counter(pin["stream"] for pin in pins if pin["id"].startswith("sold"))
+        assert imported == dict.fromkeys(traffic.halls, traffic.SEATS)
+        return tally | {"imports": len(imported)}
 
     def audit_pairs(self):
         """For tables: each window's choice is the best by brute force, and each decision is the one that is due."""

@@ -4,6 +4,7 @@ import io
 import json
 import time
 from collections import Counter, defaultdict
+from concurrent.futures import ThreadPoolExecutor
 
 import fastavro
 
@@ -17,6 +18,7 @@ class Traffic:
 
     problem = MATCHING
     partitions = 6
+    reserve = 1
 
     def __init__(self, rig, draw, steps, small, large, large_size):
         self.rig, self.draw, self.keyed = rig, draw, rig.settings["kafka__layout"] == "keyed"
@@ -164,6 +166,10 @@ class Dispatch(Windows):
         constraints = [{ name = "busy", type = "capacity", fields = ["a"], limit = 1, lasts_field = "trip" },
                        { name = "hourly", type = "capacity", fields = ["b"], limit = 3, period = "1h" }]
     """
+    reserve = None
+    """The default. The auditor has every element wait, which one that is let go does not."""
+    wait = 90
+    replaces = False
 
     def __init__(self, rig, draw, steps, small, large, large_size):
         super().__init__(rig, draw, steps, small, large, large_size // 20)
@@ -179,15 +185,82 @@ class Dispatch(Windows):
         offers = [offer | {"a": offer["a"] % 40, "b": offer["b"] % 60, "weight": offer["w"]} for offer in offers]
         earlier = [event["id"] for event in self.acknowledged[name] if event["kind"] == "offer"]
         gone = self.draw.sample(earlier, min(len(events) // 10 + 1, len(earlier)))
-        events = offers + [{"id": id, "s": name, "kind": "cancel", "t": now + 5} for id in gone]
+        events = (
+            offers + self.changes(name, now) + [{"id": id, "s": name, "kind": "cancel", "t": now + 5} for id in gone]
+        )
         Traffic.add(self, name, events)
         for event in events:
             home = self.homes[name]
             self.logs[event["id"] % self.partitions if home is None else home].append((event, time.time()))
 
+    def changes(self, name, now):
+        return []
+
     def finish(self):
         self.step += 30
         self.short_streams(self.partitions)  # moves the watermark past every wait
+
+
+class Changes(Dispatch):
+    """Earlier offers come again with another `a` or another trip, whether they are pinned, wait or are gone."""
+
+    problem = Dispatch.problem.replace("[problem]", '[problem]\non_repeat = "replace"')
+    replaces = True
+
+    def changes(self, name, now):
+        recent = {event["id"]: event for event in self.acknowledged[name][-100:] if event.get("w") not in (None, "bad")}
+        chosen = self.draw.sample(list(recent.values()), len(recent) // 4)
+        return [event | {self.draw.choice(["a", "trip"]): self.draw.randrange(40), "t": now + 9} for event in chosen]
+
+
+class Thinned(Dispatch):
+    """Windows hold so little that they let go of elements, beside pins."""
+
+    problem = Dispatch.problem.replace(', wait = "90s"', "")
+    reserve = 0.01
+    wait = 0
+
+
+class Imports(Dispatch):
+    """At every third fault, `kextd ledger import` pins the seats of a new hall. Then all are offered again."""
+
+    SEATS = 1500
+
+    def __init__(self, *args, **sizes):
+        super().__init__(*args, **sizes)
+        self.halls, self.importing, self.operator = [], None, ThreadPoolExecutor(1)
+
+    def seat(self, hall, id, number):
+        now = self.START + 10 * self.step
+        return {"id": id, "s": hall, "kind": "offer", "t": now, "w": 1, "a": number, "b": number, "trip": 10**7}
+
+    def send(self, step):
+        super().send(step)
+        self.offer_again()
+        if step % 3 == 0:
+            self.halls.append(hall := f"hall {step}")
+            seats = [self.seat(hall, f"sold {n}", n) | {"pad": "." * 1000} for n in range(self.SEATS)]  # two parcels
+            (file := self.rig.folder / "sold.jsonl").write_text("\n".join(map(json.dumps, seats)))
+            self.importing = self.operator.submit(self.import_patiently, file)
+
+    def import_patiently(self, file, tries=6):
+        """A fault may fail the command. It is then run again, as its message says."""
+        for _ in range(tries):
+            if "Imported" in (done := self.rig.run("ledger", "import", file, ok=None)).stdout + done.stderr:
+                return
+        raise AssertionError(done.stderr)
+
+    def offer_again(self):
+        """The last hall's seats, and one more that is free."""
+        if self.importing:
+            self.importing = self.importing.result()
+            offers = [self.seat(self.halls[-1], f"again {n}", n) for n in range(self.SEATS, -1, -10)]
+            self.rig.send(offers, lambda n: n % self.partitions)
+
+    def finish(self):
+        self.offer_again()
+        self.operator.shutdown()
+        super().finish()
 
 
 class Pairs(Traffic):
