@@ -1,6 +1,6 @@
 """Between a stream's close and its sink: it is given its withdrawals, and what needs no ledger is decided."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 from kextd.decisions.outcomes import Output
 from kextd.engine import sifting, snapshots
@@ -10,7 +10,6 @@ from kextd.engine.store import StreamStore
 from kextd.engine.stream import Stream
 from kextd.engine.withdrawals import Withdrawals
 from kextd.history.filed import Filed
-from kextd.problem.versions import Stamp, Version
 
 
 class Closer:
@@ -49,7 +48,7 @@ class Closer:
         successors = {one.stamp for one in withdrawals if one.kind == "replacement" and one.name == stream.name}
         if successors and stream.plan.waits:
             for other in later:
-                moved = self._take_out(other, successors) if other.plan is stream.plan else []
+                moved = self._store.take_out(other, successors) if other.plan is stream.plan else []
                 filed.add(moved)
                 other.counts.seen -= len(moved)
                 stream.counts.seen += len(moved)
@@ -58,7 +57,6 @@ class Closer:
         filed.withdrawals += withdrawals
 
     def _decide_without_ledger(self, stream: Stream, later: Sequence[Stream], output: Output) -> None:
-        """An event that one of its overlapping windows rejects is a dead letter once, and competes in no later one."""
         rejected = len(output.rejections)
         if not stream.plan.solves_at_close:
             assert stream.filed
@@ -69,15 +67,4 @@ class Closer:
                 stream.filed.withdrawals = for_ledger
         elif later and not stream.plan.waits:
             sifting.follow_alone(stream, output)
-        if stamps := {rejection.stamp for rejection in output.rejections[rejected:]}:
-            for other in later:
-                other.counts.rejected += len(self._take_out(other, stamps))
-
-    def _take_out(self, stream: Stream, stamps: Collection[Stamp]) -> list[Version]:
-        versions = stream.filed.versions() if stream.filed else []
-        found = [version for version in versions if version.stamp in stamps]
-        if found and stream.filed:
-            if stream.takes_events:
-                self._store.touch(stream)
-            stream.filed.keep_only([version for version in versions if version.stamp not in stamps])
-        return found
+        self._store.reject_too(later, output.rejections[rejected:])

@@ -1,11 +1,15 @@
 """When a stream that still takes events is sifted: once it has grown too large, and may be. `sifting` says how."""
 
+from collections.abc import Sequence
+
 from kextd.engine import sifting
 from kextd.engine.barriers import Barriers
 from kextd.engine.ledgers import Ledgers, LedgerUpdate
 from kextd.engine.store import StreamStore
 from kextd.engine.stream import Stream, decide_departures, outcomes_of
 from kextd.engine.withdrawals import Withdrawals
+from kextd.history.filed import Filed
+from kextd.history.records import FiledWithdrawal
 from kextd.ledger.steps import Closing
 from kextd.problem.lasting import Moment
 from kextd.problem.windows import FOREVER, NEVER
@@ -74,9 +78,16 @@ class Sifter:
         window = stream.window
         withdrawals = [*filed.withdrawals, *self._withdrawals.reaching(stream)] if window else filed.withdrawals
         watermark = watermark if window else FOREVER
-        if not stream.plan.solves_at_close:
+        rejected = len(store.output.rejections)
+        if stream.plan.solves_at_close:
+            self._thin(stream, filed, withdrawals, watermark)
+        else:
             sifting.sift(stream, withdrawals, store.output, watermark)
-            return
+        store.reject_too(store.windows_of(stream.name), store.output.rejections[rejected:])
+
+    def _thin(self, stream: Stream, filed: Filed, withdrawals: Sequence[FiledWithdrawal], watermark: int) -> None:
+        store = self._store
+        window = stream.window
         ledger = self._ledgers.lend(stream)
         assert ledger
         if not ledger.waiting:  # as an earlier problem may have left them, for windows that are yet to be settled

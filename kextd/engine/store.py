@@ -9,14 +9,15 @@ Between `close` and `make_due` a stream is with the sink, which may ship it or d
 """
 
 from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 
-from kextd.decisions.outcomes import Output
+from kextd.decisions.outcomes import Output, Rejection
 from kextd.engine.barrier import Barrier
 from kextd.engine.stream import Stream, StreamState
 from kextd.engine.tally import Tally
 from kextd.problem.options import Limits
 from kextd.problem.plan import Plan
+from kextd.problem.versions import Stamp, Version
 from kextd.problem.windows import Window
 from kextd.solver import Element, Memory
 
@@ -178,6 +179,22 @@ class StreamStore:
         if not streams:
             del self._open[stream.window]
         self._routes.clear()
+
+    def take_out(self, stream: Stream, stamps: Collection[Stamp]) -> list[Version]:
+        """Remove some filed versions from a stream, and return those that it had."""
+        versions = stream.filed.versions() if stream.filed else []
+        found = [version for version in versions if version.stamp in stamps]
+        if found and stream.filed:
+            if stream.takes_events:
+                self.touch(stream)
+            stream.filed.keep_only([version for version in versions if version.stamp not in stamps])
+        return found
+
+    def reject_too(self, streams: Iterable[Stream], rejections: Iterable[Rejection]) -> None:
+        """What one of some overlapping windows rejects is a dead letter once, and competes in none of the others."""
+        if stamps := {rejection.stamp for rejection in rejections}:
+            for stream in streams:
+                stream.counts.rejected += len(self.take_out(stream, stamps))
 
     def touch(self, stream: Stream) -> None:
         """Call it before changing a stream that takes events."""

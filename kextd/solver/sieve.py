@@ -247,7 +247,7 @@ class Sieve:
         reserve = self.reserve
         if not self.greedies or system.has_oracle or (reserve and reserve.admits_all()):
             return None
-        if system.widened(self.spans, pieces) is not self.spans:
+        if system.widened(self.spans, pieces) is not self.spans or (self.limits and not self.limits.agree(pieces)):
             return None
         self._screen = self._screen or Screen()
         return self._screen.wanted(self.greedies, reserve, weights, pieces)

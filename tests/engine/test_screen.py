@@ -3,7 +3,7 @@ import random
 import weakref
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import kextd
@@ -35,6 +35,7 @@ WINDOWS = [None, None, {"size": "600s", "time": "t"}, {"size": "800s", "every": 
 
 
 @settings(max_examples=settings().max_examples // 2)
+@example([CONSTRAINTS[0], CONSTRAINTS[5]], lambda draw: draw.randint(1, 3), None, REPEATS[0], None, 415)
 @given(
     st.lists(st.sampled_from(CONSTRAINTS), min_size=1, max_size=3),
     st.sampled_from(instances.WEIGHTS),
@@ -49,6 +50,8 @@ def test_how_records_fall_into_batches_changes_nothing(constraints, weigh, reser
     new_ids, oddities = draw.choice([0.9, 0.98]), ODDITIES + [{}] * draw.choice([0, 300])
     if window and reserve == 0.05:  # a window that is sifted goes by the order of time only within grace
         oddities.remove({"t": 0})
+    if window and "every" in window and reserve == 0.05 and "on_repeat" not in repeats:
+        repeats = {"id": None}  # which window is the first to reject a conflict depends on when each is sifted
     problem = Problem(**{"id": "id", "stream": "s", "where": "not skip", "constraints": constraints} | repeats)
     events = [
         {"id": n if draw.random() < new_ids else draw.randrange(n + 1), "s": "xxxy"[draw.randrange(4)], "t": n + 1}
@@ -64,8 +67,23 @@ def test_how_records_fall_into_batches_changes_nothing(constraints, weigh, reser
             counts += [name for name, count in streams.read(most=size).counts.items() for _ in range(count)]
         stored = set() if window else set(streams.checkpoint().values())  # the numbers of entries may differ
         solutions = streams.write(*[kextd.marker("end", name) for name in "xy7"]).read().publish()
+        assert "solver_failed" not in [solution.method for solution in solutions]
         outcomes.append((sorted(counts), sorted(map(str, streams.rejected)), solutions, stored))
     assert outcomes[0] == outcomes[1]
+
+
+@pytest.mark.parametrize("size", [15, 125, 1000])
+def test_overlapping_windows_that_are_sifted_dead_letter_a_conflict_once(size):
+    problem = Problem(id="id", constraints=[kextd.Count(limit=3)])
+    events = [{"id": n, "weight": 1, "t": n + 1} for n in range(1000)]
+    events[410] |= {"id": "twice", "weight": 9}
+    events[420] |= {"id": "twice", "weight": 8}
+    streams = Streams(problem, 0.05, window=WINDOWS[3]).write(*events)
+    while streams.position() < len(events):
+        streams.read(most=size)
+    solutions = streams.write(kextd.marker("end")).read().publish()
+    assert len(streams.rejected) == 1
+    assert [solution.stats.rejected for solution in solutions] == [0, 1, 1, 0]
 
 
 @pytest.mark.parametrize("reserve", [None, 0.2])

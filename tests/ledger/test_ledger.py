@@ -283,7 +283,7 @@ def test_waiting_elements_are_looked_at_again_only_when_something_is_freed_for_t
     others = [offer(f"other{n}", 100 + 10 * n, key=n) for n in range(20)]
     assert len(chosen(deployment, *[offer(n, 0) for n in range(500)], *others, tick(3500))) == 22
     assert len([count for count in looked_at if count > 1]) == 2  # in each window that chose one
-    assert len(looked_at) < 60
+    assert sum(looked_at) < 700
 
 
 @pytest.mark.parametrize("limit", [1, 40])

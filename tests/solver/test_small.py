@@ -109,3 +109,12 @@ def test_a_huge_weight_costs_the_others_nothing(constraints, heavy):
     sure = [{"a": f"a{n}", "b": f"b{n}", "cost": 0, "region": 0, "weight": weight} for n, weight in enumerate(heavy)]
     alone, beside = (kextd.Solver(constraints).extend(some).solution() for some in (events, events + sure))
     assert sum(element.weight for element in beside.elements[len(heavy) :]) >= 0.999 * alone.weight
+
+
+def test_weights_whose_sum_is_beyond_a_float_do_not_fail_the_finish():
+    events = [{"weight": 1.7e308 if n < 2 else 1.0 + n, "a": n % 9, "b": n % 7 + 1} for n in range(60)]
+    events[2]["weight"] = events[3]["weight"] = 1e307
+    constraints = [kextd.Budget(cost="b", limit=40), kextd.Capacity(fields=["a", "b"], limit=3)]
+    solution = kextd.Solver(constraints).extend(events).solution()
+    assert solution.method != "solver_failed"
+    assert solution.weight > 3 * 10**308

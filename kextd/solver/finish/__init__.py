@@ -64,7 +64,8 @@ def _solve(columns: Columns, k: int, parameters: Parameters) -> Finished:
     chosen = sorted(finished.places, key=weights.__getitem__, reverse=True)
     count = _dominant([weights[i] for i in chosen])
     heavy, light = chosen[:count], total([weights[i] for i in chosen[count:]])
-    if not heavy or finished.bound - total([weights[i] for i in chosen]) <= parameters.target_gap * light:
+    weight = total([weights[i] for i in chosen])
+    if not heavy or weight > 1e308 or finished.bound - weight <= parameters.target_gap * light:
         return finished
     places, others = columns.beside(heavy)
     again = [places[i] for i in _solve(others, k, parameters).places] if places else []
