@@ -2,6 +2,7 @@
 
 import json
 import os
+import pkgutil
 import re
 import subprocess
 import sys
@@ -160,6 +161,12 @@ def test_every_metric_and_setting_is_documented():
         if family.name.startswith("kextd"):
             assert re.search(rf"`{family.name}\S*` \| {re.escape(family.documentation)}", metrics), family.name
     assert [name for name in setting_names(Settings) if f"`{name}`" not in settings] == []
+
+
+def test_the_functions_that_the_paper_is_mapped_to_exist():
+    names = re.findall(r"`((?:greedies|levels|sieve)\.[\w.]+)`", (DOCS / "algorithm.md").read_text())
+    assert len(names) > 10
+    assert all(callable(pkgutil.resolve_name(f"kextd.solver.{name}")) for name in names)
 
 
 def anchors(page):

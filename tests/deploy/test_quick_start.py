@@ -1,5 +1,6 @@
-"""What the Compose stack and the image would run, with no Docker engine."""
+"""The tutorial, and what the Compose stack and the image would run, with no Docker engine."""
 
+import csv
 import json
 import os
 import re
@@ -9,6 +10,7 @@ import signal
 import subprocess
 import sys
 import uuid
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -19,13 +21,12 @@ from tests.support import ROOT
 from tests.support.rig import Daemon, command_line, environment, kextd
 from tests.support.waiting import until
 
-STEPS = (ROOT / "docs" / "deployment.md").read_text().split("\n## ")[1]
-RECIPE = (ROOT / "docs" / "recipes.md").read_text().split("\n## ")[1]
+TUTORIAL = (ROOT / "docs" / "tutorial.md").read_text()
 SERVICES = yaml.safe_load((ROOT / "deploy" / "compose" / "compose.yaml").read_text())["services"]
 
 
-def block(text, language):
-    return re.search(rf"```{language}\n(.*?)```", text, re.DOTALL)[1]
+def blocks(language):
+    return re.findall(rf"```{language}\n(.*?)```", TUTORIAL, re.DOTALL)
 
 
 def mounted_config(checkout):
@@ -34,33 +35,44 @@ def mounted_config(checkout):
 
 
 @pytest.mark.parametrize("format", ["json", "registry"])
-def test_the_documented_steps_give_the_recipes_solution(servers, registry, tmp_path, format):
-    """Only addresses differ from the stack's, and the names of topics, since the broker is shared."""
+def test_the_tutorials_steps_give_what_it_says(servers, registry, tmp_path, format):
+    """A process with the container's file and environment stands in for the container. Only addresses differ from
+    the stack's, and the names of topics, since the broker is shared."""
     name = uuid.uuid4().hex
-    topics = {f"kafka__{kind}_topic": f"{name}.{kind}" for kind in ("input", "solution", "dead_letter")}
-    host = environment(kafka__bootstrap_servers=servers, kafka__group=name, **topics)
+    topics = {f"kafka__{kind}_topic": f"{name}.{kind}" for kind in ("input", "solution", "dead_letter", "decision")}
+    host = environment(kafka__bootstrap_servers=servers, kafka__group=name, tables__couriers__topic=name, **topics)
     addresses = {"kafka:19092": servers, "http://registry:8080/apis/ccompat/v7": registry}
     stack = {variable: addresses.get(value, value) for variable, value in SERVICES["kextd"]["environment"].items()}
+    container = host | stack | {"KEXTD_CONFIG": str(mounted_config(tmp_path)), "KEXTD_HTTP__PORT": "0"}
 
     shutil.copytree(ROOT / "deploy" / "compose", tmp_path / "deploy" / "compose")
     input = f'[input]\nformat = "registry"\nregistry.url = "{registry}"\n' if format == "registry" else ""
-    (tmp_path / "kextd.toml").write_text(block(RECIPE, "toml") + input)
-    (tmp_path / "events.csv").write_text(block(RECIPE, "csv"))
-    shutil.copy(tmp_path / "kextd.toml", tmp_path / re.search(r"Copy it over `(.*?)`", STEPS)[1])
-    assert {"kafka", "kextd"} <= set(block(STEPS, "sh").split(" -d ")[1].split()) <= SERVICES.keys() - {"feed"}
+    files = zip(re.findall(r"Save .* as `(.*?)`", TUTORIAL), [*blocks("csv"), blocks("toml")[0] + input], strict=True)
+    for file, text in files:
+        (tmp_path / file).write_text(text)
 
-    container = host | stack | {"KEXTD_CONFIG": str(mounted_config(tmp_path)), "KEXTD_HTTP__PORT": "0"}
-    daemon = Daemon(command_line("kextd", "run"), container, tmp_path / "log")
-    try:
-        commands = [shlex.split(line.replace("FILE", "events.csv")) for line in re.findall(r"`kextd (.*?)`", STEPS)]
-        assert [command[0] for command in commands] == ["check", "solve", "send", "result"]
-        for command in commands[:-1]:
-            kextd(*command, env=host, cwd=tmp_path)
-        solution = json.loads(kextd(*commands[-1], "--json", env=host, cwd=tmp_path).stdout)
-    finally:
-        daemon.kill()
-    chosen = sorted(element["id"] for element in solution["elements"])
-    assert chosen == re.findall(r"`(\w+)`", RECIPE.split("Chosen:")[1])
+    def run(*args):
+        return kextd(*args, env=host, cwd=tmp_path).stdout
+
+    printed = ""
+    with ExitStack() as running:
+        for program, *args in map(shlex.split, "".join(blocks("sh")).splitlines()):
+            if program == "kextd":
+                if args[0] == "why":
+                    until(lambda: "refused" in kextd(*args, env=host, cwd=tmp_path, ok=None).stdout)  # noqa: B023
+                printed += run(*args)
+            elif program == "docker":
+                services = set(args[args.index("-d") + 1 :] if "up" in args else ())
+                assert (tmp_path / args[2]).exists()
+                assert services <= SERVICES.keys()
+                if "kextd" in services:
+                    running.callback(Daemon(command_line("kextd", "run"), container, tmp_path / "log").kill)
+            else:
+                subprocess.run([program, *args], cwd=tmp_path, check=True)
+        chosen = csv.DictReader(run("result", "--since", "2026-01-01", "--csv").splitlines())
+    assert {row["id"]: row["row.courier"] for row in chosen} == {"pizza": "ann", "sushi": "bob", "soup": "ann"}
+    for quoted in re.split("[…\n]", blocks("text")[0]):
+        assert " ".join(quoted.split()) in " ".join(printed.split())
 
 
 def test_the_sample_feed_goes_through_the_stacks_registry(monkeypatch):
