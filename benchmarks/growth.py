@@ -161,8 +161,8 @@ def daemon(servers: str, sections: Sections, values: list[bytes]) -> Cost:
         )
 
 
-def loads(only: list[str]) -> list[tuple[str, ...]]:
-    found = [*zip(WITH_STATE | OTHERS, strict=True), *itertools.combinations(WITH_STATE, 2)]
+def loads(only: list[str], *, alone: bool) -> list[tuple[str, ...]]:
+    found = [*zip(WITH_STATE | OTHERS, strict=True), *itertools.combinations(() if alone else WITH_STATE, 2)]
     return [names for names in found if set(only) <= set(names)]
 
 
@@ -170,6 +170,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("features", nargs="*", help="only the loads that have all of these")
     parser.add_argument("--through", nargs="+", default=["replay", "solve", "daemon"])
+    parser.add_argument("--alone", action="store_true", help="leave out the pairs of features")
     parser.add_argument("--all", action="store_true", help="show every load, and not only those that grow too fast")
     arguments = parser.parse_args()
     small = list(events(EVENTS, WINDOWS))
@@ -184,7 +185,7 @@ def main() -> None:
             "daemon": lambda *load: daemon(servers, *load),
         }
         header("features", "through", "growth", "CPU", "memory")
-        for names, way in itertools.product(loads(arguments.features), arguments.through):
+        for names, way in itertools.product(loads(arguments.features, alone=arguments.alone), arguments.through):
             less = ways[way](sections_of(names), small)
             for growth, values in large.items():
                 more = ways[way](sections_of(names), values)

@@ -11,6 +11,7 @@ import pytest
 from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
 
 import kextd
+from kextd.engine.sifting import UNORDERED
 from kextd.problem.problem import Problem
 from tests.support import auditor, table_model, time_model
 from tests.support.rig import essence
@@ -41,11 +42,21 @@ class Checker:
             return len(self.solved) > before
 
         def logs():
-            return "\n".join([f"no work after {fault}", *(replica.text()[-2500:] for replica in replicas)])
+            return "\n".join(
+                [f"no work after {fault}", self._group(), *(replica.text()[-2500:] for replica in replicas)]
+            )
 
         while not all(name.encode() in self.solved for name in names):
             until(more_are_solved, STUCK_SECONDS, logs)
         self.slowest = max(self.slowest, (round(time.monotonic() - began), fault))
+
+    def _group(self):
+        """What the coordinator takes each member to have, and wants it to have."""
+        group = self.rig.admin.describe_consumer_groups([self.rig.group])[self.rig.group].result(60)
+        shares = [(member.assignment, member.target_assignment) for member in group.members]
+        return (
+            f"{group.state}: {[[one and [p.partition for p in one.topic_partitions] for one in two] for two in shares]}"
+        )
 
     def memory_is_level(self, replicas, restores=8):
         """Fence the shard that holds the ballast again and again, and weigh the replicas after each restore."""
@@ -172,7 +183,8 @@ class Checker:
         return decided
 
     def _compare(self, solution, expected):
-        if self.rig.settings["kafka__layout"] == "spread":  # merged from shares
+        is_thinned_early = "window" in solution and _accepted(solution) > UNORDERED  # see docs/windows.md, "Replays"
+        if self.rig.settings["kafka__layout"] == "spread" or is_thinned_early:  # the former is merged from shares
             assert solution["weight"] == pytest.approx(expected["weight"], rel=0.01)
         elif "window" in solution:  # a withdrawal is counted by whichever windows happen to be open
             assert solution["elements"] == expected["elements"]
