@@ -150,7 +150,8 @@ def solve(sections: Sections, values: list[bytes], *options: str) -> None:
 
 
 def daemon(servers: str, sections: Sections, values: list[bytes]) -> Cost:
-    with runs.topic(servers, "", **{name: json.dumps(settings) for name, settings in sections.items()}) as rig:
+    with runs.topic(servers, "") as rig:
+        rig.settings |= {name: json.dumps(settings) for name, settings in sections.items()}
         running = rig.with_decisions().start(checkpoint__interval_seconds=0.2).active()
         before = running.metric("process_cpu_seconds_total"), running.memory("VmHWM")
         rig.send(values)
