@@ -35,7 +35,6 @@ def relay(cluster):
     (relay,) = cluster.relays
     yield relay
     relay.to_broker = relay.to_client = lambda data: data
-    relay.delay = 0
 
 
 @pytest.fixture

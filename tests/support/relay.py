@@ -1,8 +1,7 @@
-"""A TCP relay on loopback, in front of a test broker, so that a test can cut, delay or change what passes."""
+"""A TCP relay on loopback, in front of a test broker, so that a test can cut or change what passes."""
 
 import socket
 import threading
-import time
 from contextlib import contextmanager, suppress
 
 
@@ -11,8 +10,6 @@ class Relay:
         self.target, self.open, self.sockets, self.lock = ("127.0.0.1", target_port), True, set(), threading.Lock()
         self.to_broker = self.to_client = lambda data: data
         """Each gives the bytes that are passed on in place of some."""
-        self.delay = 0.0
-        """Seconds that each answer is held."""
         self.connections = 0
         self.listener = socket.create_server(("127.0.0.1", port), backlog=256)
         threading.Thread(target=self._accept, daemon=True).start()
@@ -38,8 +35,6 @@ class Relay:
         with suppress(OSError):
             source.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             while data := source.recv(2**18):
-                if self.delay and not from_client:
-                    time.sleep(self.delay)
                 sink.sendall((self.to_broker if from_client else self.to_client)(data))
         with self.lock:
             self.sockets.discard(source)
